@@ -1,0 +1,1 @@
+"""When the noise changed: transients, change points and lines."""

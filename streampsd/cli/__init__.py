@@ -1,0 +1,68 @@
+"""The command line. Each command is a module with `add_arguments(parser)` and `run(args)`."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from streampsd import __version__
+from streampsd.errors import InputError, StreampsdError
+
+COMMANDS = {
+    "demo": "watch a simulated detector, with no broker",
+    "run": "run the daemon",
+    "check": "validate a settings file",
+    "analyze": "analyse files into a store",
+    "replay": "send files through an MQTT broker",
+    "feeder": "forward a feed to an MQTT broker",
+    "events": "list a store's events",
+    "export": "write the PSD at one time as text",
+    "plot": "draw a store as a picture",
+    "report": "write a span of time as one HTML file",
+    "baseline": "pin the spectrum that a monitor is compared with",
+    "estimate": "estimate the PSD of one stationary series",
+    "find-changes": "find the changes in one whole series",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    # The matrices are small: BLAS threads only burn CPU. This must precede NumPy's import.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    words = list(sys.argv[1:] if argv is None else argv)
+    args = _parser(words[0] if words else None).parse_args(words)
+    try:
+        args.run(args)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (StreampsdError, OSError) as error:
+        print(f"streampsd: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("streampsd: interrupted", file=sys.stderr)
+        return 1
+    return 0
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> None:  # type: ignore[override]
+        self.exit(2, f"{self.prog}: {message}\nSee '{self.prog} --help'.\n")
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    """Only the chosen command's module is imported."""
+    parser = _Parser(
+        prog="streampsd", description="Bayesian noise spectra and change points of a sensor."
+    )
+    parser.add_argument("--version", action="version", version=f"streampsd {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+        )
+        if name == chosen:
+            module = import_module(f"streampsd.cli.{name.replace('-', '_')}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser

@@ -1,0 +1,1 @@
+"""Sources of samples. Each yields the same Chunk."""

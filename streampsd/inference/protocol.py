@@ -1,0 +1,93 @@
+"""What every engine is given, and what it gives back."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from streampsd.arrays import Floats
+
+Arrays = dict[str, Floats]
+"""A chain's state or its tuning, as named arrays, so that it can be saved."""
+
+
+@dataclass(frozen=True)
+class Ordinates:
+    """Gamma sufficient statistics: the log likelihood is -sum(count * (log S + power / S)).
+
+    A cell is one Fourier bin of a whole series, or one band of a segment's ratio to its reference.
+    """
+
+    position: Floats
+    """Of each cell, rising within [0, 1]."""
+    power: Floats
+    """The cell's mean periodogram, scaled to be of order one."""
+    count: Floats
+    """How many independent exponential ordinates the cell is worth. May be zero."""
+
+
+@dataclass(frozen=True)
+class Sweeps:
+    log_psd: Floats
+    """(sweep, cell): the natural log of S after each sweep."""
+    acceptance: float
+
+
+class Sampler(Protocol):
+    """One prior bound to one set of ordinates."""
+
+    def start(self, rng: np.random.Generator) -> tuple[Arrays, Arrays]:
+        """A cold chain and its tuning."""
+
+    def advance(
+        self,
+        chain: Arrays,
+        tuning: Arrays,
+        beta: float,
+        sweeps: int,
+        rng: np.random.Generator,
+        adapt: bool,
+    ) -> Sweeps:
+        """Move `chain` in place, leaving prior * likelihood**beta invariant.
+
+        The chain may come from other data on the same cells, or from another temperature.
+        `tuning` stays with its temperature and changes only if `adapt`.
+        """
+
+
+@dataclass(frozen=True, kw_only=True)
+class Engine(ABC):
+    """A prior with its options. The defaults suit a whole series."""
+
+    temperatures: int = 1
+    ess: float = 400.0
+    """Sampling stops once every cell has this effective sample size."""
+    max_sweeps: int = 20_000
+
+    STREAM: ClassVar[dict[str, Any]] = {}
+    """The defaults that differ for a segment's ratio to its reference."""
+
+    @abstractmethod
+    def bind(self, data: Ordinates) -> Sampler: ...
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    ess: float
+    """The least over the cells."""
+    rhat: float
+    """The greatest split R-hat over the cells."""
+    acceptance: float
+    swap_rates: tuple[float, ...]
+    sweeps: int
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Fit:
+    log_psd: Floats
+    """(draw, cell), after burn-in."""
+    diagnostics: Diagnostics
+    warm: Arrays
+    """Chains, tuning and ladder for the next segment."""

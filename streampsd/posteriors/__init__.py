@@ -1,0 +1,1 @@
+"""The two posteriors of a monitor, and the figures drawn from them."""

@@ -1,0 +1,1 @@
+"""What an analyst takes out of a store."""

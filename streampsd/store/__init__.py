@@ -1,0 +1,1 @@
+"""Everything kept on disk: rows, events, journal and saved state."""

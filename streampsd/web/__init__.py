@@ -1,0 +1,1 @@
+"""The HTTP side: status page, metrics and health."""
