@@ -1,0 +1,16 @@
+"""The rolling PSD, as the next segment is compared with it."""
+
+from dataclasses import dataclass
+
+from streampsd.arrays import Floats, Mask
+
+
+@dataclass(frozen=True)
+class Reference:
+    """On the plan's frequencies, in input units squared per hertz."""
+
+    psd: Floats
+    smooth: Floats
+    """The PSD without its lines."""
+    lines: Mask
+    segments: int
