@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from typing import Annotated, Any, ClassVar, Protocol
 
 import numpy as np
+from pydantic import Field
 
 from streampsd.arrays import Floats
 
@@ -40,6 +41,9 @@ class Sampler(Protocol):
     def start(self, rng: np.random.Generator) -> tuple[Arrays, Arrays]:
         """A cold chain and its tuning."""
 
+    def prior(self, rng: np.random.Generator) -> Floats:
+        """(cell,): an independent draw of log S from the prior, to check `advance` against."""
+
     def advance(
         self,
         chain: Arrays,
@@ -58,15 +62,27 @@ class Sampler(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class Engine(ABC):
-    """A prior with its options. The defaults suit a whole series."""
+    """A prior with its options. The defaults suit a whole series.
 
-    temperatures: int = 1
-    ess: float = 400.0
+    `engines.create` checks each option against its annotation.
+    """
+
+    ess: Annotated[float, Field(ge=10, le=100_000)] = 400.0
     """Sampling stops once every cell has this effective sample size."""
-    max_sweeps: int = 20_000
+    max_sweeps: Annotated[int, Field(ge=50)] = 20_000
+    """The budget at each temperature, burn-in included."""
+    burn_in: Annotated[int, Field(ge=1)] = 25
+    """The fewest sweeps that a warm chain discards. A cold one discards four times as many."""
+    temperatures: Annotated[int, Field(ge=1, le=64)] = 1
+    swap_every: Annotated[int, Field(ge=1)] = 10
+    """Sweeps between proposals to swap temperatures."""
+    threads: Annotated[int, Field(ge=1, le=64)] = 1
+    """For tempered chains. The result does not depend on it."""
 
     STREAM: ClassVar[dict[str, Any]] = {}
     """The defaults that differ for a segment's ratio to its reference."""
+    STATE_VERSION: ClassVar[int] = 1
+    """Raised when the arrays of a chain or its tuning change meaning, so saved ones are dropped."""
 
     @abstractmethod
     def bind(self, data: Ordinates) -> Sampler: ...

@@ -1,0 +1,83 @@
+"""Effective sample size and R-hat of one chain split in halves (Vehtari et al. 2021, section 3)."""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from streampsd.arrays import Floats
+
+_TILE = 8  # cells to a cache line
+
+
+def ess_and_rhat(draws: Floats) -> tuple[Floats, Floats]:
+    """For each cell of (draw, cell), from at least 8 draws.
+
+    A cell that never moved, or is not finite, has an ESS of 0 and an infinite R-hat.
+    """
+    if len(draws) < 8:
+        raise ValueError(f"diagnostics need 8 draws, not {len(draws)}")
+    return _by_cell(np.ascontiguousarray(draws, dtype=np.float64))
+
+
+@njit(cache=True, nogil=True)
+def _by_cell(draws: Floats) -> tuple[Floats, Floats]:
+    count, cells = draws.shape
+    half = count // 2
+    ess, rhat = np.empty(cells), np.empty(cells)
+    early, late = np.empty((_TILE, half)), np.empty((_TILE, half))
+    for first in range(0, cells, _TILE):
+        width = min(_TILE, cells - first)
+        for draw in range(half):
+            for j in range(width):
+                origin = draws[0, first + j]  # so that a stuck chain has a variance of exactly 0
+                early[j, draw] = draws[draw, first + j] - origin
+                late[j, draw] = draws[count - half + draw, first + j] - origin
+        for j in range(width):
+            ess[first + j], rhat[first + j] = _one_cell(early[j], late[j])
+    return ess, rhat
+
+
+@njit(cache=True, nogil=True)
+def _one_cell(early: Floats, late: Floats) -> tuple[float, float]:
+    """Sums autocorrelations in pairs while they stay positive and falling (Geyer's rule).
+
+    Lag by lag is cheaper than an FFT, since a chain that mixes needs only a few.
+    """
+    n = len(early)
+    between = (_centre(early) - _centre(late)) ** 2 / 2
+    variance = _autocovariance(early, late, 0)
+    if not 0 < variance < math.inf:
+        return 0.0, math.inf
+    within, pooled = variance * n / (n - 1), variance + between
+    time, least, even = -1.0, math.inf, 1.0
+    for lag in range(0, n - 4, 2):
+        pair = even + 1 - (within - _autocovariance(early, late, lag + 1)) / pooled
+        if pair <= 0:
+            break
+        least = min(least, pair)
+        time += 2 * least
+        even = 1 - (within - _autocovariance(early, late, lag + 2)) / pooled
+    time = max(time + max(even, 0.0), 1 / math.log10(2 * n))
+    return 2 * n / time, math.sqrt(pooled / within)
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def _centre(values: Floats) -> float:
+    """Subtracts the mean in place, and returns it."""
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i]
+    mean = total / len(values)
+    for i in range(len(values)):
+        values[i] -= mean
+    return mean
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def _autocovariance(early: Floats, late: Floats, lag: int) -> float:
+    early_on, late_on = early[lag:], late[lag:]
+    total = 0.0
+    for i in range(len(early_on)):
+        total += early[i] * early_on[i] + late[i] * late_on[i]
+    return total / (2 * len(early))

@@ -1,0 +1,127 @@
+"""Runs any engine: burn in, then sample until the ESS target is met or the budget is spent."""
+
+import math
+import zlib
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+
+from streampsd.arrays import Floats
+from streampsd.inference.diagnostics import ess_and_rhat
+from streampsd.inference.protocol import Arrays, Diagnostics, Engine, Fit, Ordinates
+from streampsd.inference.tempering import Ladder, Tempered
+
+_MOST_RHAT = 1.1
+_COLD_FACTOR = 4
+_BLOCK_VALUES = 2**20
+_KEPT_VALUES = 2**22
+
+
+def sample(
+    engine: Engine, data: Ordinates, rng: np.random.Generator, warm: Arrays | None = None
+) -> Fit:
+    """Draws from the posterior of log S.
+
+    `warm`, from an earlier Fit, changes the cost and not the answer. It is never modified, and is
+    ignored if it comes from other options or another number of cells.
+    """
+    sampler = engine.bind(data)
+    cells = len(data.power)
+    stamp = _stamp(engine, cells)
+    if warm is not None and _fits(warm, stamp):
+        ladder, burn_in = Ladder.unpack(warm), engine.burn_in
+    else:
+        ladder = Ladder.cold(sampler, engine.temperatures, rng)
+        burn_in = _COLD_FACTOR * engine.burn_in
+    with ThreadPoolExecutor(engine.threads) as pool:  # starts no thread until it is used
+        each = pool.map if engine.threads > 1 else map
+        run = _Run(engine, Tempered(sampler, data, ladder, engine.swap_every, rng, each), cells)
+        run.settle(burn_in)
+        run.finish()
+    return Fit(run.draws, run.diagnostics(), ladder.pack() | {"stamp": stamp})
+
+
+def _stamp(engine: Engine, cells: int) -> Floats:
+    """Tells apart models whose chains cannot be exchanged. The effort spent is no part of it."""
+    model = replace(engine, ess=100.0, max_sweeps=1000, burn_in=1, swap_every=1, threads=1)
+    return np.array([zlib.crc32(repr(model).encode()), engine.STATE_VERSION, cells], dtype=float)
+
+
+def _fits(warm: Arrays, stamp: Floats) -> bool:
+    if not np.array_equal(warm.get("stamp", ()), stamp):
+        return False
+    return not any(np.isnan(values).any() for values in warm.values())
+
+
+class _Run:
+    """Counts the sweeps, and keeps the draws since burn-in, evenly thinned to bound memory."""
+
+    def __init__(self, engine: Engine, chains: Tempered, cells: int) -> None:
+        self._engine, self._chains, self._cells = engine, chains, cells
+        self._block = max(_BLOCK_VALUES // cells, 16)
+        self._most_draws = int(min(max(_KEPT_VALUES / cells, 4 * engine.ess), 16 * engine.ess))
+        self._spent = 0
+        self._forget()
+
+    def settle(self, burn_in: int) -> None:
+        """Burns in, then draws. If those draws drift, they were burn-in too, and it doubles."""
+        budget = self._engine.max_sweeps
+        burn_in = min(burn_in, budget // 3)
+        while True:
+            for sweeps in self._blocks(burn_in):
+                self._chains.advance(sweeps, adapt=True)
+            self._spent += burn_in
+            self._forget()
+            self._draw(max(math.ceil(1.5 * self._engine.ess), 2 * burn_in))
+            burn_in *= 2
+            if self._rhat <= _MOST_RHAT or self._spent + burn_in > budget // 2:
+                return
+
+    def finish(self) -> None:
+        while not self._converged and self._spent < self._engine.max_sweeps:
+            # Aim a little past the target, but do not trust a low ESS to extrapolate far.
+            shortfall = 1.05 * self._engine.ess / max(self._ess, 1.0) - 1
+            self._draw(math.ceil(self._sampled * min(max(shortfall, 0.15), 0.6)))
+
+    def diagnostics(self) -> Diagnostics:
+        return Diagnostics(
+            ess=self._ess,
+            rhat=self._rhat,
+            acceptance=self._accepted / self._sampled,
+            swap_rates=self._chains.swap_rates,
+            sweeps=self._spent,
+            converged=self._converged,
+        )
+
+    @property
+    def _converged(self) -> bool:
+        return self._ess >= self._engine.ess and self._rhat <= _MOST_RHAT
+
+    def _forget(self) -> None:
+        self.draws = np.empty((0, self._cells))
+        self._sampled, self._stride, self._accepted = 0, 1, 0.0
+        self._ess, self._rhat = 0.0, math.inf
+
+    def _blocks(self, sweeps: int) -> list[int]:
+        return [min(self._block, sweeps - done) for done in range(0, sweeps, self._block)]
+
+    def _draw(self, sweeps: int) -> None:
+        """Keeps each sweep whose number since burn-in is a multiple of the stride."""
+        sweeps = min(sweeps, self._engine.max_sweeps - self._spent)
+        while self._sampled + sweeps > self._most_draws * self._stride:
+            self.draws, self._stride = self.draws[::2], 2 * self._stride
+        kept = np.empty((math.ceil((self._sampled + sweeps) / self._stride), self._cells))
+        filled = len(self.draws)
+        kept[:filled] = self.draws
+        self.draws = kept
+        for block in self._blocks(sweeps):
+            moved = self._chains.advance(block, adapt=False)
+            fresh = moved.log_psd[-self._sampled % self._stride :: self._stride]
+            kept[filled : filled + len(fresh)] = fresh
+            filled += len(fresh)
+            self._sampled += block
+            self._accepted += moved.acceptance * block
+        self._spent += sweeps
+        ess, rhat = ess_and_rhat(kept)
+        self._ess, self._rhat = float(ess.min()), float(rhat.max())
