@@ -1,0 +1,30 @@
+"""Thinning a spectrum to bands of equal width in log frequency."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streampsd.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class LogBands:
+    starts: Ints
+    """Each band's first bin. A band holds at least one."""
+    sizes: Ints
+    centres: Floats
+
+    @classmethod
+    def over(cls, frequencies: Floats, most: int) -> "LogBands":
+        edges = np.geomspace(frequencies[0], frequencies[-1], most + 1)[:-1]
+        starts = np.unique(np.searchsorted(frequencies, edges))
+        sizes = np.diff(starts, append=len(frequencies))
+        return cls(starts, sizes, np.add.reduceat(frequencies, starts) / sizes)
+
+    def mean(self, values: Floats) -> Floats:
+        """Along the last axis."""
+        return np.add.reduceat(values, self.starts, axis=-1) / self.sizes
+
+    def asd(self, log10_psd: Floats) -> Floats:
+        """The root of the mean PSD, which keeps the power of lines."""
+        return np.sqrt(self.mean(10.0 ** np.asarray(log10_psd, dtype=float)))

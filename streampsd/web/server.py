@@ -1,0 +1,103 @@
+"""The HTTP server and its routes."""
+
+import asyncio
+import os
+import socket
+import time
+from collections.abc import AsyncIterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager
+from dataclasses import replace
+from typing import NamedTuple
+
+from aiohttp import web
+
+from streampsd.errors import StreampsdError
+from streampsd.status import Status
+from streampsd.web.metrics import exposition
+
+_METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    @property
+    def url(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"http://{host}:{self.port}"
+
+
+@asynccontextmanager
+async def serve(status: Status, host: str, port: int) -> AsyncIterator[Address]:
+    """Answers requests while the block runs. Port 0 takes any free port."""
+    routes = _Routes(status)
+    runner = web.AppRunner(routes.application(), access_log=None, shutdown_timeout=1)
+    await runner.setup()
+    try:
+        try:
+            await web.TCPSite(runner, host, port).start()
+        except OSError as error:
+            known = error.errno and not isinstance(error, socket.gaierror)
+            cause = os.strerror(error.errno or 0) if known else error.strerror or str(error)
+            raise StreampsdError(
+                f"cannot listen on {host}:{port}: {cause.lower()}; "
+                "choose another address with [http] listen or --listen"
+            ) from None
+        yield Address(*runner.addresses[0][:2])
+    finally:
+        await runner.cleanup()
+        routes.close()
+
+
+class _Routes:
+    def __init__(self, status: Status) -> None:
+        self._status = status
+        # A thread of its own: however many scrapes come, the journal's writes never queue.
+        self._scrapes = ThreadPoolExecutor(1, "scrape")
+
+    def application(self) -> web.Application:
+        app = web.Application()
+        app.router.add_get("/healthz", self._healthz)
+        app.router.add_get("/readyz", self._readyz)
+        app.router.add_get("/metrics", self._metrics)
+        return app
+
+    def close(self) -> None:
+        self._scrapes.shutdown(wait=False, cancel_futures=True)
+
+    async def _healthz(self, _: web.Request) -> web.Response:
+        return web.Response(text="ok\n")
+
+    async def _readyz(self, _: web.Request) -> web.Response:
+        if self._status.ready:
+            return web.Response(text="ready\n")
+        return web.Response(status=503, text="\n".join(_problems(self._status)) + "\n")
+
+    async def _metrics(self, _: web.Request) -> web.Response:
+        body = await asyncio.get_running_loop().run_in_executor(
+            self._scrapes, exposition, _snapshot(self._status), time.time()
+        )
+        return web.Response(body=body, headers={"Content-Type": _METRICS_TYPE})
+
+
+def _problems(status: Status) -> list[str]:
+    """Why the daemon is not ready."""
+    found = [f"feed {name} is not subscribed" for name, up in status.feeds_ready.items() if not up]
+    if status.store_error is not None:
+        found.append(f"the store cannot be written: {status.store_error}")
+    return found
+
+
+def _snapshot(status: Status) -> Status:
+    """A copy that a thread can read while the daemon goes on."""
+    return replace(
+        status,
+        monitors={
+            name: replace(monitor, events=monitor.events.copy())
+            for name, monitor in status.monitors.items()
+        },
+        feeds_ready=dict(status.feeds_ready),
+        rejected=status.rejected.copy(),
+    )
