@@ -46,5 +46,7 @@ class Row:
 class Result:
     row: Row
     events: tuple[Event, ...]
+    sample_rate: float
+    """Of the input, in Hz."""
     frequencies: Floats
     log10_periodogram: Floats
