@@ -1,9 +1,14 @@
 """What a live feed does, and what it may ask of the process that it feeds."""
 
-from collections.abc import Awaitable
-from typing import Protocol
+from abc import abstractmethod
+from collections.abc import Awaitable, Sequence
+from fnmatch import fnmatchcase
+from typing import Protocol, Self
+
+from pydantic import Field, model_validator
 
 from streampsd.samples import Chunk
+from streampsd.settings import Table
 
 
 class Sink(Protocol):
@@ -24,3 +29,44 @@ class Sink(Protocol):
 class Feed(Protocol):
     async def run(self, sink: Sink) -> None:
         """Deliver until cancelled, or until a finite source ends. Retries its own faults."""
+
+
+class Gate(Table):
+    """A state vector or data-quality mask. Time is observing while all of `bits` are set."""
+
+    channel: str = Field(min_length=1)
+    bits: int = Field(ge=1, lt=2**63)
+
+
+class Selection(Table):
+    """What is wanted of a feed: one channel, or all that match a shell-style pattern."""
+
+    channel: str | None = Field(None, min_length=1)
+    pattern: str | None = Field(None, min_length=1)
+    gate: Gate | None = None
+
+    @model_validator(mode="after")
+    def _names_one(self) -> Self:
+        if self.channel is None and self.pattern is None:
+            raise ValueError("needs a channel, or a pattern to match many")
+        if self.channel is not None and self.pattern is not None:
+            raise ValueError("takes a channel or a pattern, not both")
+        return self
+
+    def matches(self, channel: str) -> bool:
+        if self.pattern is None:
+            return channel == self.channel
+        return fnmatchcase(channel, self.pattern)
+
+
+class FeedSettings(Table):
+    """A `[feeds.NAME]` table. A field of type Path is relative to the settings file."""
+
+    kind: str
+
+    def check(self, selection: Selection) -> None:
+        """Raise InputError if this feed cannot deliver `selection`. Uses no network."""
+
+    @abstractmethod
+    def create(self, selections: Sequence[Selection], identity: str) -> Feed:
+        """`identity` is the same after a restart, and no other process has it."""

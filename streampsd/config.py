@@ -1,0 +1,251 @@
+"""The settings files of the daemon and of the feeder."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from hashlib import sha256
+from pathlib import Path
+from typing import Any, Literal, Self, TypeVar
+
+from pydantic import Field, field_validator, model_validator
+
+from streampsd.errors import InputError, suggestion
+from streampsd.feeds import registry
+from streampsd.feeds.broker import Broker
+from streampsd.feeds.protocol import Feed, FeedSettings, Selection
+from streampsd.settings import Analysis, Table
+from streampsd.tables import Key, at, read_toml, validated
+
+
+class StoreSettings(Table):
+    path: Path
+    flush_interval: float = Field(1.0, ge=0, le=3600)
+    retain_days: float | None = Field(None, gt=0)
+    retain_gb: float | None = Field(None, gt=0)
+
+
+class HttpSettings(Table):
+    listen: str = "127.0.0.1:9714"
+
+    @field_validator("listen")
+    @classmethod
+    def _is_address(cls, listen: str) -> str:
+        host_and_port(listen)
+        return listen
+
+    @property
+    def host(self) -> str:
+        return host_and_port(self.listen)[0]
+
+    @property
+    def port(self) -> int:
+        return host_and_port(self.listen)[1]
+
+
+def host_and_port(address: str) -> tuple[str, int]:
+    found = re.fullmatch(r"(?:\[([\w:.%]+)\]|([\w.-]+)):([0-9]{1,5})", address.strip())
+    if found is None or int(found[3]) > 65535:
+        raise InputError(f"must be HOST:PORT, such as 127.0.0.1:9714, not {address!r}")
+    return found[1] or found[2], int(found[3])
+
+
+class ExecutorSettings(Table):
+    kind: Literal["local", "dask"] = "local"
+    workers: int | None = Field(None, ge=1, le=4096)
+    address: str | None = Field(None, min_length=1)
+
+    @model_validator(mode="after")
+    def _address_fits(self) -> Self:
+        if self.kind == "dask" and self.address is None:
+            raise ValueError('kind = "dask" needs the address of a scheduler')
+        if self.kind == "local" and self.address is not None:
+            raise ValueError('an address needs kind = "dask"')
+        return self
+
+
+class DaemonSettings(Table):
+    journal: Path | None = None
+    checkpoint_interval: float = Field(60.0, ge=0)
+    max_channels: int = Field(1000, ge=1)
+    shed_after: float | None = Field(None, gt=0)
+    part: int = Field(1, ge=1)
+    parts: int = Field(1, ge=1)
+
+    @model_validator(mode="after")
+    def _part_exists(self) -> Self:
+        if self.part > self.parts:
+            raise ValueError(f"part ({self.part}) must be from 1 to parts ({self.parts})")
+        return self
+
+    def owns(self, channel: str) -> bool:
+        """Daemons that differ only in `part` share out the channels, with none left or twice."""
+        digest = sha256(channel.encode()).digest()
+        return int.from_bytes(digest[:8]) % self.parts == self.part - 1
+
+
+class LogSettings(Table):
+    level: Literal["debug", "info", "warning", "error"] = "info"
+    format: Literal["text", "json"] = "text"
+
+
+class Source(Selection):
+    """Channels of a named feed."""
+
+    feed: str
+
+
+class MonitorSettings(Analysis, Source):
+    @cached_property
+    def analysis(self) -> Analysis:
+        given = self.model_fields_set & Analysis.model_fields.keys()
+        return Analysis(**{name: getattr(self, name) for name in given})
+
+
+class Config(Table):
+    store: StoreSettings
+    http: HttpSettings = HttpSettings()
+    executor: ExecutorSettings = ExecutorSettings()
+    daemon: DaemonSettings = DaemonSettings()
+    log: LogSettings = LogSettings()
+    feeds: dict[str, FeedSettings]
+    monitors: dict[str, MonitorSettings]
+
+    def monitors_for(self, feed: str, channel: str) -> dict[str, MonitorSettings]:
+        """This daemon's monitors of a channel, by name. A pattern's are named ENTRY.CHANNEL."""
+        if not self.daemon.owns(channel):
+            return {}
+        return {
+            name if entry.pattern is None else f"{name}.{channel}": entry
+            for name, entry in self.monitors.items()
+            if entry.feed == feed and entry.matches(channel)
+        }
+
+    def create_feed(self, name: str, identity: str) -> Feed:
+        """`identity` is the same after a restart, and no other daemon has it."""
+        wanted = [
+            entry
+            for entry in self.monitors.values()
+            if entry.feed == name and (entry.channel is None or self.daemon.owns(entry.channel))
+        ]
+        return self.feeds[name].create(wanted, f"{identity}\n{name}")
+
+
+class FeederSettings(Table):
+    state: Path
+
+
+class FeederConfig(Table):
+    feeder: FeederSettings
+    broker: Broker
+    log: LogSettings = LogSettings()
+    feeds: dict[str, FeedSettings]
+    forward: dict[str, Source]
+
+
+S = TypeVar("S", bound=Source)
+C = TypeVar("C", bound=Table)
+
+
+def load(path: Path | str) -> Config:
+    return _loaded(Path(path), parse)
+
+
+def load_feeder(path: Path | str) -> FeederConfig:
+    return _loaded(Path(path), _parse_feeder)
+
+
+def load_either(path: Path | str) -> Config | FeederConfig:
+    def either(values: Mapping[str, Any], folder: Path) -> Config | FeederConfig:
+        return (_parse_feeder if _is_feeders(values) else parse)(values, folder)
+
+    return _loaded(Path(path), either)
+
+
+def parse(values: Mapping[str, Any], folder: Path) -> Config:
+    """The daemon's settings from TOML's values. Relative paths start from `folder`."""
+    if _is_feeders(values):
+        raise InputError("these are a feeder's settings: run them with `streampsd feeder`")
+    config = validated(Config, {**values, "feeds": {}, "monitors": {}}, folder)
+    feeds = _feeds(values, folder)
+    monitors = _sources(MonitorSettings, values, "monitors", feeds, folder)
+    _check_names(monitors)
+    return config.model_copy(update={"feeds": feeds, "monitors": monitors})
+
+
+def _parse_feeder(values: Mapping[str, Any], folder: Path) -> FeederConfig:
+    if "monitors" in values:
+        raise InputError("[monitors] are a daemon's settings: a feeder takes [forward.NAME]")
+    config = validated(FeederConfig, {**values, "feeds": {}, "forward": {}}, folder)
+    feeds = _feeds(values, folder)
+    forward = _sources(Source, values, "forward", feeds, folder)
+    return config.model_copy(update={"feeds": feeds, "forward": forward})
+
+
+def _is_feeders(values: Mapping[str, Any]) -> bool:
+    return "monitors" not in values and ("forward" in values or "feeder" in values)
+
+
+def _loaded(path: Path, parser: Callable[[Mapping[str, Any], Path], C]) -> C:
+    try:
+        return parser(read_toml(path), path.absolute().parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+@contextmanager
+def _blaming(key: Key) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise at(key, error) from None
+
+
+def _entries(values: Mapping[str, Any], section: str) -> dict[str, dict[str, Any]]:
+    entries = values.get(section)
+    if not isinstance(entries, dict) or not entries:
+        raise at([section], f"needs at least one table, as [{section}.NAME]")
+    for name, entry in entries.items():
+        if not isinstance(entry, dict):
+            raise at([section, name], f"belongs in a table with a name, as [{section}.NAME]")
+        if not name.strip() or not name.isprintable():
+            raise at([section, name], "a name must be printable text")
+    return entries
+
+
+def _feeds(values: Mapping[str, Any], folder: Path) -> dict[str, FeedSettings]:
+    feeds = {}
+    for name, entry in _entries(values, "feeds").items():
+        with _blaming(["feeds", name, "kind"]):
+            if "kind" not in entry:
+                raise InputError(f"is missing; choose from {', '.join(registry.KINDS)}")
+            table = registry.settings_type(str(entry["kind"]))
+        feeds[name] = validated(table, entry, folder, ["feeds", name])
+    return feeds
+
+
+def _sources(
+    table: type[S],
+    values: Mapping[str, Any],
+    section: str,
+    feeds: Mapping[str, FeedSettings],
+    folder: Path,
+) -> dict[str, S]:
+    sources = {}
+    for name, entry in _entries(values, section).items():
+        source = sources[name] = validated(table, entry, folder, [section, name])
+        if source.feed not in feeds:
+            cause = f"no feed is named {source.feed!r}; {suggestion(source.feed, feeds)}"
+            raise at([section, name, "feed"], cause)
+        with _blaming([section, name]):
+            feeds[source.feed].check(source)
+    return sources
+
+
+def _check_names(monitors: Mapping[str, MonitorSettings]) -> None:
+    """No name may also be one that a pattern could give."""
+    stems = [name for name, entry in monitors.items() if entry.pattern is not None]
+    for name in monitors:
+        for stem in stems:
+            if name.startswith(f"{stem}."):
+                raise at(["monitors", name], f"the pattern of {stem!r} gives names like this one")

@@ -1,0 +1,109 @@
+"""From a TOML file to typed tables, with errors that name the key and the cause."""
+
+import os
+import re
+import reprlib
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import ValidationError
+
+from streampsd.errors import InputError, suggestion
+from streampsd.settings import Table
+
+T = TypeVar("T", bound=Table)
+Key = Sequence[str | int]
+
+_MOST_BYTES = 16 * 2**20
+_CAUSES = {
+    "missing": "is missing",
+    "dict_type": "must be a table",
+    "model_type": "must be a table",
+    "tuple_type": "must be a list",
+    "path_type": "must be a path in quotes",
+    "string_type": "must be text in quotes",
+    "string_too_short": "must not be empty",
+}
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(error.strerror or str(error)) from None
+    if len(raw) > _MOST_BYTES:
+        raise InputError(f"over {_MOST_BYTES} bytes: this is no settings file")
+    try:
+        return tomllib.loads(raw.decode("utf-8-sig"))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not valid TOML: {error}") from None
+
+
+def validated(table: type[T], values: Any, folder: Path, key: Key = ()) -> T:
+    """`values` as a `table`, with its paths taken from `folder`. `key` is where it stands."""
+    try:
+        made = table.model_validate(values)
+    except ValidationError as error:
+        # A mistyped key also leaves one missing: the first explains the second.
+        first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+        raise at([*key, *first["loc"]], _cause(table, first)) from None
+    return _anchored(made, values, folder, key)
+
+
+def at(key: Key, cause: object) -> InputError:
+    """The error for a key, spelled as TOML spells it."""
+    words = [
+        f"[{part}]" if isinstance(part, int) else "." + (part if _is_bare(part) else repr(part))
+        for part in key
+    ]
+    return InputError(f"{''.join(words)[1:]}: {cause}" if key else str(cause))
+
+
+def _is_bare(word: str) -> bool:
+    return re.fullmatch(r"[A-Za-z0-9_-]+", word) is not None
+
+
+def _cause(table: type[Table], error: Mapping[str, Any]) -> str:
+    kind, given = error["type"], error["input"]
+    if kind == "extra_forbidden":
+        *parents, word = error["loc"]
+        return f"unknown key; {suggestion(word, _keys(table, parents))}"
+    if kind == "value_error":
+        return str(error["ctx"]["error"])
+    if kind == "literal_error" and isinstance(given, str):
+        known = re.findall(r"'(.*?)'", error["ctx"]["expected"])
+        return f"unknown value {given!r}; {suggestion(given, known)}"
+    if kind in _CAUSES:
+        return _CAUSES[kind]
+    need = re.sub(r"^\w+ should", "must", error["msg"]).split(", unable")[0]
+    return f"{need.replace(' after validation', '')}; it is {reprlib.repr(given)}"
+
+
+def _keys(table: type[Table], parents: Key) -> list[str]:
+    for name in parents:
+        hint = table.model_fields[str(name)].annotation
+        table = next(
+            each
+            for each in (hint, *get_args(hint))
+            if isinstance(each, type) and issubclass(each, Table)
+        )
+    return list(table.model_fields)
+
+
+def _anchored(table: T, values: Mapping[str, Any], folder: Path, key: Key) -> T:
+    changes: dict[str, Any] = {}
+    for name, value in table:
+        given = values.get(name)
+        if isinstance(given, bool) and not isinstance(value, bool):
+            raise at([*key, name], "must be a number, not true or false")
+        if isinstance(value, Path):
+            if given == "" or not str(value).isprintable():
+                cause = "is no path; a path with backslashes needs 'single quotes'"
+                raise at([*key, name], f"{given!r} {cause}" if given else "must not be empty")
+            changes[name] = folder / os.path.expanduser(value)
+        elif isinstance(value, Table) and isinstance(given, Mapping):
+            changes[name] = _anchored(value, given, folder, [*key, name])
+    return table.model_copy(update=changes)
