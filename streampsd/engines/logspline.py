@@ -2,225 +2,151 @@
 
     log S = B c,    c ~ N(0, Q^-1),    Q = D'D / sigma^2 + I / (size * level_sd^2)
 
-D takes differences of neighbouring coefficients, and sigma is uniform over a geometric grid. For
-each sigma the Laplace fit maps c to z, which is nearly standard normal whatever sigma is. The
-chain moves in (sigma, z), and every move is corrected by Metropolis-Hastings.
+D takes differences of neighbouring coefficients, so the spline is free to bend where the knots are
+dense. sigma is uniform over a geometric grid, and is sampled. The knots are fixed before sampling.
 """
 
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
+from pydantic import Field
 
-from streampsd.arrays import Floats, Ints
+from streampsd.arrays import Floats
 from streampsd.errors import InputError
 from streampsd.inference import banded
-from streampsd.inference.banded import kernel
-from streampsd.inference.bases import difference_penalty, spline_basis
-from streampsd.inference.laplace import energy, fit_path, half_log_det
-from streampsd.inference.protocol import Arrays, Engine, Ordinates, Sweeps
+from streampsd.inference.bases import BANDS, SplineBasis, difference_penalty, spline_basis
+from streampsd.inference.laplace import BandedFit, fit_path, half_log_det
+from streampsd.inference.protocol import Engine, Ordinates
+from streampsd.inference.transport import TransportSampler, proposal_chances
+from streampsd.inference.whittle import contiguous
 
 _GRID_STEP = 0.35
-_JUMP_EVERY = 32
-_JUMP_DEGREES = 8.0
-_MOST_STEPS = 24
+_KNOT_ROUNDS = 4
+_KNOT_COST = 4.0
+"""The log evidence that unequal knots must gain: they are fitted to the data, and chase noise."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class LogSpline(Engine):
-    size: int = 40
-    """How many B-splines."""
-    order: int = 2
+    size: Annotated[int, Field(ge=4, le=4096)] | None = None
+    """How many B-splines. By default it grows as the root of the number of cells."""
+    knots: Literal["adaptive", "equal"] = "adaptive"
+    order: Literal[1, 2, 3] = 1
     """Of the penalised differences."""
-    least_sd: float = 0.005
-    most_sd: float = 4.0
+    least_sd: Annotated[float, Field(ge=1e-4)] = 0.005
+    most_sd: Annotated[float, Field(gt=0)] = 4.0
     """The range of sigma, the standard deviation of a difference."""
-    level_sd: float = 10.0
+    level_sd: Annotated[float, Field(gt=0, le=100)] = 10.0
 
-    STREAM: ClassVar[dict[str, Any]] = {"size": 24, "order": 1, "ess": 200.0, "max_sweeps": 4000}
+    STREAM: ClassVar[dict[str, Any]] = {
+        "size": 24,
+        "knots": "equal",
+        "ess": 200.0,
+        "max_sweeps": 4000,
+        "burn_in": 16,
+    }
 
     def __post_init__(self) -> None:
-        if self.size < 4 or self.order not in (1, 2, 3):
-            raise InputError("logspline needs a size of 4 or more, and an order of 1, 2 or 3")
-        if not (0 < self.least_sd <= self.most_sd and self.level_sd > 0):
-            raise InputError("logspline needs 0 < least_sd <= most_sd, and a positive level_sd")
+        if self.least_sd > self.most_sd:
+            raise InputError(f"least_sd ({self.least_sd:g}) is above most_sd ({self.most_sd:g})")
 
     def bind(self, data: Ordinates) -> "_Sampler":
-        prior = _prior(self.size, self.order, self.least_sd, self.most_sd, self.level_sd)
-        return _Sampler(data, np.linspace(0, 1, self.size - 2), *prior)
+        data = contiguous(data)
+        cells = data.position.size
+        size = self.size or max(min(cells, round(4 * math.sqrt(cells))), 4)
+        prior = _prior(size, self.order, self.least_sd, self.most_sd, self.level_sd)
+        knots = np.linspace(0, 1, size - 2)
+        if self.knots == "adaptive":
+            knots = _adapted(knots, data, prior)
+        return _Sampler(data, spline_basis(data.position, knots), prior)
+
+
+@dataclass(frozen=True)
+class _Prior:
+    precisions: Floats
+    """Q for each sigma, smoothest first."""
+    constants: Floats
+    """log det Q / 2"""
+
+    def fit(
+        self, basis: SplineBasis, power: Floats, count: Floats
+    ) -> tuple[list[BandedFit], Floats]:
+        """The Laplace fit at each sigma, and its log evidence."""
+        fits = fit_path(basis, power, count, self.precisions, tolerance=0.01)
+        return fits, self.constants + [fit.log_integral for fit in fits]
 
 
 @lru_cache(maxsize=16)
-def _prior(
-    size: int, order: int, least_sd: float, most_sd: float, level_sd: float
-) -> tuple[Floats, Floats]:
-    """Q for each sigma, smoothest first, and each one's log normalising constant."""
+def _prior(size: int, order: int, least_sd: float, most_sd: float, level_sd: float) -> _Prior:
     sds = np.geomspace(least_sd, most_sd, 1 + round(math.log(most_sd / least_sd) / _GRID_STEP))
     precisions = difference_penalty(size, order) / sds[:, None, None] ** 2
     precisions[:, :, 0] += 1 / (size * level_sd**2)
-    return precisions, np.array([half_log_det(precision) for precision in precisions])
+    return _Prior(precisions, np.array([half_log_det(precision) for precision in precisions]))
 
 
-class _Sampler:
-    def __init__(
-        self, data: Ordinates, knots: Floats, precisions: Floats, constants: Floats
-    ) -> None:
-        self._basis = spline_basis(data.position, knots)
-        self._power = np.ascontiguousarray(data.power, np.float64)
-        self._count = np.ascontiguousarray(data.count, np.float64)
-        self._precisions, self._constants = precisions, constants
-        self._maps: dict[float, tuple[Floats, Floats, Floats, Floats]] = {}
-
-    def start(self, rng: np.random.Generator) -> tuple[Arrays, Arrays]:
-        modes, factors, _, chances = self._map(1.0)
-        rung = rng.choice(chances.size, p=chances)
-        noise = rng.standard_normal(self._basis.size)
-        banded.solve_upper(factors[rung], noise)
-        chain = {"coefficients": modes[rung] + noise, "rung": np.array([float(rung)])}
-        return chain, {"steps": np.ones(1)}
-
-    def advance(
-        self,
-        chain: Arrays,
-        tuning: Arrays,
-        beta: float,
-        sweeps: int,
-        rng: np.random.Generator,
-        adapt: bool,
-    ) -> Sweeps:
-        modes, factors, offsets, chances = self._map(beta)
-        basis, rung = self._basis, int(chain["rung"][0])
-        work = np.zeros((7, basis.size))
-        work[0] = _standardised(factors[rung], chain["coefficients"] - modes[rung])
-        log_psd = np.empty((sweeps, self._power.size))
-        model = (basis.first, basis.values, self._power, beta * self._count, self._precisions)
-        rung, accepted = _sweeps(
-            (*model, modes, factors, offsets, np.empty((2, self._power.size))),
-            rung,
-            round(tuning["steps"][0]),
-            np.searchsorted(np.cumsum(chances[:-1]), rng.random(sweeps)),
-            rng.standard_normal((sweeps, basis.size)),
-            rng.random((sweeps, 4)),
-            np.sqrt(_JUMP_DEGREES / rng.chisquare(_JUMP_DEGREES, sweeps // _JUMP_EVERY + 1)),
-            work,
-            log_psd,
-        )
-        banded.solve_upper(factors[rung], work[0])
-        chain["coefficients"][:] = modes[rung] + work[0]
-        chain["rung"][0] = rung
-        acceptance = accepted / max(sweeps, 1)
-        if adapt:
-            change = math.exp(min(sweeps / 8, 3) * (0.8 - acceptance))
-            tuning["steps"][0] = min(max(tuning["steps"][0] * change, 1), _MOST_STEPS)
-        return Sweeps(log_psd, acceptance)
-
-    def _map(self, beta: float) -> tuple[Floats, Floats, Floats, Floats]:
-        """For each sigma: mode, factor, the log density's offset, and the chance to propose it."""
-        if beta not in self._maps:
-            if len(self._maps) > 64:
-                self._maps.clear()
-            count = beta * self._count
-            fits = fit_path(self._basis, self._power, count, self._precisions, tolerance=0.01)
-            factors = np.array([fit.factor for fit in fits])
-            evidence = self._constants + [fit.log_integral for fit in fits]
-            chances = np.exp(evidence - evidence.max()) + 1e-4
-            chances /= chances.sum()
-            offsets = self._constants + np.log(factors[:, :, 0]).sum(axis=1) - np.log(chances)
-            self._maps[beta] = np.array([fit.mode for fit in fits]), factors, offsets, chances
-        return self._maps[beta]
+def _adapted(knots: Floats, data: Ordinates, prior: _Prior) -> Floats:
+    """Draws the knots towards where the fit is steep, for as long as the evidence grows."""
+    best, record = knots, -math.inf
+    for round_ in range(_KNOT_ROUNDS + 1):
+        fits, evidence = prior.fit(spline_basis(data.position, knots), data.power, data.count)
+        score = np.logaddexp.reduce(evidence) - _KNOT_COST * (round_ > 0)
+        if score > record:
+            best, record = knots, score
+        knots = _spread(knots, fits[evidence.argmax()].mode, 0.5 / data.position.size)
+    return best
 
 
-def _standardised(factor: Floats, deviation: Floats) -> Floats:
-    """L' deviation"""
-    z = deviation / factor[:, 0]
-    for d in range(1, 4):
-        z[:-d] += factor[d:, d] * deviation[d:]
-    return z
+def _spread(knots: Floats, coefficients: Floats, least_width: float) -> Floats:
+    """Knots whose intervals hold equal shares of the spline's rise and fall, plus their width."""
+    rises = np.diff(coefficients) ** 2
+    travel = np.sqrt((rises[:-2] + rises[1:-1] + rises[2:]) / 3)
+    widths = np.diff(knots)
+    shares = np.minimum(
+        travel / (travel.sum() + 1e-12) + 0.3 * widths, widths / least_width / widths.size
+    )
+    reached = np.append(0, np.cumsum(shares))
+    return np.interp(np.linspace(0, reached[-1], knots.size), reached, knots)
 
 
-@kernel
-def _excess(model: Any, rung: int, z: Floats, force: Floats, c: Floats) -> float:
-    """Minus the log ratio of the posterior to its approximation. Writes its gradient by z."""
-    first, values, power, count, precisions, modes, factors, offsets, cells = model
-    for j in range(z.size):
-        c[j] = z[j]
-    banded.solve_upper(factors[rung], c)
-    for j in range(z.size):
-        c[j] += modes[rung, j]
-    total = energy(first, values, power, count, precisions[rung], c, cells[0], cells[1], force)
-    banded.solve_lower(factors[rung], force)
-    for j in range(z.size):
-        force[j] -= z[j]
-        total -= z[j] * z[j] / 2
-    return total - offsets[rung]
+class _Sampler(TransportSampler):
+    def __init__(self, data: Ordinates, basis: SplineBasis, prior: _Prior) -> None:
+        super().__init__(data.power.size, basis.size)
+        self._data, self._basis, self._prior = data, basis, prior
+
+    def approximate(self, beta: float) -> "_Map":
+        return _Map(self._basis, self._data.power, beta * self._data.count, self._prior)
+
+    def prior(self, rng: np.random.Generator) -> Floats:
+        factor = rng.choice(self._prior.precisions).copy()
+        coefficients = rng.standard_normal(self._basis.size)
+        banded.cholesky(factor)
+        banded.solve_upper(factor, coefficients)
+        return self._basis.evaluate(coefficients)
 
 
-@kernel
-def _sweeps(
-    model: Any,
-    rung: int,
-    steps: int,
-    rungs: Ints,
-    normals: Floats,
-    uniforms: Floats,
-    scales: Floats,
-    work: Floats,
-    log_psd: Floats,
-) -> tuple[int, int]:
-    """A sweep proposes a new sigma at fixed z, then a quarter turn of Hamiltonian motion in z."""
-    z, force, new_z, new_force, c = work[0], work[1], work[2], work[3], work[4]
-    curve, size, accepted = model[-1][0], work.shape[1], 0
-    excess = _excess(model, rung, z, force, c)
-    for sweep in range(log_psd.shape[0]):
-        for i in range(curve.size):
-            log_psd[sweep, i] = log_psd[sweep - 1, i] if sweep else curve[i]
-        # A fresh draw with Student's tails frees a chain that other data left far away.
-        jump = sweep % _JUMP_EVERY == 0 and (sweep > 0 or 8 * uniforms[0, 3] < rungs.size)
-        p = normals[sweep]
-        for move in range(2):
-            new_rung, log_ratio = rung if move and not jump else rungs[sweep], 0.0
-            if move == 0 and (jump or new_rung == rung):
-                continue
-            for j in range(size):
-                new_z[j] = p[j] * scales[sweep // _JUMP_EVERY] if jump else z[j]
-                new_force[j] = force[j]
-            if move == 0 or jump:
-                new_excess = _excess(model, new_rung, new_z, new_force, c)
-            else:
-                # One path in eight is short, for places where the force is steep.
-                chance = uniforms[sweep, 2]
-                angle = (1.35 + 0.5 * chance if chance > 0.125 else 8 * chance) / steps
-                cos, sin, kick = math.cos(angle), math.sin(angle), angle / 2
-                new_excess = excess
-                for j in range(size):
-                    log_ratio += (p[j] * p[j] + z[j] * z[j]) / 2
-                for _ in range(steps):
-                    for j in range(size):
-                        pushed = p[j] - kick * new_force[j]
-                        p[j] = cos * pushed - sin * new_z[j]
-                        new_z[j] = cos * new_z[j] + sin * pushed
-                    new_excess = _excess(model, rung, new_z, new_force, c)
-                    for j in range(size):
-                        p[j] -= kick * new_force[j]
-                for j in range(size):
-                    log_ratio -= (p[j] * p[j] + new_z[j] * new_z[j]) / 2
-            if jump:
-                log_ratio = _log_normal_over_student(new_z) - _log_normal_over_student(z)
-            if math.log(uniforms[sweep, move]) < log_ratio + excess - new_excess:
-                rung, excess, accepted = new_rung, new_excess, accepted + move
-                z, new_z, force, new_force = new_z, z, new_force, force
-                for i in range(curve.size):
-                    log_psd[sweep, i] = curve[i]
-    for j in range(size):
-        work[0, j] = z[j]
-    return rung, accepted
+class _Map:
+    """z = L' (c - mode), where L L' is the Hessian at the mode."""
 
+    def __init__(self, basis: SplineBasis, power: Floats, count: Floats, prior: _Prior) -> None:
+        fits, evidence = prior.fit(basis, power, count)
+        self._modes = np.array([fit.mode for fit in fits])
+        self._factors = np.array([fit.factor for fit in fits])
+        self.chances = proposal_chances(evidence)
+        volumes = prior.constants + np.log(self._factors[:, :, 0]).sum(axis=1)
+        posterior = (basis.first, basis.values, power, count, prior.precisions)
+        self.model = (*posterior, self._modes, self._factors, volumes - np.log(self.chances)), None
 
-@kernel
-def _log_normal_over_student(z: Floats) -> float:
-    square = 0.0
-    for j in range(z.size):
-        square += z[j] * z[j]
-    return (_JUMP_DEGREES + z.size) / 2 * math.log1p(square / _JUMP_DEGREES) - square / 2
+    def to_z(self, rung: int, coefficients: Floats) -> Floats:
+        factor, deviation = self._factors[rung], coefficients - self._modes[rung]
+        z = deviation / factor[:, 0]
+        for d in range(1, BANDS):
+            z[:-d] += factor[d:, d] * deviation[d:]
+        return z
+
+    def from_z(self, rung: int, z: Floats) -> Floats:
+        deviation = z.copy()
+        banded.solve_upper(self._factors[rung], deviation)
+        return self._modes[rung] + deviation

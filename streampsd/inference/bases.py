@@ -84,3 +84,12 @@ def roughness_penalty(knots: Floats, order: int = 2) -> Floats:
     half = np.diff(knots)[:, None] / 2
     positions = knots[:-1, None] + half * (1 + nodes)
     return spline_basis(positions.ravel(), knots, order).gram((half * weights).ravel())
+
+
+def cosine_basis(positions: Floats, size: int) -> Floats:
+    """(position, size): sqrt(2) cos(pi j x) / (2 pi j), for j from 1 and x in [0, 1].
+
+    The leading eigenvectors of the smoothing spline's covariance, each times its eigenvalue's root.
+    """
+    j = np.arange(1, size + 1)
+    return np.cos(np.pi * np.outer(positions, j)) * (np.sqrt(2) / (2 * np.pi * j))

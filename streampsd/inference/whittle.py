@@ -23,6 +23,11 @@ def log_likelihood(log_psd: Floats, data: Ordinates) -> Floats:
     return -(log_psd + data.power * np.exp(exponent)) @ data.count
 
 
+def contiguous(data: Ordinates) -> Ordinates:
+    """A copy in the one array type that the kernels are compiled for."""
+    return Ordinates(*(np.array(a, np.float64) for a in (data.position, data.power, data.count)))
+
+
 @intrinsic
 def _from_bits(_: Any, bits: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
