@@ -1,0 +1,112 @@
+"""The segment posterior: an engine's posterior of the ratio to the reference, plus lines."""
+
+from functools import partial
+
+import numpy as np
+
+from streampsd.arrays import Floats, Mask
+from streampsd.conditioning.periodogram import HANN_CORRELATION
+from streampsd.conditioning.plan import Plan
+from streampsd.inference.protocol import Arrays, Engine, Fit, Ordinates
+from streampsd.inference.reference import Reference
+from streampsd.inference.sampling import sample
+from streampsd.posteriors.cells import Cells, cells_for
+from streampsd.posteriors.lines import gamma_table, with_shoulders
+from streampsd.posteriors.marginals import NORMAL_SCORES, Marginals
+from streampsd.rows import QUANTILES
+
+_CELLS = 128
+
+# Over the level around it, a bin of plain noise passes the first once in ten million times.
+_NEW_PEAK = 16.0
+_NEW_SHOULDER = 4.0
+
+# A line follows the noise around it, or keeps its own power, or has jumped. The last is the
+# prior chance of a jump, spread over 20 in log S.
+_JUMP_DENSITY = 0.02 / 20
+
+
+def segment_posterior(
+    periodogram: Floats,
+    reference: Reference,
+    deviation: Floats,
+    plan: Plan,
+    engine: Engine,
+    rng: np.random.Generator,
+    warm: Arrays | None,
+) -> tuple[Marginals, Fit]:
+    """`deviation` is the reference's own standard deviation in log S."""
+    cells = cells_for(plan, _CELLS)
+    log_smooth = np.log(reference.smooth)
+    log_ratio = np.log(periodogram) - log_smooth
+    lines = reference.lines | _new_lines(log_ratio, reference.lines, cells)
+    data, scale = ratio_ordinates(log_ratio, lines, cells)
+    fit = sample(engine, data, rng, warm)
+
+    low, median, high = (cells.at_bins(row) for row in _quantiles(fit.log_psd) + scale)
+    margin = (NORMAL_SCORES[-1] * deviation) ** 2
+    below, above = np.sqrt((median - low) ** 2 + margin), np.sqrt((high - median) ** 2 + margin)
+    log_psd = log_smooth + median + np.array([-below, np.zeros_like(median), above])
+    log_psd[:, lines] = _line_levels(periodogram, reference, np.exp(median[lines]), lines)
+    return Marginals(log_psd, lines, cells, partial(_variance, fit.log_psd)), fit
+
+
+def ratio_ordinates(log_ratio: Floats, lines: Mask, cells: Cells) -> tuple[Ordinates, float]:
+    """The ratio summed into cells and brought to order one, with the log of that scale."""
+    if lines.all():
+        lines = ~lines
+    rough = log_ratio[~lines].mean()
+    ratio = np.exp(np.clip(log_ratio - rough, -100, 100))
+    power, bins = cells.mean(ratio, ~lines)
+    scale = np.average(np.log(power), weights=bins)
+    power = np.where(bins > 0, power * np.exp(-scale), 1.0)
+    return Ordinates(cells.position, power, bins / HANN_CORRELATION), float(rough + scale)
+
+
+def _new_lines(log_ratio: Floats, known: Mask, cells: Cells) -> Mask:
+    """One such bin would lift its whole cell, and the curve with it."""
+    usual = float(np.mean(log_ratio, where=~known))
+    around = cells.typical(np.where(known, usual, log_ratio), 3)
+    # Take the higher side at the edge of a step. An exponential's mean log is -0.577.
+    around = np.maximum(around, np.maximum(np.r_[around[1:], usual], np.r_[usual, around[:-1]]))
+    excess = log_ratio - np.repeat(np.maximum(around, usual), cells.sizes) - np.euler_gamma
+    return with_shoulders(excess > np.log(_NEW_PEAK), excess > np.log(_NEW_SHOULDER))
+
+
+def _line_levels(periodogram: Floats, reference: Reference, ratio: Floats, lines: Mask) -> Floats:
+    """(quantile, line): the reference's inverse-Gamma posterior, updated by one exponential.
+
+    The median is that of the likeliest account of the line; the interval spans every account
+    that keeps a chance of 5%.
+    """
+    m = reference.segments
+    table = gamma_table(m + 1).log_quantiles
+    power, smooth = periodogram[lines], reference.smooth[lines]
+    level = reference.psd[lines] * np.exp(-table[1, m])
+    priors = np.array([level * ratio, np.maximum(level - smooth, 0) + smooth * ratio])
+    shares = power / priors
+    evidence = np.log(shares / 2) - (m + 1) * np.log1p(shares / m)
+    evidence = np.vstack([evidence, np.full_like(power, np.log(_JUMP_DENSITY))])
+    chances = np.exp(evidence - evidence.max(axis=0))
+    likely = chances > 0.05 * chances.sum(axis=0)
+    means = np.log(np.vstack([(m * priors + power) / (m + 1), power]))
+    low, median, high = means + table[:, [m + 1, m + 1, 1], None]
+    return np.array(
+        [
+            np.where(likely, low, np.inf).min(axis=0),
+            np.choose(chances.argmax(axis=0), median),
+            np.where(likely, high, -np.inf).max(axis=0),
+        ]
+    )
+
+
+def _quantiles(draws: Floats) -> Floats:
+    """As `np.quantile` along the draws, several times faster."""
+    ordered = np.sort(draws.T, axis=1)
+    whole, part = np.divmod(np.array(QUANTILES) * (len(draws) - 1), 1)
+    below = whole.astype(int)
+    return (ordered[:, below] * (1 - part) + ordered[:, below + 1] * part).T
+
+
+def _variance(draws: Floats, weights: Floats) -> Floats:
+    return np.var(draws @ weights.T, axis=0)
