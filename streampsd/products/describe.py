@@ -1,0 +1,75 @@
+"""Events and quantities in words."""
+
+from streampsd.events import Event
+from streampsd.gpstime import utc_text
+
+
+def describe(event: Event) -> str:
+    """One line: when, what kind, and what happened."""
+    return f"{utc_text(event.gps)}  {event.kind:<9}  {detail(event)}"
+
+
+def detail(event: Event) -> str:
+    """What happened, without the time and the kind."""
+    words = {"change": _change, "transient": _transient, "line": _line, "gap": _gap}
+    return words[event.kind](event) if event.kind in words else ""
+
+
+def duration_text(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 3 * size:
+            return f"{_number(seconds / size)} {unit}"
+    return f"{_number(seconds)} s"
+
+
+def printable(name: str) -> str:
+    """A name that cannot break a line or steer a terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name)
+
+
+def _change(event: Event) -> str:
+    fields = event.details
+    text = f"{_band(event) or 'the power'} {_ratio(fields.get('power_ratio'))}"
+    notes = []
+    if "gps_low" in fields and "gps_high" in fields:
+        notes.append(f"time +/- {duration_text((fields['gps_high'] - fields['gps_low']) / 2)}")
+    if "probability" in fields:
+        notes.append(f"probability {fields['probability']:.3f}")
+    notes.append(f"raised after {duration_text(event.raised_gps - event.gps)}")
+    return f"{text} ({', '.join(notes)})"
+
+
+def _transient(event: Event) -> str:
+    fields = event.details
+    snr = f"SNR {_number(fields['snr'])}" if fields.get("snr") else ""
+    length = duration_text(fields["duration"]) if fields.get("duration") else ""
+    return ", ".join(filter(None, [snr, _band(event), length])) or "a short burst"
+
+
+def _line(event: Event) -> str:
+    fields = event.details
+    return f"{fields['frequency']:.6g} Hz {fields.get('what', 'changed')}"
+
+
+def _gap(event: Event) -> str:
+    reason = event.details.get("reason")
+    text = f"{duration_text(event.details['duration'])} without data"
+    return f"{text} ({reason})" if reason else text
+
+
+def _band(event: Event) -> str:
+    low, high = event.details.get("f_low"), event.details.get("f_high")
+    return "" if low is None or high is None else f"{_number(low)}-{_number(high)} Hz"
+
+
+def _ratio(ratio: float | None) -> str:
+    if not ratio:
+        return "changed"
+    verb, factor = ("rose", ratio) if ratio >= 1 else ("fell", 1 / ratio)
+    if factor < 3:
+        return f"{verb} by {abs(ratio - 1):.0%}"
+    return f"{verb} by a factor of {_number(factor)}"
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if 100 <= value < 1e6 else f"{value:.3g}"

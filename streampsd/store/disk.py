@@ -1,0 +1,69 @@
+"""Writes that survive a kill, a power cut and a full disk."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from streampsd.errors import StreampsdError
+
+# macOS has no fdatasync.
+sync_data = getattr(os, "fdatasync", os.fsync)
+
+
+class StoreError(StreampsdError, OSError):
+    """The store cannot be written now. Nothing is damaged, and the call can be repeated."""
+
+
+@contextmanager
+def writing(store: Path) -> Iterator[None]:
+    """Name the store in any error of the operating system."""
+    try:
+        yield
+    except StoreError:
+        raise
+    except OSError as error:
+        raise StoreError(f"cannot write {store}: {error.strerror or error}") from error
+
+
+@contextmanager
+def opened(path: Path | str, flags: int) -> Iterator[int]:
+    descriptor = os.open(path, flags, 0o666)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def write_at(descriptor: int, data: bytes, offset: int) -> None:
+    """A nearly full disk takes only part of a write, and reports the error on the next."""
+    done = 0
+    while done < len(data):
+        done += os.pwrite(descriptor, data[done:], offset + done)
+
+
+def sync_folder(path: Path | str) -> None:
+    with opened(path, os.O_RDONLY) as descriptor:
+        os.fsync(descriptor)
+
+
+def make_folder(path: Path) -> None:
+    """Create it and its parents, durably."""
+    if not path.is_dir():
+        make_folder(path.parent)
+        path.mkdir(exist_ok=True)
+        sync_folder(path.parent)
+
+
+def replace_file(path: Path, data: bytes, scratch: Path | None = None) -> None:
+    """Readers see the old bytes or the new. `scratch` is the file's name until it is whole."""
+    scratch = scratch or path.with_name(f".{path.name}.partial")
+    try:
+        with opened(scratch, os.O_WRONLY | os.O_CREAT | os.O_TRUNC) as descriptor:
+            write_at(descriptor, data, 0)
+            sync_data(descriptor)
+        os.replace(scratch, path)
+    except OSError:
+        scratch.unlink(missing_ok=True)
+        raise
+    sync_folder(path.parent)

@@ -1,0 +1,95 @@
+"""Appending rows to one Zarr group. Its consolidated metadata is replaced last, and commits."""
+
+import json
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from streampsd.conditioning.plan import Plan
+from streampsd.gpstime import unix_from_gps
+from streampsd.rows import QUANTILES, Row
+from streampsd.store import chunks
+from streampsd.store.disk import make_folder, opened, replace_file, sync_folder, write_at
+from streampsd.store.layout import METADATA, SIDE
+from streampsd.store.part import Part
+from streampsd.store.schema import AXES, COLUMNS, SPECTRA, VARIABLES, array_metadata
+
+_ROWS = "<rows>"
+_ROWS_FIELD = b'"shape":["<rows>"'
+_EMPTY_GROUP = {
+    "zarr_format": 3,
+    "node_type": "group",
+    "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": {}},
+}
+
+
+class GroupWriter:
+    """`part` is what has been committed, or will be by the first commit."""
+
+    def __init__(self, part: Part) -> None:
+        self.part = part
+        unit = part.attributes["unit"]
+        self._arrays = {
+            name: _encode(array_metadata(name, _ROWS, part.bins, part.bands, unit))
+            for name in VARIABLES
+        }
+        listed = b",".join(b'"%s":%s' % (name.encode(), doc) for name, doc in self._arrays.items())
+        group = _encode({**_EMPTY_GROUP, "attributes": part.attributes})
+        # Serialised once: a commit only fills in the number of rows.
+        self._document = group.replace(b'"metadata":{}', b'"metadata":{%s}' % listed, 1)
+
+    def lay_out(self, plan: Plan | None) -> None:
+        """Make the folders and, once the plan is known, the axes."""
+        folder = self.part.folder
+        make_folder(folder / SIDE)
+        for name in VARIABLES:
+            (folder / name).mkdir(exist_ok=True)
+        axes = {"quantile": np.array(QUANTILES)}
+        if plan is not None:
+            low, high = np.transpose(plan.rms_bands)
+            axes |= {"frequency": plan.frequencies, "band_low": low, "band_high": high}
+        for name, values in axes.items():
+            replace_file(folder / name / "c.0", values.astype(AXES[name].dtype).tobytes())
+        sync_folder(folder)
+
+    def append(self, rows: Sequence[Row]) -> None:
+        folder, first = self.part.folder, self.part.rows
+        for name in SPECTRA.values():
+            chunks.write_spectra(folder, name, first, [getattr(row, name) for row in rows])
+        for name, column in COLUMNS.items():
+            if name == "time":
+                values = [round(unix_from_gps(row.gps_start) * 1e6) for row in rows]
+            else:
+                values = [getattr(row, name) for row in rows]
+            chunks.write_column(folder, name, first, np.array(values, column.dtype))
+        self.commit(first + len(rows))
+
+    def commit(self, rows: int) -> None:
+        folder = self.part.folder
+        replace_file(folder / METADATA, _with_rows(self._document, rows), folder / SIDE / "commit")
+        self.part = replace(self.part, rows=rows)
+        # These copies serve readers that skip consolidated metadata. `mend` restores them.
+        with suppress(OSError):
+            for name in (*COLUMNS, *SPECTRA.values()):
+                with opened(f"{folder}/{name}/{METADATA}", os.O_WRONLY) as file:
+                    write_at(file, _with_rows(self._arrays[name], rows), 0)
+
+    def mend(self) -> None:
+        """Bring each array's own metadata into line with the group's."""
+        documents = {name: _with_rows(doc, self.part.rows) for name, doc in self._arrays.items()}
+        for name, document in {**documents, SIDE: _encode(_EMPTY_GROUP)}.items():
+            path = self.part.folder / name / METADATA
+            if not path.exists() or path.read_bytes() != document:
+                replace_file(path, document)
+
+
+def _encode(metadata: object) -> bytes:
+    return json.dumps(metadata, separators=(",", ":")).encode()
+
+
+def _with_rows(document: bytes, rows: int) -> bytes:
+    """The number has a fixed width, so that a file can be overwritten without being cut."""
+    return document.replace(_ROWS_FIELD, b'"shape":[%12d' % rows)

@@ -1,0 +1,145 @@
+"""Reading a monitor from a store, also while it is being written."""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streampsd.errors import InputError, suggestion
+from streampsd.events import Event
+from streampsd.store import layout
+from streampsd.store.baseline import read_baseline
+from streampsd.store.eventlog import EventLog
+from streampsd.store.part import SAME_TIME, Part, read_parts
+from streampsd.store.spectrum import Posterior, Spectrum
+
+_NAMES_SHOWN = 12
+# How many segments of data after a change make a good picture of it.
+_SETTLED_SEGMENTS = 16
+
+
+def monitors(store: Path) -> list[str]:
+    store = Path(store)
+    layout.check_store(store)
+    groups = (name for name in os.listdir(store) if "~" not in name)
+    return sorted(
+        layout.read_group(store / name)["attributes"]["monitor"]
+        if "%%" in name
+        else unquote(name, errors="surrogatepass")
+        for name in groups
+        if (store / name / layout.METADATA).exists()
+    )
+
+
+def open_monitor(store: Path, name: str | None = None) -> "MonitorReader":
+    """With no name, the store's only monitor."""
+    store = Path(store)
+    layout.check_store(store)
+    if name is not None and (parts := read_parts(store, name)):
+        return MonitorReader(store, name, parts)
+    names = monitors(store)
+    if not names:
+        raise InputError(f"{store} holds no monitor yet")
+    if name is None and len(names) == 1:
+        return MonitorReader(store, names[0], read_parts(store, names[0]))
+    shown = names[:_NAMES_SHOWN] + ["..."] * (len(names) > _NAMES_SHOWN)
+    if name is None:
+        raise InputError(f"{store} holds several monitors; name one of {', '.join(shown)}")
+    hint = suggestion(name, names)
+    hint = hint if hint.endswith("?") else f"choose from {', '.join(shown)}"
+    raise InputError(f"{store} has no monitor {name!r}; {hint}")
+
+
+class MonitorReader:
+    """The rows that were committed when it was opened. Events are read when asked for."""
+
+    def __init__(self, store: Path, name: str, parts: list[Part]) -> None:
+        self.store, self.name = store, name
+        self.attributes = parts[-1].attributes
+        self.channel: str = self.attributes["channel"]
+        self.unit: str = self.attributes["unit"]
+        self.parts = [part for part in parts if part.rows]
+        """One for each stretch of time on one frequency grid."""
+        self.rows = sum(part.rows for part in parts)
+        self._log = EventLog(layout.side_folder(store, name))
+
+    @property
+    def start_gps(self) -> float | None:
+        return self.parts[0].gps_start(0) if self.parts else None
+
+    @property
+    def end_gps(self) -> float | None:
+        if not self.parts:
+            return None
+        last = self.parts[-1]
+        return last.gps_start(last.rows - 1) + last.duration
+
+    def row_at(self, gps: float) -> tuple[Part, int] | None:
+        """The row whose segment holds the time."""
+        for part in reversed(self.parts):
+            if row := part.started_by(gps):
+                holds = gps < part.gps_start(row - 1) + part.duration - SAME_TIME / 2
+                return (part, row - 1) if holds else None
+        return None
+
+    def rows_in(self, start: float, end: float) -> list[tuple[Part, range]]:
+        return [(part, rows) for part in self.parts if (rows := part.rows_in(start, end))]
+
+    def spectrum_at(self, gps: float, posterior: Posterior = "rolling") -> Spectrum | None:
+        """None in a gap, and where retention has deleted the spectra."""
+        found = self.row_at(gps)
+        return found[0].spectrum(found[1], posterior) if found else None
+
+    def latest(self, posterior: Posterior = "rolling") -> Spectrum | None:
+        return self.parts[-1].spectrum(self.parts[-1].rows - 1, posterior) if self.parts else None
+
+    def around(self, event: Event) -> tuple[Spectrum | None, Spectrum | None]:
+        """The rolling posterior before an event, and once it has settled after it.
+
+        For a transient the second is the posterior of its own segment.
+        """
+        onset = event.details.get("gps_low", event.gps)
+        before = None
+        for part in reversed(self.parts):
+            if ended := part.started_by(onset - part.duration):
+                before = part.spectrum(ended - 1, "rolling")
+                break
+        if event.kind == "transient":
+            return before, self.spectrum_at(event.gps, "segment")
+        return before, self._settled_after(event)
+
+    def _settled_after(self, event: Event) -> Spectrum | None:
+        later = self.rows_in(event.raised_gps - 4 * SAME_TIME, math.inf)
+        if not later:
+            return None
+        part, rows = later[0]
+        end = event.raised_gps + _SETTLED_SEGMENTS * part.duration
+        for other in self.events(event.gps + SAME_TIME, end):
+            if other.kind == "change":
+                end = min(end, other.details.get("gps_low", other.gps))
+        return part.spectrum(max(rows[0], part.started_by(end - part.duration) - 1), "rolling")
+
+    def values(
+        self, name: str, start: float = -math.inf, end: float = math.inf, most: int | None = None
+    ) -> NDArray[Any]:
+        """A per-row value over a span, thinned to about `most` rows by a stride."""
+        found = self.rows_in(start, end)
+        stride = math.ceil(sum(len(rows) for _, rows in found) / most) if most else 1
+        pieces = [part.values(name, rows[::stride]) for part, rows in found]
+        if not pieces:
+            return self.parts[-1].values(name, range(0)) if self.parts else np.empty(0)
+        return np.concatenate(pieces)
+
+    def events(self, start: float = -math.inf, end: float = math.inf) -> Iterator[Event]:
+        return self._log.between(start, end)
+
+    def recent_events(self, count: int) -> list[Event]:
+        return self._log.newest(count)
+
+    def baseline(self) -> Spectrum | None:
+        return read_baseline(self.store, self.name)

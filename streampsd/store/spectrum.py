@@ -1,0 +1,38 @@
+"""One posterior spectrum, as a store gives it back."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from streampsd.arrays import Floats
+from streampsd.rows import Flag
+
+Posterior = Literal["rolling", "segment"]
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    frequencies: Floats
+    log10_psd: Floats
+    """(quantile, frequency)."""
+    gps_start: float
+    gps_end: float
+    posterior: Posterior
+    pool_segments: int
+    flags: Flag
+
+    def band_means(self, edges: Floats) -> Floats:
+        """The mean of the median log10 PSD in each band. NaN outside the frequencies."""
+        return band_means(self.frequencies, self.log10_psd[1], edges)
+
+
+def band_means(frequencies: Floats, values: Floats, edges: Floats) -> Floats:
+    """A band holds its lower edge and not its upper. One between two bins is interpolated."""
+    cuts = np.searchsorted(frequencies, edges)
+    counts = np.diff(cuts)
+    means: Floats = np.add.reduceat(np.append(values, 0.0), cuts)[:-1] / np.maximum(counts, 1)
+    if (empty := counts == 0).any():
+        centres = (edges[:-1] + edges[1:])[empty] / 2
+        means[empty] = np.interp(centres, frequencies, values, left=np.nan, right=np.nan)
+    return means

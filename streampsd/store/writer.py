@@ -1,0 +1,229 @@
+"""The one writer of a monitor: rows and events, durable and never twice."""
+
+import fcntl
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from streampsd.conditioning.plan import Plan, plan_for
+from streampsd.errors import InputError
+from streampsd.events import Event
+from streampsd.rows import QUANTILES, Result, Row
+from streampsd.settings import Analysis
+from streampsd.store import attributes, layout
+from streampsd.store.disk import make_folder, sync_folder, writing
+from streampsd.store.eventlog import EventLog
+from streampsd.store.group import GroupWriter
+from streampsd.store.part import SAME_TIME, Part, read_parts
+from streampsd.store.retention import Retention
+
+
+@dataclass(frozen=True)
+class Appended:
+    """What was not in the store before."""
+
+    rows: int
+    events: tuple[Event, ...]
+
+
+class MonitorWriter:
+    """Holds the monitor's lock until it is closed. Use it from one thread at a time.
+
+    With `overlap="skip"`, a row no later than the newest stored one is taken for a replay.
+    """
+
+    def __init__(
+        self,
+        store: Path,
+        name: str,
+        settings: Analysis,
+        *,
+        channel: str = "",
+        overlap: Literal["skip", "refuse"] = "skip",
+        retain_days: float | None = None,
+        retain_gb: float | None = None,
+    ) -> None:
+        self._store, self._name, self._settings = Path(store), name, settings
+        self._attributes = attributes.fresh(name, channel, settings)
+        self._overlap = overlap
+        self._retention = Retention(retain_days, retain_gb)
+        side = layout.side_folder(self._store, name)
+        self._log = EventLog(side)
+        self._unreported: dict[str, Event] = {}
+        self._lock: int | None = None
+        try:
+            with writing(self._store):
+                layout.create_store(self._store)
+                self._take_lock(side)
+                self._load()
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._lock is not None:
+            fcntl.flock(self._lock, fcntl.LOCK_UN)
+            os.close(self._lock)
+            self._lock = None
+
+    @property
+    def rows(self) -> int:
+        return sum(part.rows for part in self._parts)
+
+    @property
+    def end_gps(self) -> float | None:
+        """The end of the newest row."""
+        return self._last_gps + self._group.part.duration if self._group.part.rows else None
+
+    def refuse_overlap(self, gps: float) -> None:
+        """Raise InputError unless data that starts at this time follows the stored rows."""
+        end = self.end_gps
+        if end is not None and gps < end - 1e-3 * self._group.part.duration:
+            raise InputError(
+                f"{self._store} already holds rows of monitor {self._name!r} up to GPS "
+                f"{end:.15g}, and this data starts at {gps:.15g}.\n"
+                "Rows are only added at the end: use another store or another monitor name."
+            )
+
+    def append(self, results: Sequence[Result], events: Sequence[Event] = ()) -> Appended:
+        """Store the rows, their events and `events`. After a StoreError, call it again."""
+        if self._lock is None:
+            raise ValueError("the writer is closed")
+        with writing(self._store):
+            if self._in_doubt:
+                self._load()
+            if results and self._overlap == "refuse":
+                self.refuse_overlap(results[0].row.gps_start)
+            new = self._later(results)
+            self._in_doubt = True
+            # Events go first, so that whoever sees a row also sees its events.
+            self._append_events([*events, *(event for r in results for event in r.events)])
+            for rate, run in groupby(new, key=lambda result: result.sample_rate):
+                self._append_rows(plan_for(self._settings, rate), [result.row for result in run])
+            self._retention.apply(self._parts)
+            self._in_doubt = False
+        appended = Appended(len(new), tuple(self._unreported.values()))
+        self._unreported.clear()
+        return appended
+
+    @property
+    def _parts(self) -> list[Part]:
+        return [*self._earlier, self._group.part]
+
+    def _take_lock(self, side: Path) -> None:
+        make_folder(side)
+        self._lock = os.open(side / "lock", os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"{self._store}: another writer has monitor {self._name!r} open; a monitor has "
+                "one writer at a time"
+            ) from None
+
+    def _load(self) -> None:
+        """Go on from the last commit. What a failed append left beyond it is written over."""
+        parts = read_parts(self._store, self._name)
+        self._earlier = parts[:-1]
+        if parts and parts[-1].rows:
+            last = parts[-1]
+            attributes.refuse_misfit(last, self._settings)
+            self._retention.apply(parts)
+            self._last_gps = last.gps_start(last.rows - 1)
+            self._resume(last, self._attributes)
+            self._link_parts()
+        else:
+            self._last_gps = -math.inf
+            folder = layout.part_folder(self._store, self._name)
+            self._group = GroupWriter(Part(folder, self._attributes, 0, 0, 0))
+            self._group.lay_out(None)
+            self._group.mend()
+            self._group.commit(0)
+        self._plan: Plan | None = None
+        self._in_doubt = False
+
+    def _resume(self, part: Part, wanted: dict[str, Any]) -> None:
+        make_folder(part.folder / layout.SIDE)
+        self._group = GroupWriter(replace(part, attributes=attributes.updated(part, wanted)))
+        self._group.mend()
+        if self._group.part.attributes != part.attributes:
+            self._group.commit(part.rows)
+        # The last commit may be in place and yet have failed to sync.
+        sync_folder(part.folder)
+
+    def _later(self, results: Sequence[Result]) -> list[Result]:
+        new, last = [], self._last_gps
+        for result in results:
+            if result.row.gps_start > last + SAME_TIME:
+                new.append(result)
+                last = result.row.gps_start
+        return new
+
+    def _append_events(self, events: list[Event]) -> None:
+        self._unreported |= {event.id: event for event in events if not self._log.holds(event)}
+        self._log.append(events)
+
+    def _append_rows(self, plan: Plan, rows: list[Row]) -> None:
+        _check_shapes(plan, rows)
+        part = self._group.part
+        if plan == self._plan:
+            self._group.append(rows)
+        elif part.rows and attributes.fits(part, plan):
+            self._resume(part, {"sample_rate": plan.sample_rate})
+            self._group.append(rows)
+        else:
+            self._start_part(plan, rows)
+        self._plan, self._last_gps = plan, rows[-1].gps_start
+
+    def _start_part(self, plan: Plan, rows: list[Row]) -> None:
+        """A part appears together with its first rows."""
+        earlier = [part for part in self._parts if part.rows]
+        folder = layout.part_folder(self._store, self._name, len(earlier) + 1)
+        described = {
+            **self._attributes,
+            "unit": self._settings.unit or _implied_unit(rows[0]),
+            "sample_rate": plan.sample_rate,
+            "segment_seconds": plan.duration,
+        }
+        group = GroupWriter(Part(folder, described, 0, len(plan.frequencies), len(plan.rms_bands)))
+        group.lay_out(plan)
+        group.mend()
+        group.append(rows)
+        self._earlier, self._group = earlier, group
+        self._link_parts()
+
+    def _link_parts(self) -> None:
+        """Tell those who open the group before this one that the rows go on."""
+        if self._earlier and "continued_in" not in self._earlier[-1].attributes:
+            part = self._earlier[-1]
+            link = {"continued_in": self._group.part.folder.name}
+            group = GroupWriter(replace(part, attributes=part.attributes | link))
+            group.commit(part.rows)
+            self._earlier[-1] = group.part
+
+
+def _implied_unit(row: Row) -> str:
+    return "strain" if np.isfinite(row.bns_range_mpc).any() else ""
+
+
+def _check_shapes(plan: Plan, rows: list[Row]) -> None:
+    """Values are written as raw bytes, so one of the wrong size would displace others."""
+    count = len(QUANTILES)
+    spectrum = (count, len(plan.frequencies))
+    wanted = (spectrum, spectrum, (count, len(plan.rms_bands)), (count,))
+    for row in rows:
+        arrays = (row.log10_psd, row.log10_rolling_psd, row.band_rms, row.bns_range_mpc)
+        if (shapes := tuple(array.shape for array in arrays)) != wanted:
+            raise ValueError(f"a row has shapes {shapes}, but its settings give {wanted}")
