@@ -34,8 +34,8 @@ class LogSpline(Engine):
     size: Annotated[int, Field(ge=4, le=4096)] | None = None
     """How many B-splines. By default it grows as the root of the number of cells."""
     knots: Literal["adaptive", "equal"] = "adaptive"
-    order: Literal[1, 2, 3] = 1
-    """Of the penalised differences."""
+    order: Literal[1, 2, 3] | None = None
+    """Of the penalised differences. By default 1 or 2, sampled."""
     least_sd: Annotated[float, Field(ge=1e-4)] = 0.005
     most_sd: Annotated[float, Field(gt=0)] = 4.0
     """The range of sigma, the standard deviation of a difference."""
@@ -44,6 +44,7 @@ class LogSpline(Engine):
     STREAM: ClassVar[dict[str, Any]] = {
         "size": 24,
         "knots": "equal",
+        "order": 1,
         "ess": 200.0,
         "max_sweeps": 4000,
         "burn_in": 16,
@@ -67,7 +68,7 @@ class LogSpline(Engine):
 @dataclass(frozen=True)
 class _Prior:
     precisions: Floats
-    """Q for each sigma, smoothest first."""
+    """Q for each sigma and order, each close to the one before."""
     constants: Floats
     """log det Q / 2"""
 
@@ -80,9 +81,12 @@ class _Prior:
 
 
 @lru_cache(maxsize=16)
-def _prior(size: int, order: int, least_sd: float, most_sd: float, level_sd: float) -> _Prior:
+def _prior(
+    size: int, order: int | None, least_sd: float, most_sd: float, level_sd: float
+) -> _Prior:
     sds = np.geomspace(least_sd, most_sd, 1 + round(math.log(most_sd / least_sd) / _GRID_STEP))
-    precisions = difference_penalty(size, order) / sds[:, None, None] ** 2
+    rungs = [(order or 1, sd) for sd in sds] + [(2, sd) for sd in sds[::-1] if order is None]
+    precisions = np.array([difference_penalty(size, order) / sd**2 for order, sd in rungs])
     precisions[:, :, 0] += 1 / (size * level_sd**2)
     return _Prior(precisions, np.array([half_log_det(precision) for precision in precisions]))
 

@@ -1,0 +1,89 @@
+"""Prewhitening by an autoregression, with the uncertainty of its order and coefficients."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from streampsd.arrays import Floats
+
+_MOST_ORDER = 1024
+_LEAST_VARIANCE = 1e-26
+"""Relative to the series. Below it a residual is rounding error."""
+
+
+@dataclass(frozen=True)
+class Autoregression:
+    """Fits of every order up to some limit."""
+
+    filters: Floats
+    """(order, lag): 1, -phi_1, -phi_2 and so on, then zeros."""
+    variances: Floats
+    """Of each order's innovations."""
+    samples: int
+
+    @cached_property
+    def chances(self) -> Floats:
+        """The posterior of the order, by Schwarz's approximation."""
+        orders = np.arange(self.variances.size)
+        criterion = self.samples * np.log(self.variances) + math.log(self.samples) * orders
+        chances = np.exp((criterion.min() - criterion) / 2)
+        return chances / chances.sum()
+
+    @property
+    def order(self) -> int:
+        """The most probable."""
+        return int(self.chances.argmax())
+
+    def spectrum(self) -> Floats:
+        """Of the most probable order, at the Fourier frequencies. White noise has its variance."""
+        return self._spectrum(self.filters[self.order], self.variances[self.order])
+
+    def whiten(self, x: Floats) -> Floats:
+        """Innovations of unit variance. The first few take the orders that their past allows."""
+        order = self.order
+        residual = np.convolve(x, self.filters[order, : order + 1])[: x.size]
+        for t in range(order):
+            residual[t] = self.filters[t, : t + 1] @ x[t::-1]
+        return residual / np.sqrt(self.variances[np.minimum(np.arange(x.size), order)])
+
+    def draw_spectra(self, rng: np.random.Generator, draws: int) -> Iterator[Floats]:
+        """Draws of the order, and of the coefficients from their Gaussian posterior."""
+        orders = rng.choice(self.chances.size, draws, p=self.chances)
+        most = orders.max()
+        # The errors of the backward predictors are orthogonal, so they factor the covariance.
+        backward = np.zeros((most, most + 1))
+        for order in range(most):
+            backward[order, 1 : order + 2] = self.filters[order, order::-1]
+        sds = np.sqrt(self.variances[orders, None] / self.variances[:most] / self.samples)
+        noise = rng.standard_normal((draws, most)) * sds * (np.arange(most) < orders[:, None])
+        taps = self.filters[orders, : most + 1] + noise @ backward
+        return map(self._spectrum, taps, self.variances[orders])
+
+    def _spectrum(self, taps: Floats, variance: float) -> Floats:
+        response = np.fft.rfft(taps, self.samples)
+        return variance / (response.real**2 + response.imag**2 + _LEAST_VARIANCE)
+
+
+def fit_autoregression(x: Floats) -> Autoregression:
+    """Burg's method, on a centred series."""
+    most = min(x.size // 3, round(4 * math.sqrt(x.size)), _MOST_ORDER)
+    filters = np.zeros((most + 1, most + 1))
+    filters[:, 0] = 1
+    variances = [float(x @ x) / x.size]
+    forward, backward = x[1:], x[:-1]
+    for order in range(1, most + 1):
+        reflection = 2 * (forward @ backward) / (forward @ forward + backward @ backward)
+        variance = variances[-1] * (1 - reflection**2)
+        if not variance > _LEAST_VARIANCE * variances[0]:
+            break
+        variances.append(variance)
+        shorter = filters[order - 1, : order + 1]
+        filters[order, : order + 1] = shorter - reflection * shorter[::-1]
+        forward, backward = (
+            forward[1:] - reflection * backward[1:],
+            backward[:-1] - reflection * forward[:-1],
+        )
+    return Autoregression(filters[: len(variances)], np.array(variances), x.size)

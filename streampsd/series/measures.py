@@ -1,0 +1,83 @@
+"""How far an estimate lies from a known spectrum, by the measures of the papers.
+
+All but `iae` are from James and Menzies (2022, section 3), and take the natural log of the PSD.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from streampsd.arrays import Floats, Ints
+
+
+def iae(frequencies: Floats, psd: Floats, true_psd: Floats) -> float:
+    """The integrated absolute error of two one-sided PSDs, as the papers scale it.
+
+    Their f(w) on [0, pi] holds half of the variance, whatever the sample rate.
+    """
+    return float(np.trapezoid(np.abs(psd - true_psd), frequencies) / 2)
+
+
+def rmse(log_psd: Floats, true_log_psd: Floats) -> float:
+    return float(np.sqrt(np.mean((log_psd - true_log_psd) ** 2)))
+
+
+def mae(log_psd: Floats, true_log_psd: Floats) -> float:
+    return float(np.mean(np.abs(log_psd - true_log_psd)))
+
+
+def wasserstein(log_psd: Floats, true_log_psd: Floats) -> float:
+    """Between the two sets of values, wherever they lie in frequency."""
+    return mae(np.sort(log_psd), np.sort(true_log_psd))
+
+
+def find_peaks(log_psd: Floats, depth: float = 2.0, reach: int = 1) -> Ints:
+    """Indices of the values that top all within `reach`, and are within `depth` of the highest."""
+    windows = sliding_window_view(np.pad(log_psd, reach, constant_values=-np.inf), 2 * reach + 1)
+    return np.flatnonzero((windows.argmax(axis=1) == reach) & (log_psd >= log_psd.max() - depth))
+
+
+def proximity_matched(peaks: Floats, true_peaks: Floats) -> bool:
+    """Whether the frequencies pair off, each being the one nearest to its partner."""
+    distances = np.abs(np.subtract.outer(peaks, true_peaks))
+    if len(peaks) != len(true_peaks) or not len(peaks):
+        return False
+    by_row = distances == distances.min(axis=1, keepdims=True)
+    by_column = distances == distances.min(axis=0, keepdims=True)
+    return bool(np.array_equal(by_row, by_column) and by_row.sum() == len(peaks))
+
+
+def set_distance(values: Floats, true_values: Floats, p: float = 1.0) -> float:
+    """From each value to the nearest in the other set, as a p-mean with both sets weighed alike."""
+    distances = np.abs(np.subtract.outer(values, true_values)) ** p
+    return float(((distances.min(axis=0).mean() + distances.min(axis=1).mean()) / 2) ** (1 / p))
+
+
+@dataclass(frozen=True)
+class PeakDistances:
+    matched: bool
+    """By `proximity_matched`. If so the next two compare pairs of peaks, and otherwise sets."""
+    frequency: float
+    amplitude: float
+    top_frequency: float
+    top_amplitude: float
+    """Of the highest peak alone."""
+
+
+def peak_distances(
+    frequencies: Floats, log_psd: Floats, true_log_psd: Floats, depth: float = 2.0, p: float = 1.0
+) -> PeakDistances:
+    found, true = find_peaks(log_psd, depth), find_peaks(true_log_psd, depth)
+    matched = proximity_matched(frequencies[found], frequencies[true])
+    if matched:
+        amplitude = float(np.mean(np.abs(log_psd[found] - true_log_psd[true]) ** p) ** (1 / p))
+    else:
+        amplitude = set_distance(log_psd[found], true_log_psd[true], p)
+    return PeakDistances(
+        matched,
+        set_distance(frequencies[found], frequencies[true], p),
+        amplitude,
+        float(abs(frequencies[log_psd.argmax()] - frequencies[true_log_psd.argmax()])),
+        float(abs(log_psd.max() - true_log_psd.max())),
+    )
