@@ -1,0 +1,205 @@
+"""One monitor's samples, on disk from their arrival until their rows and state are safe.
+
+A position counts bytes from the journal's beginning. Each file is named by the position of its
+first byte, so trimming deletes whole files and moves nothing.
+"""
+
+import os
+import struct
+import zlib
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from threading import Lock
+
+import numpy as np
+
+from streampsd.errors import InputError
+from streampsd.samples import Chunk
+from streampsd.store.disk import make_folder, opened, replace_file, sync_folder, write_at
+
+VERSION = 1
+FILE_BYTES = 1 << 20
+
+_MAGIC = b"SPJ"
+_CHANNEL_FILE = "channel"
+# Magic, version, CRC-32 of the body, bytes in the body.
+_FRAME = struct.Struct("<3sBII")
+# GPS start, rate, seconds of data before it, NumPy type, observing. The samples follow.
+_BODY = struct.Struct("<ddd7s?")
+
+
+@dataclass(frozen=True)
+class Record:
+    chunk: Chunk
+    start: int
+    end: int
+    seconds_before: float
+    """The duration of all the chunks before it."""
+
+    @property
+    def seconds_after(self) -> float:
+        return self.seconds_before + _duration(self.chunk)
+
+
+class Journal:
+    """One thread may append while another reads and trims."""
+
+    def __init__(self, folder: Path, channel: str, consumed: int = 0) -> None:
+        """Cuts off a torn tail. New records go after `consumed`, even if the files are gone."""
+        self.folder = folder
+        self.channel = channel
+        self.end = 0
+        """The position after the last durable record."""
+        self.seconds = 0.0
+        """The duration of all the chunks before `end`."""
+        self.end_gps: float | None = None
+        """Where the last chunk ends."""
+        self._lock = Lock()
+        make_folder(folder)
+        if journalled_channel(folder) != channel:
+            replace_file(folder / _CHANNEL_FILE, channel.encode())
+        self._starts = sorted(int(path.stem) for path in folder.glob(f"{'[0-9]' * 20}.log"))
+        self._recover()
+        if self.end < consumed:
+            while self._starts:
+                self._path(self._starts.pop()).unlink()
+            self.end = consumed
+
+    @property
+    def start(self) -> int:
+        with self._lock:
+            return self._starts[0] if self._starts else self.end
+
+    def append(self, chunks: Sequence[Chunk]) -> int:
+        """Makes the first few chunks durable, and returns how many.
+
+        After an OSError none of them counts, and the call may be repeated.
+        """
+        with self._lock:
+            fresh = not self._starts or self.end - self._starts[-1] >= FILE_BYTES
+            file_start = self.end if fresh else self._starts[-1]
+        records: list[bytes] = []
+        end, seconds = self.end, self.seconds
+        for chunk in chunks:
+            records.append(_pack(chunk, end, seconds))
+            end += len(records[-1])
+            seconds += _duration(chunk)
+            if end - file_start >= FILE_BYTES:
+                break
+        _write(self._path(file_start), self.end - file_start, b"".join(records))
+        with self._lock:
+            if fresh:
+                self._starts.append(file_start)
+            self.end, self.seconds, self.end_gps = end, seconds, chunk.gps_start + _duration(chunk)
+        return len(records)
+
+    def read(self, position: int) -> Iterator[Record]:
+        """From `position` on. Damaged bytes are skipped, and leave a hole in the positions."""
+        while span := self._span(position):
+            file_start, position, stop = span
+            with open(self._path(file_start), "rb", buffering=0) as file:
+                data = os.pread(file.fileno(), stop - position, position - file_start)
+            yield from _records(data, position, self.channel)
+            position = stop
+
+    def trim(self, position: int) -> None:
+        """Deletes what lies before `position`, but for the last file, which tells `end_gps`."""
+        with self._lock:
+            spent = self._starts[: max(bisect_right(self._starts, position) - 1, 0)]
+            del self._starts[: len(spent)]
+        for file_start in spent:
+            self._path(file_start).unlink(missing_ok=True)
+
+    def _span(self, position: int) -> tuple[int, int, int] | None:
+        """The start of the file to read next, and the positions to read between."""
+        with self._lock:
+            if position >= self.end or not self._starts:
+                return None
+            index = max(bisect_right(self._starts, position) - 1, 0)
+            file_start, stop, *_ = (*self._starts[index : index + 2], self.end)
+            return file_start, max(position, file_start), stop
+
+    def _recover(self) -> None:
+        while self._starts:
+            file_start = self._starts[-1]
+            path = self._path(file_start)
+            data = path.read_bytes()
+            if data[:3] == _MAGIC and data[3:4] > bytes([VERSION]):
+                raise InputError(
+                    f"{path} is a journal of format {data[3]}, and this streampsd reads format "
+                    f"{VERSION}: upgrade streampsd"
+                )
+            if records := list(_records(data, file_start, self.channel)):
+                last = records[-1]
+                # This also syncs what a killed process wrote and never synced.
+                _write(path, last.end - file_start, b"")
+                sync_folder(self.folder)
+                self.end, self.seconds = last.end, last.seconds_after
+                self.end_gps = last.chunk.gps_start + _duration(last.chunk)
+                return
+            path.unlink()
+            self._starts.pop()
+
+    def _path(self, file_start: int) -> Path:
+        return self.folder / f"{file_start:020d}.log"
+
+
+def journalled_channel(folder: Path) -> str | None:
+    """The channel of the journal in `folder`, if there is one."""
+    try:
+        return (folder / _CHANNEL_FILE).read_bytes().decode(errors="replace")
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def _duration(chunk: Chunk) -> float:
+    return len(chunk.samples) / chunk.sample_rate
+
+
+def _checksum(body: bytes | memoryview, position: int) -> int:
+    """Seeded with the position, so that samples which look like a record cannot pass for one."""
+    return zlib.crc32(body, position & 0xFFFFFFFF)
+
+
+def _pack(chunk: Chunk, position: int, seconds: float) -> bytes:
+    dtype = chunk.samples.dtype.str.encode()
+    body = _BODY.pack(chunk.gps_start, chunk.sample_rate, seconds, dtype, chunk.observing)
+    body += chunk.samples.tobytes()
+    return _FRAME.pack(_MAGIC, VERSION, _checksum(body, position), len(body)) + body
+
+
+def _records(data: bytes, position: int, channel: str) -> Iterator[Record]:
+    """The sound records in `data`, which starts at `position`."""
+    offset = 0
+    while 0 <= offset <= len(data) - _FRAME.size:
+        magic, _, checksum, length = _FRAME.unpack_from(data, offset)
+        end = offset + _FRAME.size + length
+        body = memoryview(data)[offset + _FRAME.size : end]
+        whole = magic == _MAGIC and len(body) == length >= _BODY.size
+        if not whole or checksum != _checksum(body, position + offset):
+            offset = data.find(_MAGIC, offset + 1)
+            continue
+        gps_start, sample_rate, seconds, dtype, observing = _BODY.unpack_from(body)
+        samples = np.frombuffer(bytes(body[_BODY.size :]), dtype.rstrip(b"\0").decode())
+        chunk = Chunk(channel, gps_start, sample_rate, samples, observing)
+        yield Record(chunk, position + offset, position + end, seconds)
+        offset = end
+
+
+def _write(path: Path, offset: int, data: bytes) -> None:
+    """Durably makes `data` the end of the file, from `offset` on."""
+    with opened(path, os.O_WRONLY | os.O_CREAT) as descriptor:
+        try:
+            if os.fstat(descriptor).st_size > offset:
+                os.ftruncate(descriptor, offset)
+            write_at(descriptor, data, offset)
+            os.fsync(descriptor)
+            if offset == 0:
+                sync_folder(path.parent)
+        except OSError:
+            with suppress(OSError):
+                os.ftruncate(descriptor, offset)
+            raise
