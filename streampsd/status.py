@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from streampsd.conditioning.plan import Plan
+from streampsd.events import Event
 from streampsd.rows import Result
 from streampsd.settings import Analysis
 
@@ -21,6 +22,7 @@ class MonitorStatus:
     unconverged: int = 0
     events: Counter[str] = field(default_factory=Counter)
     """By kind, since start-up."""
+    last_change: Event | None = None
     step_seconds: float = 0.0
     """CPU time of all steps since start-up."""
     backlog_seconds: float = 0.0

@@ -1,0 +1,48 @@
+"""streampsd demo"""
+
+import math
+from argparse import ArgumentParser, Namespace
+from functools import partial
+from pathlib import Path
+
+from streampsd.errors import InputError
+
+_SEGMENT_SECONDS = 4
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--duration", type=float, default=120, metavar="S", help="seconds of data (default 120)"
+    )
+    parser.add_argument(
+        "--speed",
+        type=float,
+        default=1,
+        metavar="X",
+        help="times real time; 0 is as fast as possible (default 1)",
+    )
+    parser.add_argument("--out", type=Path, metavar="STORE", help="keep the results here")
+    parser.add_argument(
+        "--listen",
+        metavar="HOST:PORT",
+        help="for the status page (default 127.0.0.1:9714, or any free port if that is taken)",
+    )
+
+
+def run(args: Namespace) -> None:
+    from streampsd.config import host_and_port
+    from streampsd.daemon import demo, logs
+
+    if not _SEGMENT_SECONDS <= args.duration < math.inf:
+        raise InputError(
+            f"--duration must be at least one segment, {_SEGMENT_SECONDS} s, not {args.duration:g}"
+        )
+    if not 0 <= args.speed < math.inf:
+        raise InputError(f"--speed must be 0 or a positive number, not {args.speed:g}")
+    if args.listen is not None:
+        try:
+            host_and_port(args.listen)
+        except InputError as error:
+            raise InputError(f"--listen {error}") from None
+    logs.configure("warning")
+    demo.run(args.duration, args.speed, args.out, args.listen, partial(print, flush=True))

@@ -1,0 +1,34 @@
+"""What all the monitors of a daemon share."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import Executor
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from streampsd.config import Config
+from streampsd.daemon.executors import Pool
+from streampsd.daemon.faults import Faults
+from streampsd.feeds.outbox import Outbox
+from streampsd.status import Status
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Plant:
+    config: Config
+    status: Status
+    faults: Faults
+    outbox: Outbox
+    pool: Pool
+    slots: asyncio.Semaphore
+    """Held while a batch of segments is in memory. Monitors take turns in order of asking."""
+    disk: Executor
+    """One queue for reading journals and writing the store, so a slow store slows the reading."""
+    locks: ExitStack
+    """Released once `disk` has done its last write."""
+
+    async def on_disk(self, fn: Callable[..., T], *args: Any) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self.disk, fn, *args)

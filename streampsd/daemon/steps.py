@@ -1,0 +1,50 @@
+"""What a worker does. The numerical code is imported here, so the daemon never loads it."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from streampsd.errors import InputError
+from streampsd.rows import Result
+from streampsd.samples import Segment
+from streampsd.settings import Analysis
+from streampsd.store.codec import decode, encode
+
+_BUDGET_SECONDS = 0.5
+"""A batch stops early, so that its first row is soon stored and other monitors get their turn."""
+
+
+@dataclass(frozen=True)
+class Stepped:
+    state: bytes | None
+    results: list[Result]
+    """Of the first few segments: at least one."""
+    cpu_seconds: float
+
+
+def advance(
+    name: str, settings: Analysis, saved: bytes | None, segments: Sequence[Segment]
+) -> Stepped:
+    from streampsd.monitor import MonitorState, step
+
+    started, cpu_before = time.monotonic(), time.thread_time()
+    state = None if saved is None else decode(MonitorState, saved)
+    results = []
+    for segment in segments:
+        state, result = step(name, settings, state, segment)
+        results.append(result)
+        if time.monotonic() - started > _BUDGET_SECONDS:
+            break
+    saved = None if state is None else encode(state)
+    return Stepped(saved, results, time.thread_time() - cpu_before)
+
+
+def check(entries: Mapping[str, Analysis]) -> None:
+    """Raises InputError for an engine or an option that does not exist."""
+    from streampsd import monitor
+
+    for name, settings in entries.items():
+        try:
+            monitor.check(settings)
+        except InputError as error:
+            raise InputError(f"monitors.{name}: {error}") from None
