@@ -28,7 +28,7 @@ class Cells:
 
     def ordinates(self, x: Floats, taper: float) -> tuple[Ordinates, float]:
         """The periodogram over its mean, and that mean. White noise has its variance."""
-        window = _tukey(x.size, taper)
+        window = tukey(x.size, taper)
         energy = window @ window
         power = self.mean(np.abs(np.fft.rfft((x - x.mean()) * window)) ** 2 / energy)
         level = float(power[self._inner].mean())
@@ -40,7 +40,7 @@ class Cells:
         return Ordinates(2 * self.cycles_per_sample, power, count), level
 
 
-def _tukey(samples: int, taper: float) -> Floats:
+def tukey(samples: int, taper: float) -> Floats:
     """Flat, but for cosine ramps over the share `taper` of its length."""
     if taper == 0:
         return np.ones(samples)

@@ -45,7 +45,7 @@ class Posterior:
 
     def interval(self, level: float = 0.9) -> tuple[Floats, Floats]:
         """(low, high): at each frequency by itself, with equal tails."""
-        _check_level(level)
+        check_level(level)
         low, high = np.quantile(self.draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return low, high
 
@@ -55,7 +55,7 @@ class Posterior:
         It is the median give or take a multiple of the median absolute deviation (Maturana-Russel
         and Meyer), cut off at zero. With `log`, that of the log PSD, which stays above zero.
         """
-        _check_level(level)
+        check_level(level)
         draws = np.log(self.draws) if log else self.draws
         centre = np.median(draws, axis=0)
         deviations = np.abs(draws - centre)
@@ -68,7 +68,7 @@ class Posterior:
 
     def peaks(self, prominence: float = 2.0, level: float = 0.9) -> list[Peak]:
         """Where the median stands `prominence` times above its surroundings, highest first."""
-        _check_level(level)
+        check_level(level)
         if not (isinstance(prominence, Real) and prominence >= 1):
             raise InputError(f"prominence is a ratio of powers, from 1 up, not {prominence!r}")
         return posterior_peaks(self.frequencies, self.median, self.draws, prominence, level)
@@ -86,6 +86,6 @@ class Posterior:
         )
 
 
-def _check_level(level: Any) -> None:
+def check_level(level: Any) -> None:
     if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise InputError(f"the level must lie between 0 and 1, such as 0.9, not {level!r}")
