@@ -1,10 +1,11 @@
-"""Thinning a spectrum to bands of equal width in log frequency."""
+"""Spectra on other frequencies than their own: log bands, or another grid."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from streampsd.arrays import Floats, Ints
+from streampsd.store.spectrum import Spectrum
 
 
 @dataclass(frozen=True)
@@ -28,3 +29,8 @@ class LogBands:
     def asd(self, log10_psd: Floats) -> Floats:
         """The root of the mean PSD, which keeps the power of lines."""
         return np.sqrt(self.mean(10.0 ** np.asarray(log10_psd, dtype=float)))
+
+
+def median_on(spectrum: Spectrum, frequencies: Floats) -> Floats:
+    """Its median log10 PSD at these frequencies. NaN outside its own."""
+    return np.interp(frequencies, spectrum.frequencies, spectrum.log10_psd[1], np.nan, np.nan)

@@ -1,8 +1,8 @@
-"""Whether a monitor's newest spectrum still describes the present."""
+"""Whether the daemon is well, and whether a monitor's newest spectrum describes the present."""
 
 from typing import Literal, get_args
 
-from streampsd.status import MonitorStatus
+from streampsd.status import MonitorStatus, Status
 
 State = Literal["waiting", "starting", "live", "silent", "stalled", "failed"]
 STATES: tuple[State, ...] = get_args(State)
@@ -25,3 +25,11 @@ def state_of(monitor: MonitorStatus, now_unix: float) -> State:
     if monitor.received_unix < oldest:
         return "silent"
     return "starting" if monitor.latest is None else "stalled"
+
+
+def problems(status: Status) -> list[str]:
+    """Why the daemon is not ready."""
+    found = [f"feed {name} is not subscribed" for name, up in status.feeds_ready.items() if not up]
+    if status.store_error is not None:
+        found.append(f"the store cannot be written: {status.store_error}")
+    return found

@@ -9,11 +9,15 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 
 from streampsd import __version__
 from streampsd.arrays import Floats
+from streampsd.conditioning.plan import plan_for
+from streampsd.errors import InputError
 from streampsd.events import KINDS
 from streampsd.gpstime import unix_from_gps
-from streampsd.rows import Row
+from streampsd.rows import Flag, Row
 from streampsd.status import MonitorStatus, Status
-from streampsd.web.bands import LogBands
+from streampsd.store.baseline import read_baseline
+from streampsd.store.spectrum import Spectrum
+from streampsd.web.bands import LogBands, median_on
 from streampsd.web.freshness import STATES, state_of
 
 PREFIX = "streampsd_"
@@ -46,6 +50,8 @@ HELP = {
     "lag_seconds": "The clock minus the time stamp at the end of the newest segment.",
     "last_change_timestamp_seconds": "When the newest change happened, by the data's time stamps.",
     "last_change_power_ratio": "Power after over power before the newest change, in its band.",
+    "baseline_pinned": "1 if a baseline is pinned and can be read.",
+    "observing": "0 while the monitor's gate says that the instrument is not observing.",
     "effective_sample_size": "Least effective sample size of the newest segment posterior.",
     "rhat": "Split R-hat of the newest segment posterior.",
     "swap_acceptance_ratio": "Least share of swaps accepted between neighbouring temperatures.",
@@ -94,11 +100,20 @@ class _Collector:
         for each in STATES:
             yield "monitor_state", {"state": each}, each == state
         yield from _progress(monitor, self.now_unix)
-        if state == "live" and monitor.latest is not None and monitor.plan is not None:
-            row = monitor.latest.row
-            yield from _sampler(row)
-            yield from _derived(row, monitor.plan.rms_bands)
-            yield from _spectrum(row, monitor.latest.frequencies, None)
+        baseline = self._baseline(monitor)
+        yield "baseline_pinned", {}, baseline is not None
+        if state == "live" and (latest := monitor.latest) is not None:
+            plan = plan_for(monitor.settings, latest.sample_rate)
+            yield from _diagnostics(latest.row)
+            yield from _derived(latest.row, plan.rms_bands)
+            yield from _spectrum(latest.row, latest.frequencies, baseline)
+
+    def _baseline(self, monitor: MonitorStatus) -> Spectrum | None:
+        """One damaged file must not cost the whole scrape. The status page names it."""
+        try:
+            return read_baseline(self.status.store, monitor.name)
+        except (InputError, OSError):
+            return None
 
 
 def _family(name: str) -> Metric:
@@ -149,12 +164,13 @@ def _progress(monitor: MonitorStatus, now_unix: float) -> Iterator[Reading]:
         if monitor.latest is not None:
             end = unix_from_gps(monitor.latest.row.gps_start + monitor.plan.duration)
             yield "lag_seconds", {}, now_unix - end
-    if (change := getattr(monitor, "last_change", None)) is not None:
+    if (change := monitor.last_change) is not None:
         yield "last_change_timestamp_seconds", {}, unix_from_gps(change.gps)
         yield "last_change_power_ratio", {}, change.details["power_ratio"]
 
 
-def _sampler(row: Row) -> Iterator[Reading]:
+def _diagnostics(row: Row) -> Iterator[Reading]:
+    yield "observing", {}, not row.flags & Flag.NOT_OBSERVING
     yield "effective_sample_size", {}, row.ess
     yield "rhat", {}, row.rhat
     yield "swap_acceptance_ratio", {}, row.swap_rate
@@ -166,21 +182,20 @@ def _derived(row: Row, rms_bands: tuple[tuple[float, float], ...]) -> Iterator[R
     names = [f"{low:g}-{high:g}" for low, high in rms_bands]
     for bound, reach, rms in zip(BOUNDS, row.bns_range_mpc, row.band_rms, strict=True):
         yield "bns_range_mpc", {"bound": bound}, reach
-        # Not strict: right after a change of rate, the row still has the old bands.
-        for band, value in dict(zip(names, rms, strict=False)).items():
+        for band, value in dict(zip(names, rms, strict=True)).items():
             yield "band_rms", {"band": band, "bound": bound}, value
 
 
-def _spectrum(row: Row, frequencies: Floats, log10_baseline: Floats | None) -> Iterator[Reading]:
+def _spectrum(row: Row, frequencies: Floats, baseline: Spectrum | None) -> Iterator[Reading]:
     bands = LogBands.over(frequencies, _BANDS)
     curves = [
         ("asd", {"bound": bound}, asd)
         for bound, asd in zip(BOUNDS, bands.asd(row.log10_rolling_psd), strict=True)
     ]
     curves.append(("segment_asd", {}, bands.asd(row.log10_psd[1])))
-    if log10_baseline is not None:
+    if baseline is not None:
         # The mean of logs, so that one breathing line does not speak for its whole band.
-        ratio = 10 ** bands.mean(row.log10_rolling_psd[1] - log10_baseline)
+        ratio = 10 ** bands.mean(row.log10_rolling_psd[1] - median_on(baseline, frequencies))
         curves.append(("baseline_ratio", {}, ratio))
     centres = _distinct_labels(bands.centres)
     for name, labels, values in curves:

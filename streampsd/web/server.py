@@ -14,7 +14,9 @@ from aiohttp import web
 
 from streampsd.errors import StreampsdError
 from streampsd.status import Status
+from streampsd.web.freshness import problems
 from streampsd.web.metrics import exposition
+from streampsd.web.page import Page
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -33,7 +35,9 @@ class Address(NamedTuple):
 async def serve(status: Status, host: str, port: int) -> AsyncIterator[Address]:
     """Answers requests while the block runs. Port 0 takes any free port."""
     routes = _Routes(status)
-    runner = web.AppRunner(routes.application(), access_log=None, shutdown_timeout=1)
+    runner = web.AppRunner(
+        routes.application(), access_log=None, shutdown_timeout=1, handler_cancellation=True
+    )
     await runner.setup()
     try:
         try:
@@ -54,18 +58,21 @@ async def serve(status: Status, host: str, port: int) -> AsyncIterator[Address]:
 class _Routes:
     def __init__(self, status: Status) -> None:
         self._status = status
-        # A thread of its own: however many scrapes come, the journal's writes never queue.
+        # Threads of their own: the journal never queues behind a scrape, nor that behind a page.
         self._scrapes = ThreadPoolExecutor(1, "scrape")
+        self._pages = ThreadPoolExecutor(2, "page")
 
     def application(self) -> web.Application:
         app = web.Application()
         app.router.add_get("/healthz", self._healthz)
         app.router.add_get("/readyz", self._readyz)
         app.router.add_get("/metrics", self._metrics)
+        app.add_routes(Page(self._status, self._pages).routes())
         return app
 
     def close(self) -> None:
-        self._scrapes.shutdown(wait=False, cancel_futures=True)
+        for threads in (self._scrapes, self._pages):
+            threads.shutdown(wait=False, cancel_futures=True)
 
     async def _healthz(self, _: web.Request) -> web.Response:
         return web.Response(text="ok\n")
@@ -73,21 +80,13 @@ class _Routes:
     async def _readyz(self, _: web.Request) -> web.Response:
         if self._status.ready:
             return web.Response(text="ready\n")
-        return web.Response(status=503, text="\n".join(_problems(self._status)) + "\n")
+        return web.Response(status=503, text="\n".join(problems(self._status)) + "\n")
 
     async def _metrics(self, _: web.Request) -> web.Response:
         body = await asyncio.get_running_loop().run_in_executor(
             self._scrapes, exposition, _snapshot(self._status), time.time()
         )
         return web.Response(body=body, headers={"Content-Type": _METRICS_TYPE})
-
-
-def _problems(status: Status) -> list[str]:
-    """Why the daemon is not ready."""
-    found = [f"feed {name} is not subscribed" for name, up in status.feeds_ready.items() if not up]
-    if status.store_error is not None:
-        found.append(f"the store cannot be written: {status.store_error}")
-    return found
 
 
 def _snapshot(status: Status) -> Status:

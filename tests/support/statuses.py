@@ -35,7 +35,7 @@ def flat_result(plan, gps_start=GPS, log10_psd=-46.0, *, strain=True, events=(),
         band_rms=np.outer([0.9, 1.0, 1.1], np.full(len(plan.rms_bands), 10 ** (level.mean() / 2))),
         bns_range_mpc=np.array([138.0, 140.0, 142.0]) if strain else np.full(3, np.nan),
     )
-    return Result(row, tuple(events), plan.frequencies, level.copy())
+    return Result(row, tuple(events), plan.sample_rate, plan.frequencies, level.copy())
 
 
 def live_monitor(name="h1", sample_rate=4096, age_seconds=0.0, **settings):

@@ -1,0 +1,179 @@
+// The traces and layout of each figure. Spectra and RMS arrive as log10.
+
+import { counted, plain, stamp, utc } from "./format.js";
+import { colour, rem } from "./plot.js";
+
+const BLUE = "#5cc8ff";
+const ORANGE = "#ffa24d";
+const BANDS = [BLUE, ORANGE, "#7be08a", "#c79bff", "#f2e36b", "#ff8f8f", "#d9dee6"];
+const SYMBOLS = { change: "diamond", transient: "triangle-down", line: "circle", gap: "square" };
+const DIVERGING = [
+  [0, "#c4ecff"], [0.22, "#2f8fe0"], [0.5, "#161c26"], [0.78, "#e2662b"], [1, "#ffe6a3"],
+];
+const DECIBELS = 5;
+const AT_FREQUENCY = "%{x:.5~g} Hz: %{y:.3~g}";
+
+export function spectrum({ frequencies, rolling, segment, periodogram, baseline, unit }) {
+  const line = (name, logs, style) =>
+    logs && { ...curve(name, frequencies, linear(logs), style), hovertemplate: AT_FREQUENCY };
+  const [band, median] = banded("Rolling median", frequencies, rolling.map(linear), BLUE);
+  const data = [
+    line("Periodogram", periodogram, { color: "#46546a", width: 1 }),
+    line("Pinned baseline", baseline, { color: "#e8edf4", width: 1 }),
+    line("This segment", segment, { color: ORANGE, width: 1.2 }),
+    { ...band, name: "90% credible band", showlegend: true },
+    { ...median, hovertemplate: AT_FREQUENCY },
+  ];
+  return {
+    data: data.filter(Boolean),
+    layout: {
+      xaxis: frequencyAxis(frequencies),
+      yaxis: asdAxis(unit, [rolling[1], baseline ?? []], 0.5),
+    },
+  };
+}
+
+export function spectrogram({ time_edges, frequency_edges, decibels, events }) {
+  const picture = {
+    type: "heatmap",
+    x: time_edges.map(stamp),
+    y: frequency_edges,
+    z: decibels,
+    zmin: -DECIBELS,
+    zmax: DECIBELS,
+    colorscale: DIVERGING,
+    colorbar: { title: { text: "Power ratio (dB)", side: "right" }, thickness: rem(0.8), outlinewidth: 0, ypad: 0 },
+    hoverongaps: false,
+    hovertemplate: "%{x|%H:%M:%S}, %{y:.4~g} Hz: %{z} dB<extra></extra>",
+  };
+  return {
+    data: [picture, ...Object.keys(SYMBOLS).map((kind) => markers(kind, events))],
+    layout: {
+      xaxis: { ...timeAxis(time_edges), showgrid: false },
+      yaxis: { ...frequencyAxis(frequency_edges), showgrid: false },
+      yaxis2: { overlaying: "y", range: [0, 1], fixedrange: true, visible: false },
+      shapes: changeLines(events),
+      plot_bgcolor: "#000",
+    },
+  };
+}
+
+export function trend({ times, time_edges, range_mpc, rms, events, unit }, figure) {
+  const x = times.map(stamp);
+  const layout = { xaxis: { ...timeAxis(time_edges), nticks: 5 }, shapes: changeLines(events) };
+  if (figure === "range") {
+    const yaxis = { title: { text: "BNS range (Mpc)" } };
+    const margin = { l: rem(4.2), r: rem(1.2), t: rem(1), b: rem(3.4) };
+    const data = banded("Range", x, range_mpc, BLUE);
+    return { data, layout: { ...layout, yaxis, margin, showlegend: false } };
+  }
+  const data = rms.flatMap(({ band, quantiles }, index) =>
+    banded(band, x, quantiles.map(linear), BANDS[index % BANDS.length]),
+  );
+  const yaxis = logAxis(`RMS (${plain(unit || "input units")})`);
+  return { data, layout: { ...layout, yaxis } };
+}
+
+export function around({ event, before, after, unit }) {
+  const sides = [["Before", before, BLUE], ["After", after, ORANGE]].filter(([, side]) => side);
+  const data = sides.flatMap(([name, { frequencies, quantiles, segments }, shade]) =>
+    banded(`${name} (${counted(segments, "segment")})`, frequencies, quantiles.map(linear), shade),
+  );
+  const layout = {
+    xaxis: frequencyAxis((after ?? before).frequencies),
+    yaxis: asdAxis(unit, sides.map(([, side]) => side.quantiles[1]), 0.15),
+    shapes: bandOf(event),
+  };
+  if (after?.decibels) {
+    const ratio = curve("Ratio", after.frequencies, after.decibels, { color: colour("text"), width: 1.5 });
+    data.push({ ...ratio, yaxis: "y2", showlegend: false });
+    layout.xaxis.anchor = "y2";
+    layout.yaxis.domain = [0.32, 1];
+    layout.yaxis2 = {
+      domain: [0, 0.28],
+      title: { text: "After / before (dB)" },
+      zeroline: true,
+      zerolinecolor: colour("quiet"),
+    };
+  }
+  return { data, layout };
+}
+
+function linear(logs) {
+  return logs.map((value) => (value === null ? null : 10 ** value));
+}
+
+function curve(name, x, y, line) {
+  return { name, uid: name.replace(/\W/g, "_"), x, y, line, mode: x.length > 3 ? "lines" : "lines+markers" };
+}
+
+function banded(name, x, [low, median, high], shade) {
+  const band = { ...outline(x, low, high), fill: "toself", fillcolor: `${shade}55`, mode: "none" };
+  return [
+    { ...band, legendgroup: name, showlegend: false, hoverinfo: "skip" },
+    { ...curve(name, x, median, { color: shade, width: 1.8 }), legendgroup: name },
+  ];
+}
+
+// One closed shape for each unbroken stretch, so that no band is drawn across a gap.
+function outline(x, low, high) {
+  const shape = { x: [], y: [] };
+  for (let first = 0, end; first < x.length; first = end + 1) {
+    end = low.indexOf(null, first);
+    if (end < 0) end = x.length;
+    const along = x.slice(first, end);
+    shape.x = shape.x.concat(along, [...along].reverse(), [null]);
+    shape.y = shape.y.concat(high.slice(first, end), low.slice(first, end).reverse(), [null]);
+  }
+  return shape;
+}
+
+function markers(kind, events) {
+  const chosen = events.filter((event) => event.kind === kind);
+  return {
+    name: kind,
+    uid: kind,
+    x: chosen.map((event) => stamp(event.time)),
+    y: chosen.map(() => 0.95),
+    yaxis: "y2",
+    mode: "markers",
+    marker: { symbol: SYMBOLS[kind], color: colour(kind), size: rem(0.85), line: { color: "#000", width: 1 } },
+    customdata: chosen.map(({ id, gps }) => ({ id, gps })),
+    hovertext: chosen.map((event) => `${utc(event.time)}<br>${plain(event.text)}`),
+    hoverinfo: "text",
+  };
+}
+
+function changeLines(events) {
+  const line = { color: colour("change"), width: 1.5, dash: "dot" };
+  return events
+    .filter((event) => event.kind === "change")
+    .map(({ time }) => ({ type: "line", x0: stamp(time), x1: stamp(time), yref: "paper", y0: 0, y1: 1, line }));
+}
+
+function bandOf({ f_low, f_high, frequency, kind }) {
+  const [x0, x1] = frequency ? [frequency / 1.01, frequency * 1.01] : [f_low, f_high];
+  const fill = { fillcolor: colour(kind), opacity: 0.12, line: { width: 0 }, layer: "below" };
+  return x0 && x1 ? [{ type: "rect", x0, x1, yref: "paper", y0: 0, y1: 1, ...fill }] : [];
+}
+
+function logAxis(text) {
+  return { type: "log", title: { text }, exponentformat: "power", minorloglabels: "complete" };
+}
+
+function frequencyAxis(frequencies) {
+  const range = [frequencies[0], frequencies.at(-1)].map(Math.log10);
+  return { ...logAxis("Frequency (Hz)"), range, tickformat: ".6~g" };
+}
+
+// The range moves in steps, so that the picture holds still between segments.
+function asdAxis(unit, curves, below) {
+  const logs = curves.flat().filter((value) => value !== null);
+  const low = Math.floor(4 * (Math.min(...logs) - below)) / 4;
+  const high = Math.ceil(4 * (Math.max(...logs) + 0.1)) / 4;
+  return { ...logAxis(`ASD (${plain(unit || "input units")} / √Hz)`), range: [low, high] };
+}
+
+function timeAxis(edges) {
+  return { type: "date", range: [stamp(edges[0]), stamp(edges.at(-1))], title: { text: "UTC", standoff: 0 } };
+}

@@ -1,0 +1,107 @@
+// One Plotly figure that keeps the operator's zoom while new data arrive.
+
+export function colour(name) {
+  return getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
+}
+
+export function rem(count) {
+  return count * parseFloat(getComputedStyle(document.documentElement).fontSize);
+}
+
+const CONFIG = { displayModeBar: false, doubleClick: false, showTips: false };
+// With a fixed revision, a curve hidden through the legend stays hidden.
+const LEGEND = {
+  orientation: "h", traceorder: "normal", x: 1, xanchor: "right", y: 1, yanchor: "bottom",
+  uirevision: 1,
+};
+
+export class Plot {
+  #node;
+  #reset;
+  #onEvent;
+  #make = null;
+  #zoom = {};
+  #dragging = false;
+  #overdue = false;
+
+  constructor(id, onEvent = null) {
+    this.#node = document.getElementById(id);
+    this.#reset = this.#node.parentElement.querySelector(".reset");
+    this.#onEvent = onEvent;
+    this.#reset.addEventListener("click", () => this.unzoom());
+    this.#node.addEventListener("pointerdown", () => (this.#dragging = true));
+    for (const end of ["pointerup", "pointercancel", "contextmenu"]) {
+      addEventListener(end, () => setTimeout(() => this.#release(), 100));
+    }
+    new ResizeObserver(() => this.#render()).observe(this.#node);
+  }
+
+  // `make` gives {data, layout}. It is called again when the plot's size changes.
+  draw(make) {
+    this.#make = make;
+    this.#render();
+  }
+
+  clear() {
+    this.#make = null;
+    this.unzoom();
+    Plotly.purge(this.#node);
+    this.#node.replaceChildren();
+  }
+
+  unzoom() {
+    this.#zoom = {};
+    this.#reset.hidden = true;
+    this.#render();
+  }
+
+  #release() {
+    this.#dragging = false;
+    if (this.#overdue) this.#render();
+  }
+
+  #render() {
+    // Drawing would end the drag.
+    this.#overdue = this.#dragging;
+    if (this.#dragging || !this.#make || !this.#node.clientWidth) return;
+    const { data, layout } = this.#make();
+    const first = !this.#node.data;
+    Plotly.react(this.#node, data, this.#styled(layout), CONFIG);
+    if (first) this.#listen();
+  }
+
+  #styled(layout) {
+    const styled = {
+      width: this.#node.clientWidth,
+      height: this.#node.clientHeight,
+      margin: { l: rem(5.2), r: rem(1.2), t: rem(2), b: rem(3.4) },
+      paper_bgcolor: colour("panel"),
+      plot_bgcolor: colour("page"),
+      font: { family: "system-ui, sans-serif", size: rem(0.9), color: colour("quiet") },
+      hoverlabel: { bgcolor: colour("panel"), font: { size: rem(0.9), color: colour("text") } },
+      legend: { ...LEGEND },
+      showlegend: true,
+      ...layout,
+    };
+    for (const name of Object.keys(layout).filter((key) => /^[xy]axis/.test(key))) {
+      const zoomed = this.#zoom[name] ? { range: [...this.#zoom[name]], autorange: false } : {};
+      const base = { gridcolor: colour("rule"), zeroline: false, automargin: true };
+      styled[name] = { ...base, ...layout[name], ...zoomed };
+    }
+    return styled;
+  }
+
+  #listen() {
+    this.#node.on("plotly_doubleclick", () => this.unzoom());
+    this.#node.on("plotly_click", ({ points }) => {
+      if (points[0].customdata) this.#onEvent?.(points[0].customdata);
+    });
+    this.#node.on("plotly_relayout", (changes) => {
+      for (const [name, key] of Object.keys(changes).map((path) => path.split("."))) {
+        if (!key?.startsWith("range")) continue;
+        this.#zoom[name] = [...this.#node.layout[name].range];
+        this.#reset.hidden = false;
+      }
+    });
+  }
+}

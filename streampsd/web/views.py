@@ -1,0 +1,220 @@
+"""What the status page shows, as JSON values. These read the store, so they run in a thread."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streampsd.arrays import Floats, Ints
+from streampsd.events import Event
+from streampsd.gpstime import unix_from_gps
+from streampsd.products.describe import detail
+from streampsd.rows import Flag, Row
+from streampsd.status import MonitorStatus
+from streampsd.store.part import read_parts
+from streampsd.store.reader import MonitorReader
+from streampsd.store.spectrogram import Spectrogram, spectrogram
+from streampsd.store.spectrum import Spectrum
+from streampsd.web.bands import LogBands, median_on
+from streampsd.web.freshness import state_of
+
+Json = dict[str, Any]
+Reference = Literal["start", "rolling", "baseline"]
+
+_EVENTS_LISTED = 100
+_EVENTS_MARKED = 300
+_MOST_BINS = 8192
+_COLUMNS = 240
+_BANDS = 120
+_REFERENCE_COLUMNS = 8
+
+
+@dataclass(frozen=True)
+class MonitorView:
+    """Times go out as Unix seconds, and spectra as log10 of the amplitude spectral density."""
+
+    store: Path
+    monitor: MonitorStatus
+
+    def summary(self, now_unix: float) -> Json:
+        monitor = self.monitor
+        state = state_of(monitor, now_unix)
+        return {
+            "name": monitor.name,
+            "channel": monitor.channel,
+            "engine": monitor.settings.engine,
+            "plan": monitor.plan and monitor.plan.describe(),
+            "segment_seconds": monitor.plan and monitor.plan.duration,
+            "state": state,
+            "error": monitor.error,
+            "received": monitor.received_unix,
+            "finished": monitor.finished_unix,
+            "backlog_seconds": monitor.backlog_seconds,
+            "row": _figures(monitor.latest.row) if monitor.latest and state == "live" else None,
+        }
+
+    def stored(self) -> Json:
+        """Small, and different whenever the history is."""
+        reader = self._reader()
+        if reader is None:
+            return {"rows": 0, "events": [], "baseline": None}
+        baseline, events = reader.baseline(), reader.recent_events(_EVENTS_LISTED)
+        changes = [event for event in events if event.kind == "change"]
+        change = changes[-1] if changes else self.monitor.last_change
+        return {
+            "rows": reader.rows,
+            "events": _listed(events),
+            "last_change": change and _listed([change])[0],
+            "end": reader.end_gps and unix_from_gps(reader.end_gps),
+            "baseline": baseline and unix_from_gps(baseline.gps_end),
+            "segment_seconds": reader.parts[-1].duration if reader.parts else None,
+        }
+
+    def spectrum(self) -> Json | None:
+        """The newest row. After a restart the store has one, though no periodogram."""
+        reader, latest = self._reader(), self.monitor.latest
+        if latest is not None:
+            frequencies, gps = latest.frequencies, latest.row.gps_start
+            rolling = latest.row.log10_rolling_psd
+            others = {"segment": latest.row.log10_psd[1], "periodogram": latest.log10_periodogram}
+        elif reader is not None and (last := reader.latest()) is not None:
+            frequencies, gps, rolling, others = last.frequencies, last.gps_start, last.log10_psd, {}
+        else:
+            return None
+        if reader is not None and (baseline := reader.baseline()) is not None:
+            others["baseline"] = median_on(baseline, frequencies)
+        kept = _drawn_bins(frequencies, rolling[1])
+        return {
+            "time": unix_from_gps(gps),
+            "gps": gps,
+            "unit": reader.unit if reader else self.monitor.settings.unit,
+            "frequencies": frequencies[kept].tolist(),
+            "rolling": _plain(rolling[:, kept] / 2),
+            **{name: _plain(curve[kept] / 2) for name, curve in others.items()},
+        }
+
+    def history(self, segments: int, reference: Reference) -> Json | None:
+        """The time of so many segments, up to the newest stored one."""
+        reader = self._reader()
+        if reader is None or (end := reader.end_gps) is None:
+            return None
+        start = end - segments * reader.parts[-1].duration
+        picture = spectrogram(reader, start, end, _COLUMNS, _BANDS)
+        level = _reference(picture, reference, reader.baseline())
+        return {
+            "unit": reader.unit,
+            "time_edges": [unix_from_gps(gps) for gps in picture.gps_edges],
+            "frequency_edges": picture.frequency_edges.tolist(),
+            "decibels": _plain(10 * (picture.log10_psd - level).T, 1),
+            "events": _marked(_listed(list(reader.events(start, end)))),
+            **_trends(reader, start, end),
+        }
+
+    def around(self, event_id: str, gps: float) -> Json | None:
+        """The spectra before and after an event."""
+        reader = self._reader()
+        near = reader.events(gps - 1, gps + 1) if reader else ()
+        event = next((event for event in near if event.id == event_id), None)
+        if reader is None or event is None:
+            return None
+        before, after = reader.around(event)
+        return {
+            "event": _listed([event])[0],
+            "unit": reader.unit,
+            "before": before and _curve(before),
+            "after": after and _curve(after, before),
+        }
+
+    def _reader(self) -> MonitorReader | None:
+        parts = read_parts(self.store, self.monitor.name)
+        return MonitorReader(self.store, self.monitor.name, parts) if parts else None
+
+
+def _plain(values: ArrayLike, decimals: int = 3) -> Any:
+    """JSON has no NaN."""
+    rounded = np.round(np.asarray(values, dtype=float), decimals)
+    return np.where(np.isfinite(rounded), rounded.astype(object), np.array(None)).tolist()
+
+
+def _figures(row: Row) -> Json:
+    return {
+        "range_mpc": _plain(row.bns_range_mpc) if np.isfinite(row.bns_range_mpc).all() else None,
+        "change_probability": _plain(row.change_probability),
+        "pool_segments": int(row.pool_segments),
+        "ess": _plain(row.ess),
+        "flags": [str(flag.name).lower().replace("_", " ") for flag in Flag(row.flags)],
+    }
+
+
+def _listed(events: list[Event]) -> list[Json]:
+    """Without the transients that turned out to be the onset of a change."""
+    superseded = {other for event in events for other in event.details.get("supersedes", ())}
+    return [
+        {**event.to_json(), "time": unix_from_gps(event.gps), "text": detail(event)}
+        for event in events
+        if event.id not in superseded
+    ]
+
+
+def _marked(events: list[Json]) -> list[Json]:
+    """In a crowded span, changes come first and then the newest of the rest."""
+    return sorted(events, key=lambda event: event["kind"] == "change")[-_EVENTS_MARKED:]
+
+
+def _drawn_bins(frequencies: Floats, log10_psd: Floats) -> Ints:
+    """All of them, or of a long segment the highest in each narrow band, which keeps the lines."""
+    if len(frequencies) <= _MOST_BINS:
+        return np.arange(len(frequencies))
+    bands = LogBands.over(frequencies, _MOST_BINS)
+    return bands.starts + [part.argmax() for part in np.split(log10_psd, bands.starts[1:])]
+
+
+def _curve(spectrum: Spectrum, earlier: Spectrum | None = None) -> Json:
+    kept = _drawn_bins(spectrum.frequencies, spectrum.log10_psd[1])
+    frequencies, log10_psd = spectrum.frequencies[kept], spectrum.log10_psd[:, kept]
+    return {
+        "frequencies": frequencies.tolist(),
+        "quantiles": _plain(log10_psd / 2),
+        "segments": spectrum.pool_segments if spectrum.posterior == "rolling" else 1,
+        "decibels": earlier and _plain(10 * (log10_psd[1] - median_on(earlier, frequencies)), 2),
+    }
+
+
+def _reference(picture: Spectrogram, which: Reference, baseline: Spectrum | None) -> Floats:
+    rolling = picture.log10_rolling_psd
+    if which == "rolling":
+        # The column before: a row's own rolling posterior already holds its segment.
+        earlier = np.concatenate([rolling[:1], rolling[:-1]])
+        return np.where(np.isnan(earlier), rolling, earlier)
+    if which == "baseline" and baseline is not None:
+        return baseline.band_means(picture.frequency_edges)
+    firsts = (band[np.isfinite(band)][:_REFERENCE_COLUMNS] for band in rolling.T)
+    return np.array([np.median(first) if len(first) else np.nan for first in firsts])
+
+
+def _trends(reader: MonitorReader, start: float, end: float) -> Json:
+    """On the newest frequency grid, since the bands belong to it."""
+    part = reader.parts[-1]
+    rows = part.rows_in(start, end)
+    stride = -(-len(rows) // (4 * _COLUMNS))
+    rows = rows[(len(rows) - 1) % stride :: stride]
+    gps = part.values("gps_start", rows)
+    # A point of NaN breaks the curves at each gap.
+    gaps = np.flatnonzero(np.diff(gps) > (stride + 0.5) * part.duration) + 1
+    times = np.insert(gps, gaps, gps[gaps]) + part.duration / 2
+    reach, rms = (
+        np.insert(part.values(name, rows).astype(float), gaps, np.nan, axis=0)
+        for name in ("bns_range_mpc", "band_rms")
+    )
+    with np.errstate(divide="ignore"):
+        log10_rms = np.log10(rms)
+    return {
+        "times": [unix_from_gps(time) for time in times],
+        "range_mpc": _plain(reach.T) if np.isfinite(reach).any() else None,
+        "rms": [
+            {"band": f"{low:.4g}-{high:.4g} Hz", "quantiles": _plain(log10_rms[:, :, index].T)}
+            for index, (low, high) in enumerate(part.rms_bands)
+        ],
+    }
