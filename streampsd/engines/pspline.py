@@ -1,0 +1,150 @@
+"""The P-spline prior of Maturana-Russel and Meyer, section III.
+
+    S = tau * sum(w_j * b_j),    v_j = log(w_j / w_K),    v ~ N(0, (phi * (D'D + ridge * I))^-1)
+    phi ~ Gamma(1, delta),       delta ~ Gamma(delta_shape, delta_rate)
+
+The b_j are K fixed cubic B-spline densities, and D takes differences. The chain holds phi and the
+log masses log(tau * w_j); delta is integrated out. `inference.logistic` has the moves.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from numpy.random import Generator
+from pydantic import Field
+from scipy.interpolate import BSpline
+from scipy.linalg import eigh
+
+from streampsd.arrays import Floats
+from streampsd.inference import logistic
+from streampsd.inference.logistic import MOST_PHI, Model
+from streampsd.inference.mixtures import FLOOR, Mixture, Positive, local_power, padded_cells
+from streampsd.inference.protocol import Arrays, Ordinates, Sweeps
+
+_USUAL_SIZE = 40
+_FIT_ROUNDS = 40
+_ACCEPTANCE = 0.8
+_MOST_STEPS = 40.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class PSpline(Mixture):
+    size: Annotated[int, Field(ge=5, le=400)] | None = None
+    """K. By default a quarter of the length of the series, and at most 40."""
+    order: Annotated[int, Field(ge=1, le=3)] = 1
+    knots: Literal["equal", "periodogram"] = "equal"
+    flat: bool = False
+    """Centre v on a flat spectrum. Equal weights, the paper's centre, peak at both ends."""
+    ridge: Annotated[float, Field(ge=1e-8, le=1e6)] = 1e-6
+    delta_shape: Positive = 1e-4
+    delta_rate: Positive = 1e-4
+
+    STREAM: ClassVar[dict[str, Any]] = {"size": 24, "flat": True, "ess": 200.0, "max_sweeps": 8000}
+
+    def bind(self, data: Ordinates) -> "_Sampler":
+        size = self.size or min(max((data.power.size + 1) // 2, 5), _USUAL_SIZE)
+        if self.knots == "equal":
+            return _Sampler(self, data, np.linspace(0, 1, size - 2))
+        return _Sampler(self, data, periodogram_knots(data, size - 2))
+
+
+def periodogram_knots(data: Ordinates, count: int) -> Floats:
+    """At quantiles of how far the root of the periodogram lies from its mean, ends included."""
+    root, seen = np.sqrt(data.power), data.count > 0
+    distance = np.abs(root - (root[seen].mean() if seen.any() else 0)) * seen
+    edges = np.r_[0, (data.position[1:] + data.position[:-1]) / 2, 1]
+    # The sliver of uniform density keeps the knots apart where the distance is zero.
+    cumulative = np.r_[0, np.cumsum(distance)] + (1e-6 * distance.sum() or 1) * edges
+    return np.interp(np.linspace(0, cumulative[-1], count), cumulative, edges)
+
+
+class _Sampler:
+    def __init__(self, engine: PSpline, data: Ordinates, knots: Floats) -> None:
+        self._engine, self._cells = engine, data.power.size
+        position, power, count = padded_cells(data)
+        knots = np.pad(knots, 3, "edge")
+        areas = (knots[4:] - knots[:-4]) / 4
+        sparse = BSpline.design_matrix(position, knots, 3)
+        self._densities = sparse.toarray() / areas
+        self._centre = np.log(areas[:-1] / areas[-1]) * engine.flat
+        differences = np.diff(np.eye(areas.size - 1), engine.order, axis=0)
+        self._penalty = differences.T @ differences + engine.ridge * np.eye(areas.size - 1)
+
+        rough = local_power(data, (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3, 0.5 / areas.size)
+        self._mode, self._phi, fisher, score = self._fit(np.log(rough * areas), power, count)
+        stiffness, axes = eigh(self._penalty, fisher + self._phi * self._penalty)
+        inverse = np.linalg.inv(axes)
+        information = np.maximum(1 - self._phi * stiffness, 0)
+        self._model = Model(
+            first=sparse.indices[::4].astype(np.int64),
+            values=(sparse.data / areas[sparse.indices]).reshape(-1, 4),
+            power=power,
+            count=count,
+            axes=np.ascontiguousarray(axes),
+            inverse=np.ascontiguousarray(inverse),
+            stiffness=stiffness,
+            information=information,
+            pull=information * (inverse @ self._mode[:-1]) + score @ axes,
+            ones=inverse.sum(axis=1),
+            centre=inverse @ self._centre,
+            last_guess=self._mode[-1],
+            tau_shape=float(engine.tau_shape),
+            tau_scale=float(engine.tau_scale),
+            delta_shape=float(engine.delta_shape),
+            delta_rate=float(engine.delta_rate),
+        )
+
+    def _fit(
+        self, log_masses: Floats, power: Floats, count: Floats
+    ) -> tuple[Floats, float, Floats, Floats]:
+        """The mode and phi, with the information and score there. It only shapes the proposals.
+
+        Fisher scoring for the log masses alternates with MacKay's fixed point for phi.
+        """
+        phi, penalty = 1.0, self._penalty
+        for _ in range(_FIT_ROUNDS):
+            masses = np.exp(log_masses)
+            curve = self._densities @ masses + FLOOR
+            shares = self._densities[:, :-1] * masses[:-1] / curve[:, None]
+            weights = masses[:-1] / masses.sum()
+            fisher = (shares.T * count) @ shares
+            fisher += self._engine.tau_shape * np.outer(weights, weights)
+            score = (count * (power / curve - 1)) @ shares
+            v = log_masses[:-1] - log_masses[-1] - self._centre
+            covariance = np.linalg.inv(fisher + phi * penalty)
+            step = covariance @ (score - phi * penalty @ v)
+            log_masses[:-1] += step / max(np.abs(step).max(), 1)
+            freedom = max(v.size - 1 - phi * np.sum(covariance * penalty), 1)
+            old, phi = phi, min(max(freedom / (v @ penalty @ v + 1e-9), 0.01), 1e4)
+            if step @ fisher @ step < 0.05 and abs(math.log(phi / old)) < 0.1:
+                break
+        return log_masses, phi, fisher, score
+
+    def start(self, rng: Generator) -> tuple[Arrays, Arrays]:
+        chain = {"log_masses": self._mode.copy(), "phi": np.array([self._phi])}
+        return chain, {"steps": np.array([4.0])}
+
+    def prior(self, rng: Generator) -> Floats:
+        engine = self._engine
+        # phi has a Lomax distribution, cut off at MOST_PHI.
+        held = -math.expm1(-engine.delta_shape * math.log1p(MOST_PHI / engine.delta_rate))
+        phi = engine.delta_rate * math.expm1(-math.log1p(-held * rng.random()) / engine.delta_shape)
+        factor = np.linalg.cholesky(phi * self._penalty)
+        v = np.r_[self._centre + np.linalg.solve(factor.T, rng.standard_normal(len(factor))), 0]
+        masses = engine.draw_tau(rng) * np.exp(v - np.logaddexp.reduce(v))
+        return np.log(self._densities[: self._cells] @ masses + FLOOR)
+
+    def advance(
+        self, chain: Arrays, tuning: Arrays, beta: float, sweeps: int, rng: Generator, adapt: bool
+    ) -> Sweeps:
+        log_psd, steps = np.empty((sweeps, self._cells)), tuning["steps"]
+        work = logistic.Work.for_model(self._model)
+        chain["phi"][0], accepted = logistic.sweep(
+            self._model, work, rng, beta, steps[0], chain["log_masses"], chain["phi"][0], log_psd
+        )
+        if adapt:
+            change = math.exp(min(sweeps / 8, 2) * (_ACCEPTANCE - accepted / sweeps))
+            steps[0] = min(max(steps[0] * change, 1), _MOST_STEPS)
+        return Sweeps(log_psd, accepted / sweeps)

@@ -1,0 +1,114 @@
+"""What the priors share that mix densities on a linear scale: S = tau * sum(w_j * b_j).
+
+The samplers work on the *heights* tau * w_j / area_j, which multiply basis functions that sum to
+one. A flat spectrum then has equal heights, whatever the number and the places of the functions.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+from numba import njit, types
+from numba.extending import intrinsic
+from pydantic import Field
+
+from streampsd.arrays import Floats
+from streampsd.inference.protocol import Engine, Ordinates
+from streampsd.inference.whittle import VECTOR_MATH
+
+# These kernels allocate nothing, and counting references to arrays would double their cost.
+kernel = njit(cache=True, fastmath=VECTOR_MATH, error_model="numpy", nogil=True, _nrt=False)
+
+Positive = Annotated[float, Field(gt=0, le=1e6)]
+FLOOR = 1e-40
+"""Added to S, so that its log is finite where no density has weight."""
+LANES = 16
+"""Cells are padded to a multiple of this, so that vector loops have no scalar remainder."""
+
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_LN2 = math.log(2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mixture(Engine):
+    tau_shape: Positive = 0.001
+    tau_scale: Positive = 0.001
+    """tau, the integral of S over [0, 1], is inverse gamma."""
+
+    def draw_tau(self, rng: np.random.Generator) -> float:
+        return self.tau_scale / max(rng.gamma(self.tau_shape), 1e-100)
+
+
+def padded_cells(data: Ordinates) -> Floats:
+    """Rows of position, power and count. The padding has a count of zero.
+
+    A cell at 0 or 1 is moved halfway to its neighbour. At the very end it would sit on the peak of
+    densities of no width, which the priors produce freely.
+    """
+    size = len(data.position)
+    cells = np.zeros((3, -(-size // LANES) * LANES))
+    cells[:, :size] = data.position, data.power, data.count
+    position = cells[0]
+    if size > 2:
+        position[0] = position[0] or position[1] / 2
+        if position[size - 1] == 1:
+            position[size - 1] = (1 + position[size - 2]) / 2
+    position[size:] = position[size - 1]
+    return cells
+
+
+def local_power(data: Ordinates, centres: Floats, width: float) -> Floats:
+    """A rough S for a cold start: the mean power within about `width` of each centre."""
+    weights = data.count / (1 + ((data.position - centres[:, None]) / width) ** 2) ** 4 + 1e-200
+    return np.maximum(weights @ data.power / weights.sum(axis=1), 1e-30)
+
+
+@intrinsic
+def _reinterpret(_: Any, value: Any) -> Any:
+    """The bits of a float as an integer, or the reverse."""
+    other = types.int64 if value == types.float64 else types.float64
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(other))
+
+    return other(value), generate
+
+
+@njit(inline="always")
+def _log(x: float) -> float:
+    """Of a positive normal number, good to 1e-13. Unlike libm's, it vectorises."""
+    bits = _reinterpret(x)  # type: ignore[call-arg]
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = _reinterpret(bits - (exponent << 52))  # type: ignore[call-arg]
+    z = (mantissa - 1) / (mantissa + 1)
+    s = z * z
+    tail = 2 / 9 + s * (2 / 11 + s * (2 / 13 + s * (2 / 15)))
+    return np.int32(exponent) * _LN2 + z * (2 + s * (2 / 3 + s * (2 / 5 + s * (2 / 7 + s * tail))))
+
+
+@kernel
+def write_logs(curve: Floats, logs: Floats) -> None:
+    for i in range(logs.size):
+        logs[i] = _log(curve[i])
+
+
+@kernel
+def likelihood_gain(old: Floats, new: Floats, power: Floats, count: Floats) -> float:
+    """Whittle's log likelihood of the curve `new`, less that of `old`. Both are on a linear scale.
+
+    NaN if either is infinite.
+    """
+    total = 0.0
+    for i in range(old.size):
+        inverse = 1 / (old[i] * new[i])
+        change = power[i] * (new[i] - old[i]) * inverse
+        total += count[i] * (change + _log(old[i] * old[i] * inverse))
+    return total
+
+
+@kernel
+def copy(source: Floats, target: Floats, start: int, stop: int) -> None:
+    source, target = source[start:stop], target[start:stop]
+    for i in range(source.size):
+        target[i] = source[i]
