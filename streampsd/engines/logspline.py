@@ -56,13 +56,21 @@ class LogSpline(Engine):
 
     def bind(self, data: Ordinates) -> "_Sampler":
         data = contiguous(data)
+        knots, prior = self._equal_knots(data)
+        if self.knots == "adaptive":
+            knots, _ = _adapted(knots, data, prior, _KNOT_ROUNDS)
+        return _Sampler(data, spline_basis(data.position, knots), prior)
+
+    def log_evidence(self, data: Ordinates) -> float:
+        """By Laplace's method, with sigma summed out."""
+        knots, prior = self._equal_knots(data)
+        return _adapted(knots, data, prior, _KNOT_ROUNDS * (self.knots == "adaptive"))[1]
+
+    def _equal_knots(self, data: Ordinates) -> tuple[Floats, "_Prior"]:
         cells = data.position.size
         size = self.size or max(min(cells, round(4 * math.sqrt(cells))), 4)
         prior = _prior(size, self.order, self.least_sd, self.most_sd, self.level_sd)
-        knots = np.linspace(0, 1, size - 2)
-        if self.knots == "adaptive":
-            knots = _adapted(knots, data, prior)
-        return _Sampler(data, spline_basis(data.position, knots), prior)
+        return np.linspace(0, 1, size - 2), prior
 
 
 @dataclass(frozen=True)
@@ -91,16 +99,16 @@ def _prior(
     return _Prior(precisions, np.array([half_log_det(precision) for precision in precisions]))
 
 
-def _adapted(knots: Floats, data: Ordinates, prior: _Prior) -> Floats:
-    """Draws the knots towards where the fit is steep, for as long as the evidence grows."""
+def _adapted(knots: Floats, data: Ordinates, prior: _Prior, rounds: int) -> tuple[Floats, float]:
+    """Draws the knots towards where the fit is steep. Returns the best, and their log evidence."""
     best, record = knots, -math.inf
-    for round_ in range(_KNOT_ROUNDS + 1):
+    for round_ in range(rounds + 1):
         fits, evidence = prior.fit(spline_basis(data.position, knots), data.power, data.count)
-        score = np.logaddexp.reduce(evidence) - _KNOT_COST * (round_ > 0)
+        score = np.logaddexp.reduce(evidence) - math.log(evidence.size) - _KNOT_COST * (round_ > 0)
         if score > record:
             best, record = knots, score
         knots = _spread(knots, fits[evidence.argmax()].mode, 0.5 / data.position.size)
-    return best
+    return best, record
 
 
 def _spread(knots: Floats, coefficients: Floats, least_width: float) -> Floats:

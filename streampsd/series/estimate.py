@@ -7,18 +7,15 @@ from typing import Any
 import numpy as np
 
 from streampsd import engines
-from streampsd.arrays import Floats
 from streampsd.errors import InputError
 from streampsd.inference.protocol import Diagnostics, Engine
 from streampsd.inference.sampling import sample
-from streampsd.series.autoregression import Autoregression, fit_autoregression
 from streampsd.series.cells import Cells
 from streampsd.series.input import checked_seed, checked_series
 from streampsd.series.posterior import ConvergenceWarning, Posterior
+from streampsd.series.views import weighed_views
 
 _LEAST_SAMPLES = 16
-_LEAKY_RANGE = 1e5
-"""Beyond this ratio of highest to lowest power, leakage buries the valleys of a periodogram."""
 
 
 def estimate(
@@ -36,7 +33,8 @@ def estimate(
 
     sample_rate: in Hz. By default the TimeSeries's own, or 1.
     prewhiten: divide out an autoregression, let the engine fit what is left, and multiply draws
-        of the two. By default on for `logspline`, and for a spectrum that spans over 50 dB.
+        of the two. By default `logspline` weighs both ways by their evidence, and other engines
+        prewhiten only a spectrum that spans over 50 dB.
     taper: the share of the series under the ramps of a Tukey window, from 0 to 1 (Hann).
     max_frequencies: a series with more Fourier frequencies has neighbouring ones averaged.
     options: of the engine.
@@ -50,27 +48,29 @@ def estimate(
 
     samples = samples - samples.mean()
     scale = np.abs(samples).max()
-    samples /= scale
     cells = Cells(samples.size, max_frequencies)
-    whitening = _whitening(samples, engine, prewhiten)
-    data, level = cells.ordinates(whitening.whiten(samples) if whitening else samples, taper)
-    fit = sample(prior, data, rng)
+    views = weighed_views(samples / scale, cells, taper, prior, prewhiten)
+    fits = [sample(prior, view.data, rng) for view, _ in views]
 
-    unit = 2 * scale**2 / rate
-    draws = np.exp(fit.log_psd) * (level * unit)
-    periodogram = np.where(data.count > 0, data.power * (level * unit), np.nan)
-    if whitening:
-        periodogram *= cells.mean(whitening.spectrum())
-        for draw, spectrum in zip(draws, whitening.draw_spectra(rng, len(draws)), strict=True):
-            draw *= cells.mean(spectrum)
-    _warn_if_short(engine, prior, fit.diagnostics)
+    # Each view gives its share of the draws, taken evenly from its chain.
+    count = min(len(fit.log_psd) for fit in fits)
+    sources = rng.choice(len(views), count, p=[share for _, share in views])
+    draws = np.empty((count, cells.cycles_per_sample.size))
+    for source, ((view, _), fit) in enumerate(zip(views, fits, strict=True)):
+        rows = np.flatnonzero(sources == source)
+        draws[rows] = view.spectra(fit.log_psd[rows * len(fit.log_psd) // count], rng)
+
+    diagnostics = min((fit.diagnostics for fit in fits), key=lambda d: (d.converged, d.ess))
+    _warn_if_short(engine, prior, diagnostics)
+    unit, first = 2 * scale**2 / rate, views[0][0]
+    draws *= unit
     return Posterior(
         frequencies=cells.cycles_per_sample * rate,
         draws=draws,
-        periodogram=periodogram,
-        diagnostics=fit.diagnostics,
+        periodogram=first.periodogram() * unit,
+        diagnostics=diagnostics,
         engine=engine,
-        prewhitening_order=whitening.order if whitening else None,
+        prewhitened=float(sum(share for view, share in views if view.whitening)),
     )
 
 
@@ -85,17 +85,6 @@ def _check(prewhiten: Any, taper: Any, max_frequencies: Any, options: dict[str, 
         )
     if "stream" in options:
         raise InputError("estimate has no option 'stream'; use Monitor for a stream")
-
-
-def _whitening(samples: Floats, engine: str, wanted: bool | None) -> Autoregression | None:
-    """Unless told, the papers' engines get the plain periodogram wherever it can be trusted."""
-    if wanted is not None and not wanted:
-        return None
-    model = fit_autoregression(samples)
-    if wanted or engine == "logspline":
-        return model
-    spectrum = model.spectrum()[1:]
-    return model if spectrum.max() > _LEAKY_RANGE * spectrum.min() else None
 
 
 def _warn_if_short(name: str, engine: Engine, diagnostics: Diagnostics) -> None:

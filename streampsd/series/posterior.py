@@ -29,8 +29,8 @@ class Posterior:
     """What the engine was fitted to. NaN at zero and at the Nyquist frequency."""
     diagnostics: Diagnostics
     engine: str
-    prewhitening_order: int | None
-    """Of the autoregression that was divided out, if any was."""
+    prewhitened: float
+    """The share of the posterior that comes from the prewhitened series, from 0 to 1."""
 
     def __repr__(self) -> str:
         draws, frequencies = self.draws.shape
