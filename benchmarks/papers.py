@@ -1,0 +1,249 @@
+"""The tables of the papers, measured for every engine: python -m benchmarks.papers
+
+Each fit's measures are kept under benchmarks/results/papers, so a run resumes where it stopped.
+After changing an engine, pass --fresh.
+"""
+
+import argparse
+import json
+import os
+import re
+import sys
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+
+import streampsd
+from benchmarks.processes import PROCESSES, series
+from streampsd.series import measures
+from streampsd.series.posterior import ConvergenceWarning
+
+RESULTS = Path(__file__).parent / "results" / "papers"
+_AS_PUBLISHED = {"prewhiten": False, "ess": 100.0}
+"""No taper and no prewhitening, as in the papers. A median needs few draws."""
+_GP = {"engine": "gp", **_AS_PUBLISHED}
+_SPLINE = {"engine": "smoothing-spline", **_AS_PUBLISHED}
+_PSPLINE = {"engine": "pspline", "knots": "equal", **_AS_PUBLISHED}
+
+METHODS: dict[str, dict[str, Any]] = {
+    "logspline": {},
+    "logspline, not prewhitened": {"prewhiten": False},
+    "bspline": {"engine": "bspline", **_AS_PUBLISHED},
+    "bernstein": {"engine": "bernstein", **_AS_PUBLISHED},
+    "pspline, order 1": {"order": 1, **_PSPLINE},
+    "pspline, order 2": {"order": 2, **_PSPLINE},
+    "pspline, order 3": {"order": 3, **_PSPLINE},
+    "smoothing-spline, 10": {"size": 10, **_SPLINE},
+    "smoothing-spline": _SPLINE,
+    "smoothing-spline, penalised": {"size": "penalised", **_SPLINE},
+    "gp, squared exponential": {"kernel": "squared-exponential", **_GP},
+    "gp, Matern 3/2": _GP,
+    "gp, Matern 5/2": {"kernel": "matern52", **_GP},
+    "gp, sigmoid": {"kernel": "sigmoid", **_GP},
+    "gp, sq. exp. + sigmoid": {"kernel": "squared-exponential+sigmoid", **_GP},
+}
+_OURS = {"logspline": (), "logspline, not prewhitened": ()}
+_MORE_SERIES = 4
+"""For the default engine, which is compared with the best published figures."""
+
+Cell = tuple[str, int]
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    measure: str
+    columns: Sequence[Cell]
+    published: dict[str, Sequence[float | None]] = field(default_factory=dict)
+    """By method. A row of ours alone is empty."""
+    statistic: Callable[..., Any] = np.mean
+    digits: int = 3
+
+
+def _cells(processes: Sequence[str], sizes: Sequence[int]) -> list[Cell]:
+    return [(process, n) for process in processes for n in sizes]
+
+
+def _twice(*figures: float) -> list[float]:
+    """James and Menzies give n as both 500 and 1000."""
+    return [figure for figure in figures for _ in range(2)]
+
+
+_SHORT = _cells(["AR(1)", "AR(4)"], [128, 256, 512])
+_LONG = [*_cells(["AR(1)", "AR(2)", "AR(4)"], [500, 1000]), ("Percival-Walden", 1024)]
+_OTHER = _cells(["white", "MA(2)", "bump", "power law"], [512])
+_OTHER_ROWS = {**_OURS, "smoothing-spline": (), "gp, Matern 3/2": ()}
+TABLES = [
+    Table(
+        "Median integrated absolute error",
+        "iae",
+        _SHORT,
+        {
+            **_OURS,
+            "bspline": [0.901, 0.756, 0.592, 3.242, 2.371, 1.886],
+            "bernstein": [0.830, 0.706, 0.518, 3.427, 2.920, 2.656],
+            "pspline, order 1": [0.729, 0.632, 0.517, 3.014, 2.462, 2.335],
+            "pspline, order 2": [0.844, 0.612, 0.638, 3.247, 2.619, 2.399],
+            "pspline, order 3": [0.727, 0.728, 0.769, 3.438, 2.786, 2.510],
+        },
+        np.median,
+    ),
+    Table(
+        "Share of series whose 90% uniform band holds the whole truth",
+        "band_covers",
+        _SHORT[3:],
+        {
+            **_OURS,
+            "bspline": [0.936, 0.979, 0.907],
+            "bernstein": [0, 0, 0],
+            "pspline, order 1": [0.984, 0.992, 0.984],
+        },
+        digits=2,
+    ),
+    Table(
+        "Mean integrated absolute error",
+        "iae",
+        _cells(["AR(3)"], [64, 128, 256, 512]),
+        {**_OURS, "bernstein": [0.7972, 0.6303, 0.5376, 0.4480]},
+    ),
+    Table(
+        "Mean RMSE of the natural log",
+        "rmse",
+        _LONG,
+        {
+            **_OURS,
+            "smoothing-spline, 10": [*_twice(0.26, 0.33, 0.82), 0.91],
+            "smoothing-spline": [*_twice(0.25, 0.21, 0.43), 0.50],
+            "smoothing-spline, penalised": [*[None] * 6, 0.50],
+            "gp, squared exponential": _twice(0.16, 0.22, 0.45),
+            "gp, Matern 3/2": _twice(0.19, 0.21, 0.37),
+            "gp, Matern 5/2": _twice(0.19, 0.19, 0.40),
+            "gp, sigmoid": _twice(0.15, 0.32, 0.97),
+            "gp, sq. exp. + sigmoid": _twice(0.18, 0.21, 0.45),
+        },
+    ),
+    Table(
+        "Share of series whose peaks pair off with the true ones",
+        "matched",
+        _LONG[-2:],
+        {**_OURS, "smoothing-spline": [1, 0], "gp, Matern 3/2": [1]},
+        digits=2,
+    ),
+    Table("Mean RMSE of the natural log, where the truth is no AR", "rmse", _OTHER, _OTHER_ROWS),
+    Table(
+        "Coverage of the pointwise 90% interval",
+        "interval_covers",
+        [("AR(1)", 500), ("AR(4)", 500), *_OTHER],
+        _OTHER_ROWS,
+        digits=2,
+    ),
+]
+
+
+def measure(method: str, process: str, n: int, index: int) -> dict[str, float]:
+    x = series(process, n, index)
+    began = time.process_time()
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        posterior = streampsd.estimate(x, seed=index, **METHODS[method])
+    seconds = time.process_time() - began
+    frequencies, truth = posterior.frequencies, PROCESSES[process].psd(posterior.frequencies)
+    logs = np.log(posterior.median), np.log(truth)
+    (low, high), (band_low, band_high) = posterior.interval(0.9), posterior.uniform_band(0.9)
+    values = {
+        "iae": measures.iae(frequencies, posterior.median, truth),
+        "rmse": measures.rmse(*logs),
+        "mae": measures.mae(*logs),
+        "wasserstein": measures.wasserstein(*logs),
+        **asdict(measures.peak_distances(frequencies, *logs)),
+        "interval_covers": np.mean((low <= truth) & (truth <= high)),
+        "band_covers": np.all((band_low <= truth) & (truth <= band_high)),
+        "converged": posterior.diagnostics.converged,
+        "seconds": seconds,
+    }
+    return {name: float(value) for name, value in values.items()}
+
+
+def results(method: str, cell: Cell, wanted: int) -> list[dict[str, float]]:
+    """All that is kept for the cell, after fitting as many more series as make `wanted`."""
+    path = _folder(method) / f"{_slug(cell[0])}-{cell[1]}.json"
+    kept = json.loads(path.read_text()) if path.exists() else {}
+    rows = kept["series"] if kept.get("options") == METHODS[method] else []
+    if len(rows) < wanted:
+        print(f"{method}: {cell[0]}, n = {cell[1]}", file=sys.stderr, flush=True)
+        rows += [measure(method, *cell, index) for index in range(len(rows), wanted)]
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_suffix(".partial")
+        partial.write_text(json.dumps({"options": METHODS[method], "series": rows}))
+        partial.replace(path)
+    return rows
+
+
+def render(table: Table, methods: Sequence[str], wanted: int) -> str:
+    """Markdown. Only `methods` are fitted; other rows show what is kept."""
+    header = ["", *(f"{process} {n}" for process, n in table.columns)]
+    lines = [header, ["---"] * len(header)]
+    for method, figures in table.published.items():
+        count = wanted * (_MORE_SERIES if method == "logspline" else 1) * (method in methods)
+        padded = [*figures, *[None] * len(table.columns)]
+        entries = [
+            _entry(table, results(method, cell, count), figure)
+            for cell, figure in zip(table.columns, padded, strict=False)
+        ]
+        lines.append([method, *entries])
+    return f"{table.title}:\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def _entry(table: Table, rows: list[dict[str, float]], published: float | None) -> str:
+    theirs = "" if published is None else f" [{published:g}]"
+    if not rows:
+        return f"not run{theirs}"
+    values = np.array([row[table.measure] for row in rows])
+    resampled = np.random.default_rng(0).choice(values, (1000, values.size))
+    error = table.statistic(resampled, axis=1).std()
+    return f"{table.statistic(values):.{table.digits}f} ± {error:.{table.digits}f}{theirs}"
+
+
+def costs() -> str:
+    lines = ["| | fits | converged | median CPU seconds a fit |", "|---|---|---|---|"]
+    for method in METHODS:
+        files = _folder(method).glob("*.json")
+        if rows := [row for path in files for row in json.loads(path.read_text())["series"]]:
+            share = np.mean([row["converged"] for row in rows])
+            seconds = np.median([row["seconds"] for row in rows])
+            lines.append(f"| {method} | {len(rows)} | {share:.1%} | {seconds:.3f} |")
+    return "\n".join(lines)
+
+
+def _folder(method: str) -> Path:
+    return RESULTS / _slug(method)
+
+
+def _slug(name: str) -> str:
+    return re.sub(r"\W+", "-", name.lower()).strip("-")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--series", type=int, default=100, help="in each cell")
+    parser.add_argument("--only", default="", help="fit only the rows that match this pattern")
+    parser.add_argument("--fresh", action="store_true", help="forget what is kept for those rows")
+    args = parser.parse_args()
+    methods = [method for method in METHODS if re.match(args.only, method)]
+    if args.fresh:
+        for path in [path for method in methods for path in _folder(method).glob("*.json")]:
+            path.unlink()
+    print("Ours ± a bootstrap standard error [published].\n")
+    for table in TABLES:
+        print(render(table, methods, args.series))
+    print(costs())
+
+
+if __name__ == "__main__":
+    main()
