@@ -1,0 +1,192 @@
+"""Narrow lines: which cells they spoil, and when one appears, vanishes or moves.
+
+A bin's contrast is its power over the floor around it in the same segment, so a broadband step
+leaves it alone. Contrasts are capped before they are compared: a line is there or it is not, and
+one that breathes is there all along.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d, median_filter
+
+from streampsd.arrays import Floats, Ints, Mask, Singles
+from streampsd.changes.blocks import Layout
+from streampsd.conditioning.plan import Plan
+
+LASTING_SEGMENTS = 3
+_SEGMENTS = 16
+_FLOOR_STRIDE = 16
+_NEIGHBOURS = 12
+_CODES_A_NEPER = 8
+_CODE_OF_ONE = 24
+_CONTRAST = np.exp((np.arange(256) - _CODE_OF_ONE) / _CODES_A_NEPER)
+_AMPLITUDE = np.sqrt(np.minimum(_CONTRAST, 36)).astype(np.float32)
+
+# Mean amplitudes, where noise has 0.89, and the distance between them in standard errors.
+_ON, _OFF, _CLEAR = 2.4, 1.5, 6.5
+# Mean contrasts.
+_VISIBLE, _STRONG = 5.0, 14.0
+
+
+@dataclass(frozen=True)
+class LineChange:
+    what: str
+    gps: float
+    settled_gps: float
+    """Segments from here on hold only the new state."""
+    frequency: float
+    previous_frequency: float | None
+    f_low: float
+    f_high: float
+    contrast: float
+
+
+@dataclass(frozen=True)
+class Lines:
+    """The last segments."""
+
+    starts: Floats
+    codes: NDArray[np.uint8]
+    """(segment, bin): the log of the contrast, packed."""
+    log_floor: Singles
+    """(segment, every sixteenth bin)."""
+
+    @classmethod
+    def of(cls, gps_start: float, periodogram: Floats, smooth: Floats) -> "Lines":
+        # Neighbours are correlated, so every other bin will do. The short median follows a
+        # raised band, and the long one keeps the floor from dipping by chance.
+        ratio = periodogram[::2] / smooth[::2]
+        gain = np.maximum(median_filter(ratio, 65), median_filter(ratio, 17) / 1.5) / np.log(2)
+        floor = np.repeat(gain, 2)[: len(smooth)] * smooth
+        codes = np.clip(np.log(periodogram / floor) * _CODES_A_NEPER + _CODE_OF_ONE + 0.5, 0, 255)
+        log_floor = np.log(floor[::_FLOOR_STRIDE]).astype(np.float32)
+        return cls(np.array([gps_start]), codes.astype(np.uint8)[None], log_floor[None])
+
+    def then(self, later: "Lines") -> "Lines":
+        pairs = zip(vars(self).values(), vars(later).values(), strict=True)
+        return Lines(*(np.concatenate(pair)[-_SEGMENTS:] for pair in pairs))
+
+
+def spoiled_cells(lines: Lines, plan: Plan, layout: Layout) -> Mask:
+    """The cells that a lasting line reaches, through the skirts of a block's window."""
+    newest = lines.codes[-LASTING_SEGMENTS:]
+    # Strong in each of the last segments, though it may wander; or weak, in many.
+    lasting = maximum_filter1d(newest, 4 * _NEIGHBOURS + 1, axis=1).min(axis=0)
+    peak = newest.max(axis=0)
+    found = np.minimum(lasting, peak) > _CODE_OF_ONE + _CODES_A_NEPER * np.log(_STRONG)
+    if len(lines.codes) > LASTING_SEGMENTS:
+        found |= np.minimum(_CONTRAST, 10).take(lines.codes[-8:]).sum(axis=0) > 34
+    bins = np.flatnonzero(found)
+    centres = plan.frequencies[bins] * layout.duration - layout.first_bin
+    reach = np.maximum((_CONTRAST[peak[bins]] / 8) ** (1 / 6), 1.2)
+    first = np.searchsorted(layout.cell_edges[1:] - 1, centres - reach)
+    last = np.searchsorted(layout.cell_edges[:-1], centres + reach)
+    size = len(layout.cell_edges)
+    return (
+        np.cumsum(np.bincount(first, minlength=size) - np.bincount(last, minlength=size))[:-1] > 0
+    )
+
+
+def find_line_changes(lines: Lines, plan: Plan) -> tuple[Lines, list[LineChange]]:
+    """Each change is found once: around it, the past is overwritten with the present."""
+    changes: list[LineChange] = []
+    for index, split, rose in _switched_bins(lines):
+        if any(found.f_low <= plan.frequencies[index] <= found.f_high for found in changes):
+            continue
+        if change := _line_change(lines, index, split, rose, plan):
+            changes.append(change)
+            near = (plan.frequencies >= change.f_low) & (plan.frequencies <= change.f_high)
+            codes = lines.codes.copy()
+            present = codes[split + 1 :, near]
+            codes[: split + 1, near] = present[np.arange(split + 1) % len(present)]
+            lines = replace(lines, codes=codes)
+    return lines, changes
+
+
+def _switched_bins(lines: Lines) -> list[tuple[int, int, bool]]:
+    """Bins that went on or off, clearest first: the bin, the first segment after, and if on."""
+    count = len(lines.starts)
+    if count < LASTING_SEGMENTS + 2:
+        return []
+    loud = lines.codes > _CODE_OF_ONE + _CODES_A_NEPER * np.log(_VISIBLE)
+    bins = np.flatnonzero(loud.sum(axis=0, dtype=np.uint8) >= LASTING_SEGMENTS)
+    amplitude = _AMPLITUDE[lines.codes[:, bins]]
+    powers = np.stack([amplitude, amplitude**2]).cumsum(axis=1)
+    sizes = np.arange(1, count)[:, None]
+    before, after = powers[:, :-1] / sizes, (powers[:, -1:] - powers[:, :-1]) / (count - sizes)
+    rose = after[0] > before[0]
+    # A steady line in noise has an amplitude of variance 1/2; noise alone has about 1/4.
+    error = np.maximum(before[1] - before[0] ** 2, np.where(rose, 0.25, 0.5)) / sizes
+    error += np.maximum(after[1] - after[0] ** 2, np.where(rose, 0.5, 0.25)) / (count - sizes)
+    clarity = np.abs(after[0] - before[0]) / np.sqrt(error)
+    row = np.argmax((after[0] - before[0]) ** 2 * sizes * (count - sizes), axis=0)
+    at = row, np.arange(len(bins))
+    split, rose, clarity, ends = row + 1, rose[at], clarity[at], [before[0][at], after[0][at]]
+    found = (clarity > _CLEAR) & (np.maximum(*ends) > _ON) & (np.minimum(*ends) < _OFF)
+    found &= (split >= np.where(rose, 2, LASTING_SEGMENTS)) & (count - split >= LASTING_SEGMENTS)
+    order = np.flatnonzero(found)[np.argsort(-clarity[found])]
+    return [(int(bins[i]), int(split[i]), bool(rose[i])) for i in order]
+
+
+def _line_change(lines: Lines, index: int, split: int, rose: bool, plan: Plan) -> LineChange | None:
+    """What happened around one switched bin. None if a line only wandered, or the floor moved."""
+    # The segments beside the split may hold a part of each state.
+    sides = [slice(split + 1, None), slice(0, split - 1)]
+    on_rows, off_rows = sides if rose else sides[::-1]
+    on, off = (_CONTRAST[lines.codes[rows]].mean(axis=0) for rows in (on_rows, off_rows))
+    peak = _climb(on, index)
+    log_floor = lines.log_floor[:, peak // _FLOOR_STRIDE]
+    if (
+        np.log(on[peak] / _VISIBLE)
+        < log_floor[off_rows].max() - np.median(log_floor[on_rows]) - 0.5
+    ):
+        return None
+    near = np.arange(max(peak - _NEIGHBOURS, 0), min(peak + _NEIGHBOURS + 1, len(on)))
+    gone = near[(off[near] > _VISIBLE) & (off[near] > 8 * on[near])]
+    frequency, previous, ends = _peak_frequency(on, peak, plan), None, [*_extent(on, peak)]
+    if len(gone):
+        other = _climb(off, int(gone[np.argmax(off[gone])]))
+        around = np.arange(min(peak, other) - 2, max(peak, other) + 3).clip(0, len(on) - 1)
+        if not all(_is_steady(lines.codes[rows][:, around]) for rows in sides):
+            return None
+        previous = _peak_frequency(off, other, plan)
+        if not rose:
+            frequency, previous = previous, frequency
+        ends += _extent(off, other)
+    elif off[peak] > _VISIBLE:
+        return None
+    # The line fills only a part of the segment at its end of the split.
+    edge = split if rose else split - 1
+    filled = min(np.sqrt(_CONTRAST[lines.codes[edge, peak]] / on[peak]), 1)
+    gps = lines.starts[edge] + plan.duration * (1 - filled if rose else filled)
+    what = "moved" if len(gone) else "appeared" if rose else "vanished"
+    low, high = plan.frequencies[[min(ends), max(ends)]].tolist()
+    settled = float(lines.starts[split + 1])
+    return LineChange(what, float(gps), settled, frequency, previous, low, high, float(on[peak]))
+
+
+def _climb(contrast: Floats, index: int) -> int:
+    while True:
+        first = max(index - 2, 0)
+        higher = first + int(np.argmax(contrast[first : index + 3]))
+        if contrast[higher] <= contrast[index]:
+            return index
+        index = higher
+
+
+def _extent(contrast: Floats, peak: int) -> tuple[int, int]:
+    """The first and the last bin of a line, with a margin."""
+    quiet: Ints = np.concatenate([[0], np.flatnonzero(contrast < 3), [len(contrast) - 1]])
+    after = max(int(np.searchsorted(quiet, peak)), 1)
+    return max(int(quiet[after - 1]) - 2, 0), min(int(quiet[after]) + 2, len(contrast) - 1)
+
+
+def _is_steady(codes: NDArray[np.uint8]) -> bool:
+    return bool(np.ptp(codes.argmax(axis=1)) <= 1)
+
+
+def _peak_frequency(contrast: Floats, peak: int, plan: Plan) -> float:
+    near = slice(max(peak - 1, 0), peak + 2)
+    return float(np.average(plan.frequencies[near], weights=contrast[near]))
