@@ -3,6 +3,14 @@
 from streampsd.events import Event
 from streampsd.gpstime import utc_text
 
+_BAD_SAMPLES = {
+    "nan": "NaN",
+    "infinite": "infinite samples",
+    "overflow": "samples too large to square",
+    "zeros": "zeros",
+    "stuck": "one stuck value",
+}
+
 
 def describe(event: Event) -> str:
     """One line: when, what kind, and what happened."""
@@ -52,9 +60,16 @@ def _line(event: Event) -> str:
 
 
 def _gap(event: Event) -> str:
-    reason = event.details.get("reason")
-    text = f"{duration_text(event.details['duration'])} without data"
-    return f"{text} ({reason})" if reason else text
+    fields = event.details
+    cause, length = fields.get("cause", "missing"), duration_text(fields["duration"])
+    if cause == "clock":
+        return f"the time stamps went back by {duration_text(abs(fields['step']))}"
+    if cause == "shed":
+        return f"{length} left out to catch up"
+    if cause == "rate":
+        return "the sample rate changed" + (f", {length} lost" if fields["duration"] else "")
+    text = f"{length} of {_BAD_SAMPLES[cause]}" if cause in _BAD_SAMPLES else f"{length} missing"
+    return text + (", still going on" if fields.get("ongoing") else "")
 
 
 def _band(event: Event) -> str:

@@ -37,7 +37,7 @@ def updated(part: Part, wanted: dict[str, Any]) -> dict[str, Any]:
     changes = {
         key: [before[key], value]
         for key, value in after.items()
-        if key in before and key not in ("settings", "continued_in") and before[key] != value
+        if key in before and key not in ("settings", "time_restarts") and before[key] != value
     }
     if changes:
         new["history"] = [*old["history"], {"from_row": part.rows, "changed": changes}]

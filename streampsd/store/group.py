@@ -78,12 +78,14 @@ class GroupWriter:
                     write_at(file, _with_rows(self._arrays[name], rows), 0)
 
     def mend(self) -> None:
-        """Bring each array's own metadata into line with the group's."""
+        """Bring each array's own metadata into line with the group's. It needs no sync."""
         documents = {name: _with_rows(doc, self.part.rows) for name, doc in self._arrays.items()}
         for name, document in {**documents, SIDE: _encode(_EMPTY_GROUP)}.items():
             path = self.part.folder / name / METADATA
             if not path.exists() or path.read_bytes() != document:
-                replace_file(path, document)
+                scratch = self.part.folder / SIDE / "commit"
+                scratch.write_bytes(document)
+                scratch.replace(path)
 
 
 def _encode(metadata: object) -> bytes:

@@ -1,9 +1,12 @@
 """One Zarr group of a monitor: its rows on one frequency grid, as of one commit."""
 
+import heapq
 import math
 from bisect import bisect_right
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +31,8 @@ class Part:
     rows: int
     bins: int
     bands: int
+    first: int = 0
+    """A piece of a part (see `in_time_order`) has only the rows from `first` up to `rows`."""
 
     @classmethod
     def read(cls, folder: Path) -> "Part":
@@ -65,10 +70,21 @@ class Part:
         return chunks.read_column(self.folder, name, rows, shape)
 
     def started_by(self, gps: float) -> int:
-        """How many rows start at or before the time."""
+        """The first row that starts after the time. The rows must be in order of time."""
         if math.isinf(gps):
-            return self.rows if gps > 0 else 0
-        return bisect_right(range(self.rows), gps + SAME_TIME, key=self.gps_start)
+            return self.rows if gps > 0 else self.first
+        return bisect_right(range(self.rows), gps + SAME_TIME, self.first, key=self.gps_start)
+
+    def row_at(self, gps: float) -> int | None:
+        """The row whose segment holds the time."""
+        row = self.started_by(gps) - 1
+        holds = row >= self.first and gps < self.gps_start(row) + self.duration - SAME_TIME / 2
+        return row if holds else None
+
+    def rising_pieces(self) -> list["Part"]:
+        """Cut wherever time goes back, as it does after a wrong time stamp."""
+        cuts = pairwise([0, *self.attributes.get("time_restarts", ()), self.rows])
+        return [replace(self, first=first, rows=rows) for first, rows in cuts if first < rows]
 
     def rows_in(self, start: float, end: float) -> range:
         """The rows that hold some of the time from `start` up to `end`."""
@@ -97,10 +113,24 @@ class Part:
 
 
 def read_parts(store: Path, monitor: str) -> list[Part]:
-    """In order of time. Empty if the store lacks the monitor."""
+    """In the order written. Empty if the store lacks the monitor."""
     parts: list[Part] = []
     while True:
         try:
             parts.append(Part.read(layout.part_folder(store, monitor, len(parts) + 1)))
         except (FileNotFoundError, NotADirectoryError):
             return parts
+
+
+def in_time_order(parts: Sequence[Part]) -> list[Part]:
+    """All rows, as pieces that follow each other in time. Usually these are just the parts."""
+    pieces = [piece for part in parts for piece in part.rising_pieces()]
+    waiting = sorted((piece.gps_start(piece.first), n, piece) for n, piece in enumerate(pieces))
+    ordered = []
+    while waiting:
+        _, number, piece = heapq.heappop(waiting)
+        cut = max(piece.started_by(waiting[0][0] if waiting else math.inf), piece.first + 1)
+        ordered.append(replace(piece, rows=cut))
+        if cut < piece.rows:
+            heapq.heappush(waiting, (piece.gps_start(cut), number, replace(piece, first=cut)))
+    return ordered

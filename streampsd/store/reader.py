@@ -15,7 +15,7 @@ from streampsd.events import Event
 from streampsd.store import layout
 from streampsd.store.baseline import read_baseline
 from streampsd.store.eventlog import EventLog
-from streampsd.store.part import SAME_TIME, Part, read_parts
+from streampsd.store.part import SAME_TIME, Part, in_time_order, read_parts
 from streampsd.store.spectrum import Posterior, Spectrum
 
 _NAMES_SHOWN = 12
@@ -63,28 +63,27 @@ class MonitorReader:
         self.attributes = parts[-1].attributes
         self.channel: str = self.attributes["channel"]
         self.unit: str = self.attributes["unit"]
-        self.parts = [part for part in parts if part.rows]
-        """One for each stretch of time on one frequency grid."""
+        self.parts = in_time_order(parts)
+        """Stretches of rows in order of time, each on one frequency grid."""
         self.rows = sum(part.rows for part in parts)
+        self._newest = parts[-1]
         self._log = EventLog(layout.side_folder(store, name))
 
     @property
     def start_gps(self) -> float | None:
-        return self.parts[0].gps_start(0) if self.parts else None
+        return self.parts[0].gps_start(self.parts[0].first) if self.rows else None
 
     @property
     def end_gps(self) -> float | None:
-        if not self.parts:
-            return None
-        last = self.parts[-1]
-        return last.gps_start(last.rows - 1) + last.duration
+        """The end of the row written last, which a wrong stamp in the future does not move."""
+        last = self._newest
+        return last.gps_start(last.rows - 1) + last.duration if self.rows else None
 
     def row_at(self, gps: float) -> tuple[Part, int] | None:
         """The row whose segment holds the time."""
         for part in reversed(self.parts):
-            if row := part.started_by(gps):
-                holds = gps < part.gps_start(row - 1) + part.duration - SAME_TIME / 2
-                return (part, row - 1) if holds else None
+            if (row := part.row_at(gps)) is not None:
+                return part, row
         return None
 
     def rows_in(self, start: float, end: float) -> list[tuple[Part, range]]:
@@ -96,7 +95,7 @@ class MonitorReader:
         return found[0].spectrum(found[1], posterior) if found else None
 
     def latest(self, posterior: Posterior = "rolling") -> Spectrum | None:
-        return self.parts[-1].spectrum(self.parts[-1].rows - 1, posterior) if self.parts else None
+        return self._newest.spectrum(self._newest.rows - 1, posterior) if self.rows else None
 
     def around(self, event: Event) -> tuple[Spectrum | None, Spectrum | None]:
         """The rolling posterior before an event, and once it has settled after it.
@@ -106,7 +105,7 @@ class MonitorReader:
         onset = event.details.get("gps_low", event.gps)
         before = None
         for part in reversed(self.parts):
-            if ended := part.started_by(onset - part.duration):
+            if (ended := part.started_by(onset - part.duration)) > part.first:
                 before = part.spectrum(ended - 1, "rolling")
                 break
         if event.kind == "transient":
@@ -132,7 +131,7 @@ class MonitorReader:
         stride = math.ceil(sum(len(rows) for _, rows in found) / most) if most else 1
         pieces = [part.values(name, rows[::stride]) for part, rows in found]
         if not pieces:
-            return self.parts[-1].values(name, range(0)) if self.parts else np.empty(0)
+            return self._newest.values(name, range(0))
         return np.concatenate(pieces)
 
     def events(self, start: float = -math.inf, end: float = math.inf) -> Iterator[Event]:

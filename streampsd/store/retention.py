@@ -9,6 +9,9 @@ from streampsd.store.chunks import chunk_path
 from streampsd.store.part import Part
 from streampsd.store.schema import SHARD_ROWS, SPECTRA
 
+# It takes this many rows to move the present on, so one wrong stamp cannot age everything.
+_WITNESS_ROWS = 16
+
 
 class Retention:
     """Keeps a running total, so that its cost does not grow with the store."""
@@ -21,7 +24,7 @@ class Retention:
         self._total = 0
 
     def apply(self, parts: Sequence[Part]) -> None:
-        """Age counts back from the newest row, not the clock. That row's shard always stays."""
+        """Age counts back from the newest rows, not the clock. The newest shard always stays."""
         if not parts[-1].rows or self._seconds == self._bytes == math.inf:
             return
         newest = (len(parts) - 1, (parts[-1].rows - 1) // SHARD_ROWS)
@@ -29,7 +32,9 @@ class Retention:
             self._total += _size(parts, self._uncounted)
             self._uncounted = _after(parts, self._uncounted)
         room = self._bytes - _size(parts, newest)
-        cutoff = parts[-1].gps_start(parts[-1].rows - 1) - self._seconds
+        recent = range(parts[-1].rows)[-_WITNESS_ROWS:]
+        now = parts[-1].values("gps_start", recent).min()
+        cutoff = now - self._seconds if len(recent) == _WITNESS_ROWS else -math.inf
         while self._oldest < newest:
             size = _size(parts, self._oldest)
             if size and self._total <= room and _last_gps(parts, self._oldest) > cutoff:
@@ -59,5 +64,9 @@ def _size(parts: Sequence[Part], place: tuple[int, int]) -> int:
 
 
 def _last_gps(parts: Sequence[Part], place: tuple[int, int]) -> float:
+    """A shard is no younger than anything written after it, whatever its own stamps say."""
     part = parts[place[0]]
-    return part.gps_start(min((place[1] + 1) * SHARD_ROWS, part.rows) - 1)
+    last = min((place[1] + 1) * SHARD_ROWS, part.rows) - 1
+    later = [piece for piece in part.rising_pieces() if piece.first > last]
+    later += [piece for other in parts[place[0] + 1 :] for piece in other.rising_pieces()]
+    return min([part.gps_start(last), *(piece.gps_start(piece.first) for piece in later)])

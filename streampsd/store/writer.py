@@ -3,9 +3,8 @@
 import fcntl
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -35,7 +34,8 @@ class Appended:
 class MonitorWriter:
     """Holds the monitor's lock until it is closed. Use it from one thread at a time.
 
-    With `overlap="skip"`, a row no later than the newest stored one is taken for a replay.
+    With `overlap="skip"`, a row whose time is already stored is taken for a replay. Any other
+    is added, even if it goes back in time: one wrong stamp must not cost all later rows.
     """
 
     def __init__(
@@ -106,12 +106,13 @@ class MonitorWriter:
                 self._load()
             if results and self._overlap == "refuse":
                 self.refuse_overlap(results[0].row.gps_start)
-            new = self._later(results)
+            new = self._unstored(results)
             self._in_doubt = True
             # Events go first, so that whoever sees a row also sees its events.
             self._append_events([*events, *(event for r in results for event in r.events)])
-            for rate, run in groupby(new, key=lambda result: result.sample_rate):
-                self._append_rows(plan_for(self._settings, rate), [result.row for result in run])
+            for run in _runs(new):
+                plan = plan_for(self._settings, run[0].sample_rate)
+                self._append_rows(plan, [result.row for result in run])
             self._retention.apply(self._parts)
             self._in_doubt = False
         appended = Appended(len(new), tuple(self._unreported.values()))
@@ -151,6 +152,8 @@ class MonitorWriter:
             self._group.lay_out(None)
             self._group.mend()
             self._group.commit(0)
+        starts = (piece.gps_start(piece.rows - 1) for piece in self._pieces())
+        self._horizon = max(starts, default=-math.inf)
         self._plan: Plan | None = None
         self._in_doubt = False
 
@@ -163,13 +166,20 @@ class MonitorWriter:
         # The last commit may be in place and yet have failed to sync.
         sync_folder(part.folder)
 
-    def _later(self, results: Sequence[Result]) -> list[Result]:
-        new, last = [], self._last_gps
+    def _unstored(self, results: Sequence[Result]) -> list[Result]:
+        new: dict[float, Result] = {}
         for result in results:
-            if result.row.gps_start > last + SAME_TIME:
-                new.append(result)
-                last = result.row.gps_start
-        return new
+            start = result.row.gps_start
+            if start > self._horizon + SAME_TIME or not self._covers(result):
+                new.setdefault(start, result)
+        return list(new.values())
+
+    def _covers(self, result: Result) -> bool:
+        middle = result.row.gps_start + plan_for(self._settings, result.sample_rate).duration / 2
+        return any(piece.row_at(middle) is not None for piece in self._pieces())
+
+    def _pieces(self) -> list[Part]:
+        return [piece for part in self._parts for piece in part.rising_pieces()]
 
     def _append_events(self, events: list[Event]) -> None:
         self._unreported |= {event.id: event for event in events if not self._log.holds(event)}
@@ -178,14 +188,17 @@ class MonitorWriter:
     def _append_rows(self, plan: Plan, rows: list[Row]) -> None:
         _check_shapes(plan, rows)
         part = self._group.part
-        if plan == self._plan:
+        goes_back = rows[0].gps_start < self._last_gps
+        if plan == self._plan and not goes_back:
             self._group.append(rows)
         elif part.rows and attributes.fits(part, plan):
-            self._resume(part, {"sample_rate": plan.sample_rate})
+            restarts = {*part.attributes.get("time_restarts", ()), *[part.rows] * goes_back}
+            self._resume(part, {"sample_rate": plan.sample_rate, "time_restarts": sorted(restarts)})
             self._group.append(rows)
         else:
             self._start_part(plan, rows)
         self._plan, self._last_gps = plan, rows[-1].gps_start
+        self._horizon = max(self._horizon, self._last_gps)
 
     def _start_part(self, plan: Plan, rows: list[Row]) -> None:
         """A part appears together with its first rows."""
@@ -212,6 +225,21 @@ class MonitorWriter:
             group = GroupWriter(replace(part, attributes=part.attributes | link))
             group.commit(part.rows)
             self._earlier[-1] = group.part
+
+
+def _runs(results: list[Result]) -> Iterator[list[Result]]:
+    """Stretches at one sample rate in which time rises."""
+    run: list[Result] = []
+    for result in results:
+        if run and (
+            result.sample_rate != run[-1].sample_rate
+            or result.row.gps_start < run[-1].row.gps_start
+        ):
+            yield run
+            run = []
+        run.append(result)
+    if run:
+        yield run
 
 
 def _implied_unit(row: Row) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streampsd.errors import InputError
@@ -16,7 +16,7 @@ from streampsd.store import layout
 from streampsd.store.reader import monitors, open_monitor
 from streampsd.store.schema import CHUNK_ROWS, SHARD_ROWS
 from streampsd.store.writer import MonitorWriter
-from tests.support.results import SETTINGS, START, change, gap, result, results, write
+from tests.support.results import SETTINGS, START, change, gap, result, results, skip_syncs, write
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -235,3 +235,27 @@ def test_a_root_that_someone_consolidated_is_thawed(store):
     with warnings.catch_warnings(action="ignore"):
         zarr.consolidate_metadata(store)
     assert xr.open_zarr(write(store, results([1])), group="h1").sizes["time"] == 2
+
+
+def test_a_wrong_stamp_in_the_future_costs_no_later_row(store):
+    order = [0, 1, 6, 2, 3, 4, 5, 7]
+    write(store, results(order[:4]))
+    write(store, results(order[:6]))
+    assert open_monitor(store).end_gps == START + 20
+    write(store, results(order))
+    data = xr.open_zarr(store, group="h1")
+    assert (data.ess.values.tolist(), data.attrs["time_restarts"]) == (order, [3])
+    assert open_monitor(store).values("ess").tolist() == sorted(order)
+
+
+@settings(max_examples=25)
+@given(st.lists(st.lists(st.integers(0, 12), max_size=5), min_size=1, max_size=4))
+def test_any_batches_store_each_row_once_and_read_back_in_order(tmp_path_factory, batches):
+    store = tmp_path_factory.mktemp("store")
+    with pytest.MonkeyPatch.context() as patch, MonitorWriter(store, "h1", SETTINGS) as writer:
+        skip_syncs(patch)
+        for batch in batches:
+            writer.append([result(index, 64.0 if index % 5 == 4 else 32.0) for index in batch])
+    reader, stored = open_monitor(store), {index for batch in batches for index in batch}
+    assert reader.values("ess").tolist() == sorted(stored)
+    assert {index for index in range(13) if reader.spectrum_at(START + 4 * index + 1)} == stored

@@ -1,11 +1,14 @@
 """Made-up rows and events, for tests of what stores and shows them."""
 
+import os
+
 import numpy as np
 
 from streampsd.conditioning.plan import plan_for
 from streampsd.events import Event
 from streampsd.rows import Flag, Result, Row
 from streampsd.settings import Analysis
+from streampsd.store import chunks, disk, eventlog
 from streampsd.store.writer import MonitorWriter
 
 START = 1_400_000_000.0
@@ -58,3 +61,10 @@ def write(store, rows, events=(), name="h1", settings=SETTINGS, **options):
     with MonitorWriter(store, name, settings, **options) as writer:
         writer.append(rows, events)
     return store
+
+
+def skip_syncs(patch):
+    """For tests that make hundreds of stores, and would spend their time waiting for the disk."""
+    patch.setattr(os, "fsync", lambda descriptor: None)
+    for module in (disk, chunks, eventlog):
+        patch.setattr(module, "sync_data", lambda descriptor: None)

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+from streampsd.store.reader import open_monitor
+from streampsd.store.schema import SHARD_ROWS
+from streampsd.store.writer import MonitorWriter
+from tests.support.results import SETTINGS, START, gap, result, results, write
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+SHARD_DAYS = SHARD_ROWS * 4 / 86400
+
+
+def spectra_bytes(store):
+    return sum(path.stat().st_size for path in store.glob("*/log10_*/c.*"))
+
+
+def kept(store):
+    reader = open_monitor(store)
+    return [reader.spectrum_at(gps) is not None for gps in reader.values("gps_start")]
+
+
+def test_old_spectra_read_as_nan_and_the_rest_stays(tmp_path):
+    count = 3 * SHARD_ROWS + 20
+    write(tmp_path, results(range(count)), [gap(START)], retain_days=1.5 * SHARD_DAYS)
+    data = xr.open_zarr(tmp_path, group="h1", chunks=None).load()
+    expected = np.arange(count) >= SHARD_ROWS
+    for name in ("log10_psd", "log10_rolling_psd"):
+        np.testing.assert_array_equal(data[name].notnull().any(["quantile", "frequency"]), expected)
+    np.testing.assert_array_equal(kept(tmp_path), expected)
+    np.testing.assert_array_equal(data.ess, np.arange(count))
+    assert len(list(open_monitor(tmp_path).events())) == 1
+
+
+def test_size_stays_just_under_the_limit_across_restarts_and_grids(tmp_path):
+    limit = 100_000
+    for first, rate in [(0, 32.0), (300, 32.0), (600, 40.0)]:
+        with MonitorWriter(tmp_path, "h1", SETTINGS, retain_gb=limit / 1e9) as writer:
+            for index in range(first, first + 300, 30):
+                writer.append(results(range(index, index + 30), rate=rate))
+                assert spectra_bytes(tmp_path) <= limit
+    assert spectra_bytes(tmp_path) > limit * 0.6
+    flags = kept(tmp_path)
+    assert flags == sorted(flags) and flags[-1] and not flags[599]
+
+
+def test_a_new_limit_applies_on_opening_and_spares_the_newest_rows(tmp_path):
+    write(tmp_path, results(range(SHARD_ROWS + 2)))
+    MonitorWriter(tmp_path, "h1", SETTINGS, retain_gb=1e-9).close()
+    assert sum(kept(tmp_path)) == 2
+
+
+def test_a_wrong_stamp_neither_ages_the_store_nor_stops_retention(tmp_path):
+    with MonitorWriter(tmp_path, "h1", SETTINGS, retain_days=2 * SHARD_DAYS) as writer:
+        writer.append([*results(range(2 * SHARD_ROWS - 1)), result(10**7)])
+        assert all(kept(tmp_path))
+        writer.append(results(range(2 * SHARD_ROWS, 6 * SHARD_ROWS)))
+    assert sum(kept(tmp_path)) == 3 * SHARD_ROWS
