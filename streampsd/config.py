@@ -1,8 +1,7 @@
 """The settings files of the daemon and of the feeder."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from hashlib import sha256
 from pathlib import Path
@@ -15,7 +14,8 @@ from streampsd.feeds import registry
 from streampsd.feeds.broker import Broker
 from streampsd.feeds.protocol import Feed, FeedSettings, Selection
 from streampsd.settings import Analysis, Table
-from streampsd.tables import Key, at, read_toml, validated
+from streampsd.tables import at, blaming, validated
+from streampsd.tomlfile import read_toml
 
 
 class StoreSettings(Table):
@@ -179,6 +179,10 @@ def _parse_feeder(values: Mapping[str, Any], folder: Path) -> FeederConfig:
     config = validated(FeederConfig, {**values, "feeds": {}, "forward": {}}, folder)
     feeds = _feeds(values, folder)
     forward = _sources(Source, values, "forward", feeds, folder)
+    for name, entry in forward.items():
+        feed = feeds[entry.feed]
+        if isinstance(feed, Broker) and feed.address == config.broker.address:
+            raise at(["forward", name], "its feed is the broker itself: messages would go round")
     return config.model_copy(update={"feeds": feeds, "forward": forward})
 
 
@@ -191,14 +195,6 @@ def _loaded(path: Path, parser: Callable[[Mapping[str, Any], Path], C]) -> C:
         return parser(read_toml(path), path.absolute().parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-
-
-@contextmanager
-def _blaming(key: Key) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise at(key, error) from None
 
 
 def _entries(values: Mapping[str, Any], section: str) -> dict[str, dict[str, Any]]:
@@ -216,7 +212,7 @@ def _entries(values: Mapping[str, Any], section: str) -> dict[str, dict[str, Any
 def _feeds(values: Mapping[str, Any], folder: Path) -> dict[str, FeedSettings]:
     feeds = {}
     for name, entry in _entries(values, "feeds").items():
-        with _blaming(["feeds", name, "kind"]):
+        with blaming(["feeds", name, "kind"]):
             if "kind" not in entry:
                 raise InputError(f"is missing; choose from {', '.join(registry.KINDS)}")
             table = registry.settings_type(str(entry["kind"]))
@@ -237,7 +233,7 @@ def _sources(
         if source.feed not in feeds:
             cause = f"no feed is named {source.feed!r}; {suggestion(source.feed, feeds)}"
             raise at([section, name, "feed"], cause)
-        with _blaming([section, name]):
+        with blaming([section, name]):
             feeds[source.feed].check(source)
     return sources
 

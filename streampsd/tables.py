@@ -1,10 +1,10 @@
-"""From a TOML file to typed tables, with errors that name the key and the cause."""
+"""From plain values to typed tables, with errors that name the key and the cause."""
 
 import os
 import re
 import reprlib
-import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -16,7 +16,6 @@ from streampsd.settings import Table
 T = TypeVar("T", bound=Table)
 Key = Sequence[str | int]
 
-_MOST_BYTES = 16 * 2**20
 _CAUSES = {
     "missing": "is missing",
     "dict_type": "must be a table",
@@ -26,20 +25,6 @@ _CAUSES = {
     "string_type": "must be text in quotes",
     "string_too_short": "must not be empty",
 }
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(_MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(error.strerror or str(error)) from None
-    if len(raw) > _MOST_BYTES:
-        raise InputError(f"over {_MOST_BYTES} bytes: this is no settings file")
-    try:
-        return tomllib.loads(raw.decode("utf-8-sig"))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"not valid TOML: {error}") from None
 
 
 def validated(table: type[T], values: Any, folder: Path, key: Key = ()) -> T:
@@ -60,6 +45,14 @@ def at(key: Key, cause: object) -> InputError:
         for part in key
     ]
     return InputError(f"{''.join(words)[1:]}: {cause}" if key else str(cause))
+
+
+@contextmanager
+def blaming(key: Key) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise at(key, error) from None
 
 
 def _is_bare(word: str) -> bool:

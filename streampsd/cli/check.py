@@ -6,32 +6,46 @@ from pathlib import Path
 from streampsd import config
 from streampsd.errors import InputError
 from streampsd.feeds.broker import Broker
+from streampsd.tables import blaming
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("config", type=Path, help="the daemon's or the feeder's settings (TOML)")
+    parser.add_argument(
+        "config", type=Path, metavar="CONFIG", help="the daemon's or the feeder's settings (TOML)"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
     settings = config.load_either(args.config)
-    tables: dict[str, object] = {f"feeds.{name}": feed for name, feed in settings.feeds.items()}
-    if isinstance(settings, config.Config):
-        lines = [f"store {settings.store.path}", f"status page http://{settings.http.listen}/"]
-        lines += [
-            f"monitor {name}: {_source(entry)}, engine {entry.engine}"
-            for name, entry in settings.monitors.items()
-        ]
-    else:
-        tables["broker"] = settings.broker
-        lines = [f"broker {settings.broker.url}"]
-        lines += [f"forward {name}: {_source(entry)}" for name, entry in settings.forward.items()]
-    for key, table in tables.items():
-        if isinstance(table, Broker):
-            try:
-                table.check_access()
-            except InputError as error:
-                raise InputError(f"{args.config}: {key}.{error}") from None
+    try:
+        for name, feed in settings.feeds.items():
+            if isinstance(feed, Broker):
+                with blaming(["feeds", name]):
+                    feed.check_access()
+        lines = _daemon(settings) if isinstance(settings, config.Config) else _feeder(settings)
+    except InputError as error:
+        raise InputError(f"{args.config}: {error}") from None
     print(f"{args.config} is valid", *lines, sep="\n  ")
+
+
+def _daemon(settings: config.Config) -> list[str]:
+    from streampsd import monitor
+
+    lines = [f"store {settings.store.path}", f"status page http://{settings.http.listen}/"]
+    for name, entry in settings.monitors.items():
+        with blaming(["monitors", name]):
+            monitor.check(entry.analysis)
+        ours = entry.channel is None or settings.daemon.owns(entry.channel)
+        work = f"engine {entry.engine}" if ours else "left to another part"
+        lines.append(f"monitor {name}: {_source(entry)}, {work}")
+    return lines
+
+
+def _feeder(settings: config.FeederConfig) -> list[str]:
+    with blaming(["broker"]):
+        settings.broker.check_access()
+    forwards = [f"forward {name}: {_source(entry)}" for name, entry in settings.forward.items()]
+    return [f"broker {settings.broker.url}", *forwards]
 
 
 def _source(source: config.Source) -> str:

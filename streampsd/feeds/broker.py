@@ -21,8 +21,9 @@ PASSWORD_ENV = "STREAMPSD_MQTT_PASSWORD"
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _KEEPALIVE_SECONDS = 20
-_ANSWER_SECONDS = 30.0
-_FIRST_WAIT_SECONDS, _LONGEST_WAIT_SECONDS = 0.25, 10.0
+_ANSWER_SECONDS = 10.0
+_GOODBYE_SECONDS = 1.0
+_FIRST_WAIT_SECONDS, _LONGEST_WAIT_SECONDS = 0.25, 5.0
 _NO_PASSWORD_HERE = "a password is never written here: use password_file or password_env"
 
 log = logging.getLogger(__name__)
@@ -77,6 +78,11 @@ class Broker(Table):
         return self
 
     @property
+    def address(self) -> tuple[str, int]:
+        parts = urlsplit(self.url)
+        return parts.hostname or "", parts.port or _PORTS[parts.scheme]
+
+    @property
     def _user(self) -> str | None:
         return self.username or unquote(urlsplit(self.url).username or "") or None
 
@@ -91,10 +97,8 @@ class Broker(Table):
 
     def client(self, **options: Any) -> aiomqtt.Client:
         """Secrets are read anew each time, so that they can be changed without a restart."""
-        parts = urlsplit(self.url)
         return aiomqtt.Client(
-            parts.hostname or "",
-            parts.port or _PORTS[parts.scheme],
+            *self.address,
             username=self._user,
             password=self._password(),
             tls_context=self._tls_context(),
@@ -142,6 +146,8 @@ def cause(error: BaseException) -> str:
     text = str(error)
     if text.startswith("Disconnected") or "disconnection" in text:
         return "the connection was lost"
+    if text == "Operation timed out":
+        return "no answer; check the port, and whether it needs mqtts:// or a client certificate"
     return text
 
 
@@ -149,6 +155,23 @@ async def until_lost(client: aiomqtt.Client) -> None:
     """Raise MqttError when the connection ends."""
     async for _ in client.messages:
         pass
+
+
+async def run_apart(session: Awaitable[None]) -> None:
+    """Await it as a task of its own, so that cancelling the caller always ends it promptly.
+
+    While disconnecting, aiomqtt may wait on a dead link, or raise an error in place of the
+    cancellation, which would pass for a fault to retry.
+    """
+    task = asyncio.ensure_future(session)
+    try:
+        await asyncio.wait([task])
+    except asyncio.CancelledError:
+        task.add_done_callback(lambda _: task.cancelled() or task.exception())
+        while task.cancel():
+            await asyncio.wait([task], timeout=_GOODBYE_SECONDS)
+        raise
+    task.result()
 
 
 async def keep_connected(
@@ -170,14 +193,11 @@ async def keep_connected(
     while True:
         began = loop.time()
         try:
-            await session(connected)
+            await run_apart(session(connected))
         except* (aiomqtt.MqttError, OSError, InputError) as errors:
             if cause(errors) != fault:
                 fault = cause(errors)
                 log.warning("no connection; trying again", extra={"broker": url, "error": fault})
-        if asyncio.current_task().cancelling():  # type: ignore[union-attr]
-            # A fault while disconnecting took the place of the cancellation.
-            raise asyncio.CancelledError
         if loop.time() - began > _LONGEST_WAIT_SECONDS:
             wait = _FIRST_WAIT_SECONDS
         await asyncio.sleep(wait * random.uniform(0.5, 1))

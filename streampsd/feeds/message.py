@@ -99,9 +99,12 @@ def _split(payload: bytes) -> tuple[dict[str, Any], memoryview | None]:
         return _fields(payload), None
     try:
         fields = _fields(payload[:end])
-    except Rejected:
-        # Plain JSON may be spread over lines.
-        return _fields(payload), None
+    except Rejected as header_error:
+        try:
+            # Plain JSON may be spread over lines.
+            return _fields(payload), None
+        except Rejected as error:
+            raise (header_error if payload[:end].rstrip().endswith(b"}") else error) from None
     body = memoryview(payload)[end + 1 :]
     if "samples" not in fields:
         return fields, body

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -137,7 +138,8 @@ class _Outlet:
             async with asyncio.TaskGroup() as tasks:
                 for event in batch:
                     topic = message.topic(message.EVENTS, event.monitor)
-                    tasks.create_task(client.publish(topic, json.dumps(event.to_json()), qos=1))
+                    payload = json.dumps(event.to_json())
+                    tasks.create_task(client.publish(topic, payload, qos=1, timeout=math.inf))
             for event in batch:
                 # Unless it was pushed out meanwhile.
                 if self._events and self._events[0] is event:
@@ -147,6 +149,8 @@ class _Outlet:
     async def _send_psd(self, client: aiomqtt.Client, monitor: str) -> None:
         result = self._latest[monitor]
         topic = message.topic(message.PSD, monitor)
-        await client.publish(topic, psd_payload(monitor, result), qos=1, retain=True)
+        await client.publish(
+            topic, psd_payload(monitor, result), qos=1, retain=True, timeout=math.inf
+        )
         if self._latest[monitor] is result:
             del self._latest[monitor]

@@ -51,6 +51,8 @@ class Selection(Table):
             raise ValueError("needs a channel, or a pattern to match many")
         if self.channel is not None and self.pattern is not None:
             raise ValueError("takes a channel or a pattern, not both")
+        if "*" in (self.channel or ""):
+            raise ValueError("to match many channels, use pattern in place of channel")
         return self
 
     def matches(self, channel: str) -> bool:

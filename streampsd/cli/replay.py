@@ -1,0 +1,52 @@
+"""`streampsd replay`: send files through an MQTT broker, as a sensor would."""
+
+import argparse
+import math
+from pathlib import Path
+
+from streampsd.errors import InputError
+from streampsd.gpstime import parse_time
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", nargs="+", type=Path, metavar="FILE", help="data files, or a cache of them")
+    add("--broker", required=True, metavar="URL", help="mqtt://[USER@]HOST:PORT, or mqtts://")
+    add("--channel", help="a channel or a pattern to send, or a name for a file's only channel")
+    add("--speed", type=float, default=1.0, metavar="X", help="times real time (1); 0: at once")
+    add("--rate", type=float, metavar="HZ", help="the sample rate, if the files do not say")
+    add("--start", metavar="GPS", help="the first sample's time, if the files do not say (0)")
+    add("--password-file", metavar="FILE", help="otherwise $STREAMPSD_MQTT_PASSWORD is used")
+    add("--ca-file", metavar="FILE", help="the authority that signed the broker's certificate")
+    add("--cert-file", metavar="FILE", help="our own certificate, if the broker asks for one")
+    add("--key-file", metavar="FILE", help="its key")
+
+
+def run(args: argparse.Namespace) -> None:
+    from streampsd.feeds import message
+    from streampsd.feeds.broker import Broker
+    from streampsd.feeds.files import open_files
+    from streampsd.feeds.publish import send
+    from streampsd.tables import validated
+
+    if not 0 <= args.speed < math.inf:
+        raise InputError(f"--speed must be 0 or more, not {args.speed:g}")
+    files = {
+        key: getattr(args, key) for key in ("password_file", "ca_file", "cert_file", "key_file")
+    }
+    try:
+        broker = validated(Broker, {"url": args.broker, **files}, Path.cwd())
+    except InputError as error:
+        raise InputError(f"--broker: {str(error).removeprefix('url: ')}") from None
+    start = None if args.start is None else parse_time(args.start)
+    channels = [args.channel] if args.channel else []
+    recordings = open_files(args.files, channels, rate=args.rate, start=start, relabel=True)
+    pace = f"at {args.speed:g} times real time" if args.speed else "at once"
+    for each in recordings:
+        print(
+            f"Sending {each.seconds:g} s at {each.sample_rate:g} Hz from GPS {each.gps_start:.15g} "
+            f"to {message.topic(message.DATA, each.channel)}, {pace}",
+            flush=True,
+        )
+    send(broker, *(each.chunks() for each in recordings), speed=args.speed)
+    print("The broker has it all.")

@@ -1,0 +1,27 @@
+"""Keeping a feed running."""
+
+import asyncio
+import logging
+
+from streampsd.errors import StreampsdError
+from streampsd.feeds.protocol import Feed, Sink
+
+_PAUSE_SECONDS = 10.0
+
+log = logging.getLogger(__name__)
+
+
+async def keep_feeding(name: str, feed: Feed, sink: Sink) -> None:
+    """A feed retries the faults that it knows. Any other must not stop the other feeds."""
+    while True:
+        try:
+            await feed.run(sink)
+            return
+        except Exception as error:
+            sink.set_ready(False)
+            log.error(
+                "the feed failed, and will be started again",
+                extra={"feed": name, "error": str(error)},
+                exc_info=None if isinstance(error, StreampsdError | OSError) else error,
+            )
+        await asyncio.sleep(_PAUSE_SECONDS)

@@ -1,0 +1,237 @@
+import asyncio
+import logging
+from contextlib import asynccontextmanager
+
+import numpy as np
+import pytest
+
+from streampsd import publish
+from streampsd.errors import InputError, StreampsdError
+from streampsd.feeds import message, mqtt
+from streampsd.feeds.protocol import Selection
+from streampsd.samples import Chunk
+from tests.support.broker import Mosquitto
+from tests.support.subscriber import send_raw
+
+
+class Recorder:
+    """A sink that holds back its promises while `stalled`."""
+
+    def __init__(self, stalled=False):
+        self.stalled, self.ready = stalled, False
+        self.chunks, self.promises, self.rejected = [], [], []
+
+    def wants(self, channel):
+        return channel != "unwanted"
+
+    def put(self, chunk):
+        self.chunks.append(chunk)
+        self.promises.append(asyncio.get_running_loop().create_future())
+        if not self.stalled:
+            self.promises[-1].set_result(None)
+        return self.promises[-1]
+
+    def reject(self, reason, detail):
+        self.rejected.append(reason)
+
+    def set_ready(self, ready):
+        self.ready = ready
+
+    def resume(self):
+        self.stalled = False
+        for promise in self.promises:
+            promise.set_result(None)
+
+    @property
+    def starts(self):
+        return [chunk.gps_start for chunk in self.chunks]
+
+
+async def until(condition):
+    async with asyncio.timeout(60):
+        while not condition():
+            await asyncio.sleep(0.01)
+
+
+@asynccontextmanager
+async def following(broker, sink, *, ready=True, identity="daemon", wanted=None, **settings):
+    table = mqtt.MqttSettings(url=broker.url, **settings)
+    task = asyncio.create_task(table.create(wanted or [Selection(pattern="*")], identity).run(sink))
+    try:
+        await until(lambda: sink.ready or not ready or task.done())
+        yield task
+    finally:
+        task.cancel()
+        await asyncio.wait([task], timeout=60)
+    assert task.cancelled()
+    assert not sink.ready
+
+
+def numbered(starts, channel="x", samples=4):
+    topic = message.topic(message.DATA, channel)
+    return [(topic, message.encode(Chunk(channel, at, 4, np.ones(samples)))) for at in starts]
+
+
+def test_only_what_is_safe_is_acknowledged_and_in_order(broker):
+    """The contract with aiomqtt and paho: if they acknowledged by themselves, none would return."""
+
+    async def main():
+        async with following(broker, first := Recorder(stalled=True)):
+            send_raw(broker, numbered(range(6)))
+            await until(lambda: len(first.chunks) == 6)
+            for index in (0, 1, 3):
+                first.promises[index].set_result(None)
+            send_raw(broker, numbered([6]))
+            await until(lambda: len(first.chunks) == 7)
+        assert not any(promise.cancelled() for promise in first.promises)
+        send_raw(broker, numbered([7]))
+        async with following(broker, second := Recorder()):
+            await until(lambda: 7 in second.starts)
+        assert second.starts == [2, 3, 4, 5, 6, 7]
+
+    asyncio.run(main())
+
+
+def test_two_daemons_have_sessions_of_their_own(broker):
+    async def main():
+        one, other = Recorder(), Recorder()
+        async with following(broker, one), following(broker, other, identity="other"):
+            send_raw(broker, numbered(range(3)))
+            await until(lambda: len(one.chunks) == len(other.chunks) == 3)
+
+    asyncio.run(main())
+    assert "already connected" not in broker.log_file.read_text()
+
+
+def test_bad_messages_are_counted_and_never_come_back(broker):
+    bad = [("streampsd/data/x", b"{")] * 30 + [("streampsd/data/" + "n" * 300, b"")]
+    bad += [("streampsd/data/x", bytes(message.MOST_BYTES + 1)), ("streampsd/data/unwanted", b"")]
+
+    async def main():
+        async with following(broker, first := Recorder()):
+            send_raw(broker, bad + numbered([1]))
+            await until(lambda: first.chunks)
+        assert first.rejected == ["json"] * 30 + ["channel", "size"]
+        async with following(broker, second := Recorder()):
+            send_raw(broker, numbered([2]))
+            await until(lambda: 2 in second.starts)
+        assert not second.rejected
+
+    asyncio.run(main())
+
+
+def test_readiness_follows_the_broker(broker, caplog):
+    async def main():
+        broker.stop()
+        async with following(broker, sink := Recorder(), ready=False):
+            await until(lambda: caplog.records)
+            assert not sink.ready
+            for start, end in enumerate([broker.stop, broker.kill]):
+                broker.start()
+                await until(lambda: sink.ready)
+                send_raw(broker, numbered([start]))
+                await until(lambda start=start: start in sink.starts)
+                end()
+                await until(lambda: not sink.ready)
+
+    asyncio.run(main())
+    assert "refused" in caplog.records[0].error
+    assert {record.name for record in caplog.records} == {"streampsd.feeds.broker"}
+
+
+def test_a_sink_that_fails_gets_the_message_again(broker):
+    async def main():
+        async with following(broker, sink := Recorder(stalled=True)):
+            send_raw(broker, numbered([1]))
+            await until(lambda: sink.promises)
+            sink.promises[0].set_exception(OSError("No space left on device"))
+            await until(lambda: sink.starts == [1, 1])
+
+    asyncio.run(main())
+
+
+@pytest.mark.parametrize("qos", [0, 1])
+def test_a_stalled_sink_holds_bounded_memory(tmp_path, monkeypatch, qos):
+    monkeypatch.setattr(mqtt, "MOST_WAITING_BYTES", 80_000)
+
+    async def main(broker):
+        async with following(broker, sink := Recorder(stalled=True)):
+            send_raw(broker, numbered(range(40), samples=1000), qos)
+            send_raw(broker, numbered([40]), qos=0)
+            await until(lambda: len(sink.rejected) == (1 if qos else 32))
+            assert sink.starts == list(range(9))
+            assert set(sink.rejected) == {"overflow"}
+            sink.resume()
+            if qos:
+                await until(lambda: len(set(sink.starts)) == 40)
+
+    with Mosquitto(tmp_path, settings=["max_inflight_messages 0"]) as broker:
+        asyncio.run(main(broker))
+
+
+def test_odd_names_stay_text(broker):
+    names = ["a/+/#", "../../etc", "50%23 <b>µ</b>"]
+
+    async def main():
+        wanted = [Selection(channel=name) for name in names]
+        async with following(broker, sink := Recorder(), wanted=wanted):
+            send_raw(broker, [each for name in ["a/b/c", *names] for each in numbered([0], name)])
+            await until(lambda: len(sink.chunks) == 3)
+        assert [chunk.channel for chunk in sink.chunks] == names
+
+    asyncio.run(main())
+
+
+@pytest.mark.parametrize(
+    ("channels", "patterns", "filters"),
+    [
+        (["a", "b/c"], [], ["a", "b/c"]),
+        (["a"], ["H1:*"], ["#"]),
+        (["a", "hall/1/x"], ["hall/mic?/x", "hall/1/*", "lab/[12]/*"], ["a", "hall/#", "lab/#"]),
+    ],
+)
+def test_subscriptions_never_overlap(channels, patterns, filters):
+    wanted = [Selection(channel=each) for each in channels]
+    wanted += [Selection(pattern=each) for each in patterns]
+    assert mqtt.topic_filters(wanted) == [message.DATA + each for each in filters]
+
+
+def test_tls_with_a_password_that_is_never_logged(tmp_path, monkeypatch, caplog):
+    caplog.set_level(logging.DEBUG)
+    secret = tmp_path / "secret"
+    secret.write_text("wrong-sesame\n")
+    monkeypatch.setenv("SITE_PASSWORD", "open sesame")
+
+    async def main(broker):
+        access = {"username": "ops", "ca_file": broker.ca_file}
+        sink = Recorder()
+        async with following(broker, sink, ready=False, password_file=secret, **access):
+            await until(lambda: any(hasattr(record, "error") for record in caplog.records))
+            assert not sink.ready
+            secret.write_bytes(b"open sesame\r\n")
+            await until(lambda: sink.ready)
+            series = {"channel": "x", "sample_rate": 4096, "gps_start": 0}
+            publish(
+                np.arange(2.0**15), broker.url, password_env="SITE_PASSWORD", **access, **series
+            )
+            await until(lambda: sink.chunks)
+        np.testing.assert_array_equal(sink.chunks[0].samples, np.arange(2**15))
+
+    with Mosquitto(tmp_path, tls=True, users={"ops": "open sesame"}) as broker:
+        asyncio.run(main(broker))
+    logged = str([vars(record) for record in caplog.records])
+    assert "Not authorized" in logged
+    assert "sesame" not in logged
+
+
+def test_certificates_are_checked_both_ways(tmp_path):
+    series = {"channel": "x", "sample_rate": 1, "gps_start": 0}
+    with Mosquitto(tmp_path, tls=True, settings=["require_certificate true"]) as broker:
+        own = {"cert_file": broker.ca_file, "key_file": broker.key_file}
+        publish([1], broker.url, ca_file=broker.ca_file, **own, **series)
+        with pytest.raises(StreampsdError, match="certificate verify failed"):
+            publish([1], broker.url, **own, **series)
+        with pytest.raises(StreampsdError, match="cannot connect"):
+            publish([1], broker.url, ca_file=broker.ca_file, **series)
+        with pytest.raises(InputError, match=r"ca_file .*absent\.pem: No such file"):
+            publish([1], broker.url, ca_file="absent.pem", **series)
