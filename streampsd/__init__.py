@@ -8,7 +8,7 @@ __version__ = "0.1.0"
 # Loaded on first use, so that the command line answers without importing NumPy.
 _HOMES = {
     "InputError": "streampsd.errors",
-    "Monitor": "streampsd.monitor",
+    "Monitor": "streampsd.stream",
     "estimate": "streampsd.series.estimate",
     "find_changes": "streampsd.series.find_changes",
     "publish": "streampsd.feeds.publish",

@@ -1,12 +1,14 @@
 import os
 from pathlib import Path
 
-# Before NumPy loads, and inherited by every process that a test starts.
+# BLAS threads only spin when tests run side by side. Every process that a test starts inherits this.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
+threadpool_limits(1)  # for the libraries that pytest's plugins have loaded already
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -39,7 +39,7 @@ class Partitions:
         return total
 
     def greedy(self) -> Cuts:
-        """A place to start: add the best cut while it helps. Blind births find few in a long series."""
+        """A start for the chain, whose blind births find little in a long series."""
         cuts: Cuts = ()
         while True:
             tried = [self._best_split(cuts, *stretch) for stretch in self.stretches(cuts)]

@@ -23,7 +23,10 @@ class Cells:
         return np.add.reduceat(values, self.starts, axis=-1)
 
     def at_bins(self, values: Floats) -> Floats:
-        return np.interp(self.bin_position, self.position, values)
+        """Straight between the cells' centres, and on to the end of the last, widest cell."""
+        x, y = self.position, values
+        end = y[-1] + (y[-1] - y[-2]) * (1 - x[-1]) / (x[-1] - x[-2])
+        return np.interp(self.bin_position, np.append(x, 1), np.append(y, end))
 
     def mean(self, values: Floats, weights: Floats | Mask) -> tuple[Floats, Floats]:
         """Each cell's weighted mean, 1 where it has no weight, and its weight."""

@@ -47,13 +47,11 @@ class Pool:
         )
 
     def since(self, gps: float) -> "Pool":
-        """Restarted at a change. What was left out is judged anew, against the new level."""
-        kept = self._only(self.gps_start >= gps)
-        return replace(kept, clean=np.ones_like(kept.clean))
+        return self._only(self.gps_start >= gps)
 
     def without(self, spans: Sequence[tuple[float, float]], duration: float) -> "Pool":
-        """Segments that touch any of the spans of time are no longer clean."""
-        clean = self.clean.copy()
+        """The clean segments are now those that touch none of these spans of time."""
+        clean = np.ones_like(self.clean)
         for low, high in spans:
             clean &= (self.gps_start >= high) | (self.gps_start + duration <= low)
         return replace(self, clean=clean)
@@ -63,9 +61,9 @@ class Pool:
         older = self.gps_start < min(gps, self.gps_start[self.clean].max(initial=-np.inf))
         return replace(self, levels=np.where(older[:, None] & bins, _FORGOTTEN, self.levels))
 
-    def newest(self, memory: int) -> "Pool":
+    def newest(self, memory: int, duration: float) -> "Pool":
         later_clean = np.cumsum(self.clean[::-1])[::-1]
-        age = np.arange(len(self.clean))[::-1]
+        age = (self.gps_start.max(initial=-np.inf) - self.gps_start) / duration
         return self._only(np.where(self.clean, later_clean <= memory, age < _PENDING_SEGMENTS))
 
     def mean(self) -> tuple[Floats, Ints]:
@@ -83,4 +81,6 @@ class Pool:
         return total * np.exp(top) / counts, counts
 
     def _only(self, kept: Mask) -> "Pool":
+        if kept.all():
+            return self
         return Pool(self.gps_start[kept], self.clean[kept], self.offsets[kept], self.levels[kept])

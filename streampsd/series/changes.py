@@ -43,7 +43,7 @@ class Changes:
     def spectrogram(
         self, times: int = 512, frequencies: int = 257
     ) -> tuple[Floats, Floats, Floats]:
-        """Seconds, hertz and the PSD (time, frequency), its log averaged over the changes' places."""
+        """Seconds, hertz and the PSD (time, frequency), averaged in log over the cuts."""
         samples = self.place_probabilities.shape[1]
         at = np.linspace(0, samples - 1, min(times, samples)).round().astype(int)
         grid = np.linspace(0, self.sample_rate / 2, frequencies)

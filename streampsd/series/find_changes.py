@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from streampsd.arrays import Floats
 from streampsd.changes.adaptspec import Cuts, Partitions
@@ -25,6 +26,7 @@ _TAPERED_SAMPLES = 16
 _LEAKY_RANGE = 1e6
 
 
+@threadpool_limits.wrap(limits=1, user_api="blas")
 def find_changes(
     x: Any,
     sample_rate: float | None = None,

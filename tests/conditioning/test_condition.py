@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+from scipy import signal
+
+from streampsd import InputError
+from streampsd.conditioning import filters
+from streampsd.conditioning.condition import condition
+from streampsd.conditioning.periodogram import HANN_CORRELATION, hann, periodogram
+from streampsd.conditioning.plan import plan_for
+from streampsd.samples import Segment
+from streampsd.settings import Analysis
+
+
+def conditioned(samples, plan, history=0):
+    segment = Segment(0.0, 0, plan.sample_rate, samples[history:], samples[:history])
+    return condition(segment, plan)
+
+
+@pytest.mark.parametrize(
+    ("rate", "factor", "duration", "low", "high"),
+    [
+        (16384, 4, 4, 20, 1600),
+        (8191, 1, 4, 20, 1600),
+        (44100, 10, 4, 20, 1600),
+        (48000, 10, 4, 20, 1600),
+        (1024, 1, 4, 20, 409.5),
+        (256, 1, 4, 1.25, 102.25),
+        (1, 1, 1024, 5 / 1024, 409 / 1024),
+    ],
+)
+def test_defaults_follow_from_the_rate(rate, factor, duration, low, high):
+    plan = plan_for(Analysis(), rate)
+    assert (plan.factor, plan.duration) == (factor, duration)
+    assert (plan.frequencies[0], plan.frequencies[-1]) == (low, high)
+
+
+def test_a_high_band_is_not_downsampled_away():
+    plan = plan_for(Analysis(fmax=3000), 16384)
+    assert (plan.rate, plan.frequencies[-1]) == (8192, 3000)
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"fmax": 3000}, "Nyquist"),
+        ({"segment": 0.001}, "holds 4 samples"),
+        ({"segment": 1e6}, "has over"),
+        ({"fmin": 1700}, "widen the band"),
+        ({"rms_bands": ((1, 10),)}, "holds no frequency"),
+    ],
+)
+def test_settings_that_do_not_fit_the_rate_say_why(settings, cause):
+    with pytest.raises(InputError, match=cause):
+        plan_for(Analysis(**settings), 4096)
+
+
+def test_periodogram_is_scipys():
+    x = np.random.default_rng(0).standard_normal(512) + 3
+    expected = signal.periodogram(x, 100.0, "hann")[1]
+    np.testing.assert_allclose(periodogram(x, 100.0)[1:-1], expected[1:-1], rtol=1e-9)
+    window = hann(512)
+    assert 512 * np.sum(window**4) / np.sum(window**2) ** 2 == pytest.approx(HANN_CORRELATION)
+
+
+@pytest.mark.parametrize("antialias", ["fir", "butterworth"])
+@pytest.mark.parametrize("rate", [16384, 4096, 100])
+def test_responses_are_divided_out(rate, antialias):
+    plan = plan_for(Analysis(antialias=antialias), rate)
+    x = np.random.default_rng(1).standard_normal(plan.segment_samples)
+    direct = periodogram(x, rate)[plan.bins]
+    ours = conditioned(x + 1e6, plan).periodogram
+    for part in np.array_split(np.arange(len(ours)), 8):
+        assert ours[part].sum() / direct[part].sum() == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("rate", [8192, 16384, 44100])
+def test_the_default_filter_rejects_80_db_of_what_would_fold_in(rate):
+    plan = plan_for(Analysis(), rate)
+    folding = np.linspace(plan.rate - plan.frequencies[-1], rate / 2, 60)
+    times = np.arange(4000 * plan.factor) / rate
+    left = [filters.downsample(np.cos(2 * np.pi * f * times), plan)[50:-50] for f in folding]
+    assert np.abs(left).max() < 1e-4
+
+
+@pytest.mark.parametrize(("antialias", "tolerance"), [("fir", 1e-4), ("butterworth", 0.01)])
+def test_the_group_delay_is_taken_out_up_to_the_ends(antialias, tolerance):
+    plan = plan_for(Analysis(antialias=antialias), 16384)
+    wave = np.sin(2 * np.pi * 20 * np.arange(16384) / 16384)
+    np.testing.assert_allclose(filters.downsample(wave, plan), wave[::4], atol=tolerance)
+
+
+def test_the_decimating_kernel_matches_numpy():
+    rng = np.random.default_rng(2)
+    padded, taps = rng.standard_normal(400), rng.standard_normal(21)
+    expected = np.correlate(padded, taps)[::3][:100]
+    np.testing.assert_allclose(filters._decimate(padded, taps, 3, 100), expected, atol=1e-12)
+
+
+def test_history_hardly_touches_the_periodogram():
+    plan = plan_for(Analysis(), 16384)
+    x = np.random.default_rng(3).standard_normal(6 * 16384)
+    with_history = conditioned(x, plan, history=2 * 16384)
+    alone = conditioned(x[2 * 16384 :], plan)
+    assert (with_history.history, alone.history) == (2 * 4096, 0)
+    np.testing.assert_allclose(with_history.periodogram, alone.periodogram, rtol=1e-3)

@@ -1,0 +1,77 @@
+"""The short cuts of the two posteriors, each against the long way."""
+
+import numpy as np
+import pytest
+
+from streampsd import engines
+from streampsd.conditioning.periodogram import HANN_CORRELATION
+from streampsd.conditioning.plan import plan_for
+from streampsd.feeds.simulator import detector_floor
+from streampsd.inference.laplace import fit_banded
+from streampsd.inference.protocol import Ordinates
+from streampsd.inference.sampling import sample
+from streampsd.posteriors import rolling, segment
+from streampsd.posteriors.cells import cells_for
+from streampsd.rows import QUANTILES
+from streampsd.settings import Analysis
+
+PLAN = plan_for(Analysis(), 4096)
+BINS = len(PLAN.frequencies)
+
+
+def test_summing_bins_into_cells_moves_the_posterior_by_a_small_share_of_its_width():
+    rng = np.random.default_rng(0)
+    cells = cells_for(PLAN, 128)
+    log_ratio = np.sin(9 * cells.bin_position) + np.log(rng.exponential(size=BINS))
+    summed, scale = segment.ratio_ordinates(log_ratio, np.zeros(BINS, bool), cells)
+    count = np.full(BINS, 1 / HANN_CORRELATION)
+    single = Ordinates(cells.bin_position, np.exp(log_ratio - scale), count)
+    engine = engines.create("logspline", stream=True, ess=1500.0)
+    exact = np.quantile(sample(engine, single, rng).log_psd, QUANTILES, axis=0)
+    ours = [cells.at_bins(row) for row in segment._quantiles(sample(engine, summed, rng).log_psd)]
+    misses = np.abs(ours - exact) / (exact[2] - exact[0])
+    assert misses.mean() < 0.03
+    assert misses.max() < 0.15
+
+
+def test_the_fast_quantiles_are_numpys():
+    draws = np.random.default_rng(1).standard_normal((317, 9))
+    np.testing.assert_allclose(segment._quantiles(draws), np.quantile(draws, QUANTILES, axis=0))
+
+
+def metropolis_draws(model, power, count, fit, rng, chains=2000, steps=60):
+    """Of the exact posterior, by Crank-Nicolson steps that leave the Laplace fit invariant."""
+    design = model.cell_basis.dense()
+    differences = np.diff(np.eye(design.shape[1]), 2, axis=0)
+    precision = rolling._SMOOTHINGS[0] * differences.T @ differences
+    hessian = design.T * (count * power * np.exp(-design @ fit.mode)) @ design + precision
+    root = np.linalg.cholesky(np.linalg.inv(hessian))
+
+    def excess(z):
+        c = fit.mode + z @ root.T
+        curve = c @ design.T
+        misfit = (curve + power * np.exp(-curve)) @ count
+        return misfit + np.sum(c @ precision * c, axis=1) / 2 - np.sum(z * z, axis=1) / 2
+
+    z = rng.standard_normal((chains, len(fit.mode)))
+    level = excess(z)
+    for _ in range(steps):
+        proposed = 0.8 * z + 0.6 * rng.standard_normal(z.shape)
+        reached = excess(proposed)
+        taken = rng.exponential(size=chains) > reached - level
+        z[taken], level[taken] = proposed[taken], reached[taken]
+    return (fit.mode + z @ root.T) @ design.T
+
+
+@pytest.mark.parametrize("segments", [1, 32])
+def test_the_rolling_laplace_fit_agrees_with_mcmc(segments):
+    rng = np.random.default_rng(segments)
+    model = rolling._model(PLAN)
+    power = 1e47 * detector_floor(PLAN.frequencies) * rng.gamma(segments, 1 / segments, BINS)
+    power, count = model.cells.mean(power, np.full(BINS, segments / HANN_CORRELATION))
+    fit = fit_banded(model.cell_basis, power, count, rolling._SMOOTHINGS[0] * model.penalty)
+    draws = metropolis_draws(model, power, count, fit, rng)
+    deviation = np.sqrt(fit.variance(model.cell_basis))
+    shift = (model.cell_basis.evaluate(fit.mode) - np.median(draws, axis=0)) / deviation
+    assert np.abs(shift).max() < 0.3
+    np.testing.assert_allclose(draws.std(axis=0), deviation, rtol=0.1)
