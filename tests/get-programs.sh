@@ -1,0 +1,25 @@
+#!/bin/sh
+# Install the Debian programs that the tests run against, or name those that stay missing.
+PATH=$PATH:/usr/sbin:/sbin
+
+missing() {
+    for pair in mosquitto:mosquitto prometheus:prometheus promtool:prometheus chromium:chromium \
+        systemd-analyze:systemd docker-compose:docker-compose openssl:openssl git:git; do
+        command -v "${pair%:*}" >/dev/null || echo "${pair#*:}"
+    done | sort -u | xargs
+}
+
+packages=$(missing)
+[ -n "$packages" ] || exit 0
+
+as_root=
+[ "$(id -u)" = 0 ] || as_root="sudo -n"
+if command -v apt-get >/dev/null && $as_root true 2>/dev/null; then
+    echo "Installing for the tests: $packages"
+    $as_root apt-get update -qq
+    $as_root env DEBIAN_FRONTEND=noninteractive \
+        apt-get install -y -qq --no-install-recommends $packages fonts-dejavu-core >/dev/null
+fi
+
+packages=$(missing)
+[ -z "$packages" ] || echo "Not installed, so the tests that need them are skipped: $packages"
