@@ -9,6 +9,8 @@ import numpy as np
 from streampsd.arrays import Floats
 from streampsd.errors import InputError
 
+_LARGEST = 1e130
+
 
 def checked_series(x: Any, sample_rate: float | None, least: int) -> tuple[Floats, float]:
     """The samples and their rate in Hz: a gwpy TimeSeries's own, else `sample_rate`, else 1."""
@@ -26,6 +28,8 @@ def checked_series(x: Any, sample_rate: float | None, least: int) -> tuple[Float
         )
     if samples.min() == samples.max():
         raise InputError(f"the series is constant ({samples[0]:g}), so it has no spectrum")
+    if not 1 / _LARGEST < (size := np.abs(samples).max()) < _LARGEST:
+        raise InputError(f"the series reaches {size:.1g}, whose power no float holds; rescale it")
     return samples, rate
 
 
