@@ -3,11 +3,13 @@
 import math
 import re
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from streampsd.errors import InputError
+from streampsd.feeds.protocol import Gate, Selection
 from streampsd.samples import Chunk
 
 Spans = list[tuple[float, float]]
@@ -22,6 +24,17 @@ _TOUCHING_S = 1e-5
 def is_mask(channel: str) -> bool:
     """Whether the name is that of a state vector, or of a quality or injection mask."""
     return bool(_MASK.search(channel))
+
+
+def gate_for(selections: Sequence[Selection], channel: str) -> Gate | None:
+    """A gate belongs to the channel's samples, so every monitor of that channel shares it."""
+    return next((each.gate for each in selections if each.gate and each.matches(channel)), None)
+
+
+def check_gates(selections: Sequence[Selection]) -> None:
+    for named in selections:
+        if named.channel and named.gate and named.gate != gate_for(selections, named.channel):
+            raise InputError(f"{named.channel} has two different gates; a feed gives it one")
 
 
 def observing_spans(states: Iterable[Chunk], bits: int) -> Spans:

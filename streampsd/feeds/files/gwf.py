@@ -15,7 +15,7 @@ from streampsd.feeds.files.track import Contents, Track, optional, rate_of, slic
 from streampsd.feeds.gating import is_mask
 from streampsd.samples import Chunk
 
-MAGIC = b"IGWD\0"
+_MAGIC = b"IGWD\0"
 
 _TYPES = {
     "I2": "INT2", "I4": "INT4", "I8": "INT8", "U2": "UINT2", "U4": "UINT4", "U8": "UINT8",
@@ -25,10 +25,6 @@ _HEADER_BYTES = 40
 # The length of the closing structure, by version of the format.
 _CLOSING_BYTES = {6: 42, 7: 42, 8: 46, 9: 50}
 _MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
-
-
-class Incomplete(InputError):
-    """The file may still be being written."""
 
 
 def library() -> ModuleType:
@@ -54,10 +50,14 @@ class FrameFile:
             for number in range(max(getattr(self._frame, f"FrameUFrTOCQuery{kind}N")(index), 0))
         ]
 
-    def frames(self, channel: str) -> Iterator[Chunk]:
+    def chunks(self, channel: str) -> Iterator[Chunk]:
         for series in self._series(channel, range(self._frames)):
-            rate = nominal_rate(1 / series.deltaT)
-            yield Chunk(channel, float(series.epoch), rate, series.data.data)
+            gps, rate, samples = (
+                float(series.epoch),
+                nominal_rate(1 / series.deltaT),
+                series.data.data,
+            )
+            yield from sliced(channel, gps, rate, len(samples), samples.__getitem__)
 
     def extent(self, channel: str) -> tuple[float, float, float, str]:
         """The start, end, rate and unit."""
@@ -107,18 +107,18 @@ def verify(path: Path) -> None:
     with path.open("rb") as file:
         header = file.read(_HEADER_BYTES)
         size = file.seek(0, os.SEEK_END)
-        if size < 2 * _HEADER_BYTES or not header.startswith(MAGIC):
-            raise Incomplete(f"{path}: this is not a whole frame file")
+        if size < 2 * _HEADER_BYTES or not header.startswith(_MAGIC):
+            raise InputError(f"{path}: this is not a whole frame file")
         version, order = header[5], "<" if header[12] == 0x34 else ">"
         if version not in _CLOSING_BYTES:
             raise InputError(f"{path}: frame format version {version} is not supported")
         file.seek(-_CLOSING_BYTES[version], os.SEEK_END)
         closing = file.read()
         if struct.unpack_from(f"{order}Q", closing)[0] != len(closing):
-            raise Incomplete(f"{path}: this frame file is cut short")
+            raise InputError(f"{path}: this frame file is cut short")
         (stated,) = struct.unpack(f"{order}I", closing[-4:])
         if version >= 8 and header[39] and stated != _cksum(file, size - 4):
-            raise Incomplete(f"{path}: this frame file is damaged: its checksum is wrong")
+            raise InputError(f"{path}: this frame file is damaged: its checksum is wrong")
 
 
 def _cksum(file: BinaryIO, size: int) -> int:
@@ -148,6 +148,4 @@ def contents(path: Path) -> Contents:
 
 def _chunks(path: Path, channel: str) -> Iterator[Chunk]:
     with opened(path) as file:
-        for frame in file.frames(channel):
-            count, read = len(frame.samples), frame.samples.__getitem__
-            yield from sliced(channel, frame.gps_start, frame.sample_rate, count, read)
+        yield from file.chunks(channel)

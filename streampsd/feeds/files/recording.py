@@ -48,6 +48,12 @@ class Recording:
     _parts: tuple[_Placed, ...]
     _observing: Spans | None = None
 
+    @property
+    def source(self) -> str:
+        """The files, for a message."""
+        others = len(self._parts) - 1
+        return f"{self._parts[0].track.path}" + (f" and {others} more" if others else "")
+
     def chunks(self) -> Iterator[Chunk]:
         """In time order, with no sample twice, from a bounded amount of memory."""
         for chunk in _without_overlaps(_merged(self._parts, self.channel)):

@@ -1,0 +1,117 @@
+"""streampsd analyze"""
+
+import time
+import tomllib
+from argparse import ArgumentParser, Namespace
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from streampsd.errors import InputError
+
+if TYPE_CHECKING:
+    from streampsd.daemon.batch import Job
+    from streampsd.feeds.protocol import Gate
+    from streampsd.settings import Analysis
+
+# Not the channel's name, which differs between forms of the same data: the random stream
+# derives from the monitor's name.
+_DEFAULT_NAME = "main"
+_FLAG_SETTINGS = ("engine", "segment", "fmin", "fmax", "seed")
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", nargs="+", type=Path, metavar="FILE", help="data files or caches, in any order")
+    add("--out", required=True, type=Path, metavar="STORE", help="the Zarr store to write")
+    add("--name", metavar="MONITOR", help=f"default: {_DEFAULT_NAME}, or each channel's name")
+    add("--engine", metavar="E", help="default: logspline")
+    add("--channel", action="append", default=[], metavar="C", help="a name or pattern; repeatable")
+    add("--rate", type=float, metavar="HZ", help="for a file that does not say")
+    add("--start", metavar="GPS", help="or a UTC date, for a file that does not say (default 0)")
+    add("--segment", type=float, metavar="S", help="default: from the rate")
+    add("--fmin", type=float, metavar="HZ", help="default: from the rate")
+    add("--fmax", type=float, metavar="HZ", help="default: from the rate")
+    add("--seed", type=int, metavar="N", help="default: 0")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="any setting of a monitor")
+    add("--gate", metavar="CHANNEL=BITS", help="observing only while these bits of a mask are set")
+    add("--workers", type=int, metavar="N", help="for several channels (default: one a core)")
+    add("--dask", metavar="ADDRESS", help="run the steps on this Dask scheduler's cluster")
+
+
+def run(args: Namespace) -> None:
+    started = time.monotonic()
+    from tqdm import tqdm
+
+    from streampsd import monitor
+    from streampsd.daemon import batch, summary
+    from streampsd.daemon.executors import open_executor
+
+    if args.workers is not None and args.workers < 1:
+        raise InputError(f"--workers must be at least 1, not {args.workers}")
+    settings = _settings(args)
+    jobs = _jobs(args, settings)
+    monitor.check(settings)
+    batch.check(jobs, args.out, keep_channels=args.name is None)
+    print(*(line for job in jobs for line in summary.opening(job)), sep="\n", flush=True)
+    spread = args.dask or (len(jobs) > 1 and args.workers != 1)
+    total = sum(job.recording.seconds for job in jobs)
+    bar = "{l_bar}{bar}| {n:.0f} of {total:.0f} s [{elapsed} < {remaining}]"
+    with (
+        open_executor(args.workers, args.dask) if spread else nullcontext() as pool,
+        tqdm(total=total, bar_format=bar, disable=None, leave=False) as shown,
+    ):
+        tallies = batch.run(jobs, args.out, pool, lambda s: shown.update(min(s, total - shown.n)))
+    print(*summary.closing(tallies, args.out, time.monotonic() - started), sep="\n")
+
+
+def _settings(args: Namespace) -> "Analysis":
+    from streampsd.settings import Analysis
+    from streampsd.tables import validated
+
+    values: dict[str, Any] = {}
+    for setting in args.set:
+        key, equals, text = map(str.strip, setting.partition("="))
+        if not equals:
+            raise InputError(f"--set takes KEY=VALUE, as in memory_segments=64, not {setting!r}")
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            value = text
+        if key.startswith("engine_options."):
+            values.setdefault("engine_options", {})[key.partition(".")[2]] = value
+        else:
+            values[key] = value
+    values |= {key: getattr(args, key) for key in _FLAG_SETTINGS if getattr(args, key) is not None}
+    return validated(Analysis, values, Path())
+
+
+def _jobs(args: Namespace, settings: "Analysis") -> "list[Job]":
+    from streampsd.daemon.batch import Job
+    from streampsd.feeds.files import open_files
+    from streampsd.gpstime import parse_time
+    from streampsd.tables import blaming
+
+    with blaming(["--start"]):
+        start = None if args.start is None else parse_time(args.start)
+    gate = _gate(args.gate) if args.gate else None
+    recordings = open_files(args.files, args.channel, rate=args.rate, start=start, gate=gate)
+    names = [recording.channel for recording in recordings]
+    if len(recordings) == 1:
+        names = [_DEFAULT_NAME if args.name is None else args.name]
+    elif args.name:
+        names = [f"{args.name}.{name}" for name in names]
+    return [
+        Job(name, settings.model_copy(update={"unit": settings.unit or found.unit}), found)
+        for name, found in zip(names, recordings, strict=True)
+    ]
+
+
+def _gate(text: str) -> "Gate":
+    from streampsd.feeds.protocol import Gate
+
+    channel, _, bits = text.rpartition("=")
+    try:
+        return Gate(channel=channel, bits=int(bits, 0))
+    except ValueError:
+        raise InputError(f"--gate takes CHANNEL=BITS, as in H1:DQmask=1, not {text!r}") from None
