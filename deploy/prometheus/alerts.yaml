@@ -1,0 +1,100 @@
+groups:
+  - name: streampsd-noise
+    rules:
+      - alert: StreampsdNoiseChanged
+        expr: increase(streampsd_changes_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The noise of {{ $labels.monitor }} changed in the last five minutes.
+
+      # A factor of 2 in one band, or of 1.2 (2^0.263) over all bands, up or down.
+      - alert: StreampsdFarFromBaseline
+        expr: >
+          max without (frequency) (abs(log2(streampsd_baseline_ratio))) > 1
+          or abs(avg without (frequency) (log2(streampsd_baseline_ratio))) > 0.263
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The spectrum of {{ $labels.monitor }} is far from its pinned baseline.
+
+  - name: streampsd-service
+    rules:
+      - alert: StreampsdDown
+        expr: up{job="streampsd"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The daemon at {{ $labels.instance }} does not answer.
+
+      - alert: StreampsdFeedDown
+        expr: streampsd_feed_ready == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The feed {{ $labels.feed }} is not subscribed.
+
+      - alert: StreampsdFeedSilent
+        expr: streampsd_monitor_state{state="silent"} == 1
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: Samples for {{ $labels.monitor }} have stopped.
+
+      - alert: StreampsdFeedNeverHeard
+        expr: streampsd_monitor_state{state="waiting"} == 1
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: No samples for {{ $labels.monitor }} have come since the daemon started.
+
+      # A slow sensor is "starting" for a whole segment, which is no fault.
+      - alert: StreampsdNoSpectra
+        expr: >
+          streampsd_monitor_state{state=~"stalled|failed"} == 1
+          or streampsd_monitor_state{state="starting"} == 1
+          and on (instance, monitor) 3 * streampsd_segment_duration_seconds
+          < on (instance) group_left time() - streampsd_start_timestamp_seconds
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.monitor }} makes no spectra: it is {{ $labels.state }}."
+
+      - alert: StreampsdFallingBehind
+        expr: (streampsd_backlog_seconds > 60) > 5 * streampsd_segment_duration_seconds
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.monitor }} is {{ $value | humanizeDuration }} of data behind."
+
+      - alert: StreampsdUnconverged
+        expr: >
+          (increase(streampsd_unconverged_segments_total[1h]) > 2)
+          / increase(streampsd_segments_total[1h]) > 0.25
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The sampler of {{ $labels.monitor }} misses its target on many segments.
+
+      # A broker may deliver a message twice, which is no fault.
+      - alert: StreampsdMessagesRejected
+        expr: increase(streampsd_rejected_messages_total{reason!="duplicate"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Messages keep being rejected: {{ $labels.reason }}."
+
+      - alert: StreampsdDiskFilling
+        expr: >
+          streampsd_disk_free_bytes / streampsd_disk_size_bytes < 0.05
+          or predict_linear(streampsd_disk_free_bytes[6h], 24 * 3600) < 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: The disk of {{ $labels.instance }} is over 95% full, or will be full in a day.
+
+      - alert: StreampsdStoreUnwritable
+        expr: streampsd_store_writable == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: The daemon at {{ $labels.instance }} cannot write its store.
