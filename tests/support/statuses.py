@@ -62,11 +62,11 @@ def status_of(store, *monitors):
 def serving(status, port=0):
     """Yields the URL of a server that runs in a thread."""
     loop, stack = asyncio.new_event_loop(), AsyncExitStack()
-    address = loop.run_until_complete(stack.enter_async_context(serve(status, "127.0.0.1", port)))
     thread = threading.Thread(target=loop.run_forever)
     thread.start()
     try:
-        yield address.url
+        entering = stack.enter_async_context(serve(status, "127.0.0.1", port))
+        yield asyncio.run_coroutine_threadsafe(entering, loop).result(60).url
     finally:
         asyncio.run_coroutine_threadsafe(stack.aclose(), loop).result(60)
         loop.call_soon_threadsafe(loop.stop)

@@ -10,6 +10,8 @@ from streampsd.events import Event
 from streampsd.gpstime import unix_from_gps
 from streampsd.settings import Analysis
 from streampsd.status import MonitorStatus
+from streampsd.store.baseline import pin_baseline
+from streampsd.store.reader import open_monitor
 from streampsd.web.freshness import state_of
 from streampsd.web.metrics import exposition
 from tests.support.programs import program
@@ -112,3 +114,15 @@ def test_promtool_finds_no_fault_and_no_series_stands_twice(tmp_path):
     assert len({(each.name, *sorted(each.labels.items())) for each in samples}) == len(samples)
     assert values(samples, "segments_total", monitor=odd) == [1]
     assert values(samples, "bns_range_mpc", monitor="slow") == []
+
+
+def test_the_ratio_to_a_baseline_pinned_beside_the_daemon(status):
+    assert values(scrape(status), "baseline_ratio") == []
+    first = open_monitor(status.store).spectrum_at(GPS + 4)
+    pin_baseline(status.store, "h1", first)
+    whole = values(scrape(status), "baseline_ratio")
+    np.testing.assert_allclose(whole, 4.0, rtol=0.005)
+
+    low = replace(first, frequencies=first.frequencies[:9], log10_psd=first.log10_psd[:, :9])
+    pin_baseline(status.store, "h1", low)
+    assert values(scrape(status), "baseline_ratio") == whole[:9]

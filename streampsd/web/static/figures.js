@@ -42,7 +42,10 @@ export function spectrogram({ time_edges, frequency_edges, decibels, events }) {
     zmin: -DECIBELS,
     zmax: DECIBELS,
     colorscale: DIVERGING,
-    colorbar: { title: { text: "Power ratio (dB)", side: "right" }, thickness: rem(0.8), outlinewidth: 0, ypad: 0 },
+    colorbar: {
+      title: { text: "Power ratio (dB)", side: "right", font: { size: rem(0.95) } },
+      thickness: rem(0.8), outlinewidth: 0, x: 1, ypad: 0,
+    },
     hoverongaps: false,
     hovertemplate: "%{x|%H:%M:%S}, %{y:.4~g} Hz: %{z} dB<extra></extra>",
   };
@@ -54,6 +57,7 @@ export function spectrogram({ time_edges, frequency_edges, decibels, events }) {
       yaxis2: { overlaying: "y", range: [0, 1], fixedrange: true, visible: false },
       shapes: changeLines(events),
       plot_bgcolor: "#000",
+      showlegend: false,
     },
   };
 }
@@ -62,16 +66,17 @@ export function trend({ times, time_edges, range_mpc, rms, events, unit }, figur
   const x = times.map(stamp);
   const layout = { xaxis: { ...timeAxis(time_edges), nticks: 5 }, shapes: changeLines(events) };
   if (figure === "range") {
-    const yaxis = { title: { text: "BNS range (Mpc)" } };
-    const margin = { l: rem(4.2), r: rem(1.2), t: rem(1), b: rem(3.4) };
+    const yaxis = { title: "BNS range (Mpc)" };
     const data = banded("Range", x, range_mpc, BLUE);
-    return { data, layout: { ...layout, yaxis, margin, showlegend: false } };
+    return { data, layout: { ...layout, yaxis, showlegend: false } };
   }
   const data = rms.flatMap(({ band, quantiles }, index) =>
     banded(band, x, quantiles.map(linear), BANDS[index % BANDS.length]),
   );
-  const yaxis = logAxis(`RMS (${plain(unit || "input units")})`);
-  return { data, layout: { ...layout, yaxis } };
+  const title = `RMS (${plain(unit || "input units")})`;
+  const yaxis = { type: "log", title, range: steadyRange(rms.flatMap((band) => band.quantiles), 0.02) };
+  const legend = { orientation: "v", x: 1, y: 0, tracegroupgap: 0, bgcolor: "#0000", font: { size: rem(0.75) } };
+  return { data, layout: { ...layout, yaxis, legend } };
 }
 
 export function around({ event, before, after, unit }) {
@@ -91,7 +96,7 @@ export function around({ event, before, after, unit }) {
     layout.yaxis.domain = [0.32, 1];
     layout.yaxis2 = {
       domain: [0, 0.28],
-      title: { text: "After / before (dB)" },
+      title: "After / before (dB)",
       zeroline: true,
       zerolinecolor: colour("quiet"),
     };
@@ -137,9 +142,10 @@ function markers(kind, events) {
     y: chosen.map(() => 0.95),
     yaxis: "y2",
     mode: "markers",
+    cliponaxis: false,
     marker: { symbol: SYMBOLS[kind], color: colour(kind), size: rem(0.85), line: { color: "#000", width: 1 } },
     customdata: chosen.map(({ id, gps }) => ({ id, gps })),
-    hovertext: chosen.map((event) => `${utc(event.time)}<br>${plain(event.text)}`),
+    hovertext: chosen.map((event) => `${kind} at ${utc(event.time)}<br>${plain(event.text)}`),
     hoverinfo: "text",
   };
 }
@@ -157,23 +163,31 @@ function bandOf({ f_low, f_high, frequency, kind }) {
   return x0 && x1 ? [{ type: "rect", x0, x1, yref: "paper", y0: 0, y1: 1, ...fill }] : [];
 }
 
-function logAxis(text) {
-  return { type: "log", title: { text }, exponentformat: "power", minorloglabels: "complete" };
-}
-
 function frequencyAxis(frequencies) {
   const range = [frequencies[0], frequencies.at(-1)].map(Math.log10);
-  return { ...logAxis("Frequency (Hz)"), range, tickformat: ".6~g" };
+  return { type: "log", title: "Frequency (Hz)", range };
 }
 
-// The range moves in steps, so that the picture holds still between segments.
 function asdAxis(unit, curves, below) {
+  const title = `ASD (${plain(unit || "input units")} / √Hz)`;
+  return { type: "log", title, range: steadyRange(curves, below) };
+}
+
+// It moves in steps, so that the picture holds still between segments.
+function steadyRange(curves, below) {
   const logs = curves.flat().filter((value) => value !== null);
-  const low = Math.floor(4 * (Math.min(...logs) - below)) / 4;
-  const high = Math.ceil(4 * (Math.max(...logs) + 0.1)) / 4;
-  return { ...logAxis(`ASD (${plain(unit || "input units")} / √Hz)`), range: [low, high] };
+  if (!logs.length) return [0, 1];
+  const [low, high] = [Math.min, Math.max].map((pick) => logs.reduce((a, b) => pick(a, b)));
+  return [Math.floor(4 * (low - below)) / 4, Math.ceil(4 * (high + 0.1)) / 4];
 }
 
 function timeAxis(edges) {
-  return { type: "date", range: [stamp(edges[0]), stamp(edges.at(-1))], title: { text: "UTC", standoff: 0 } };
+  const tickformatstops = [
+    { dtickrange: [null, 999], value: "%H:%M:%S.%L\n%Y-%m-%d UTC" },
+    { dtickrange: [1000, 59999], value: "%H:%M:%S\n%Y-%m-%d UTC" },
+    { dtickrange: [60000, 86399999], value: "%H:%M\n%Y-%m-%d UTC" },
+    { dtickrange: [86400000, null], value: "%d %b\n%Y" },
+  ];
+  const range = [stamp(edges[0]), stamp(edges.at(-1))];
+  return { type: "date", range, tickformatstops, hoverformat: "%Y-%m-%d %H:%M:%S", tickangle: 0 };
 }

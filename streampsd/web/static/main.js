@@ -74,7 +74,7 @@ function loadSpectrum(mine, monitor) {
 async function loadStored(mine, monitor) {
   const stored = await ask("stored", { monitor: mine.name });
   if (mine !== view) return;
-  showEvents(stored, compare);
+  showEvents(stored, status.now, compare);
   showSpans(stored.segment_seconds ?? monitor.segment_seconds);
   if (stored.baseline !== mine.baseline) offerBaseline(stored.baseline !== null);
   mine.baseline = stored.baseline;
@@ -121,6 +121,7 @@ function choose(name) {
   Object.values(plots).forEach((plot) => plot.clear());
   $("spectrum-time").textContent = "";
   $("figure").value = "range";
+  $("range").hidden = true;
   offerBaseline(false);
   showEvents({ events: [] });
   refresh();

@@ -116,11 +116,12 @@ function showFigures(monitor, now) {
   tile("segment", ago(now - monitor.finished), notes.filter(Boolean).join(" · "), row.flags.includes("unconverged"));
 }
 
-export function showEvents({ events, last_change: change, end, segment_seconds }, onClick) {
+export function showEvents({ events, last_change: change, end, segment_seconds }, now, onClick) {
   const recent = Boolean(change) && end - change.time < RECENT_SEGMENTS * segment_seconds;
   const day = (time) => utc(time).slice(0, 10);
-  const when = (time) => (day(time) === day(end) ? utc(time).slice(11) : utc(time));
-  tile("last-change", change ? when(change.time) : end ? "None lately" : "–", change?.text, recent);
+  const when = (time) => (day(time) === day(now) ? utc(time).slice(11) : utc(time));
+  if (change) tile("last-change", when(change.time), change.text.split(" (")[0], recent);
+  else tile("last-change", end ? "None lately" : "–");
   fill($("events"), [...events].reverse(), (event) => {
     const button = element("button", "", { onclick: () => onClick(event), className: event.kind });
     button.style.setProperty("--kind", `var(--${event.kind})`);

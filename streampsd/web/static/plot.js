@@ -1,5 +1,7 @@
 // One Plotly figure that keeps the operator's zoom while new data arrive.
 
+import { logTicks } from "./ticks.js";
+
 export function colour(name) {
   return getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 }
@@ -11,8 +13,8 @@ export function rem(count) {
 const CONFIG = { displayModeBar: false, doubleClick: false, showTips: false };
 // With a fixed revision, a curve hidden through the legend stays hidden.
 const LEGEND = {
-  orientation: "h", traceorder: "normal", x: 1, xanchor: "right", y: 1, yanchor: "bottom",
-  uirevision: 1,
+  orientation: "h", x: 0.01, xanchor: "left", y: 0.02, yanchor: "bottom", bgcolor: "#0b0f15cc",
+  traceorder: "normal", uirevision: 1,
 };
 
 export class Plot {
@@ -74,19 +76,24 @@ export class Plot {
     const styled = {
       width: this.#node.clientWidth,
       height: this.#node.clientHeight,
-      margin: { l: rem(5.2), r: rem(1.2), t: rem(2), b: rem(3.4) },
+      margin: { l: rem(5.6), r: rem(1.2), t: rem(0.6), b: rem(3.2), pad: rem(0.2) },
       paper_bgcolor: colour("panel"),
       plot_bgcolor: colour("page"),
       font: { family: "system-ui, sans-serif", size: rem(0.9), color: colour("quiet") },
       hoverlabel: { bgcolor: colour("panel"), font: { size: rem(0.9), color: colour("text") } },
-      legend: { ...LEGEND },
       showlegend: true,
       ...layout,
+      legend: { ...LEGEND, ...layout.legend },
     };
     for (const name of Object.keys(layout).filter((key) => /^[xy]axis/.test(key))) {
       const zoomed = this.#zoom[name] ? { range: [...this.#zoom[name]], autorange: false } : {};
       const base = { gridcolor: colour("rule"), zeroline: false, automargin: true };
-      styled[name] = { ...base, ...layout[name], ...zoomed };
+      const axis = (styled[name] = { ...base, ...layout[name], ...zoomed });
+      if (axis.title) axis.title = { text: axis.title, font: { size: rem(0.95) }, standoff: rem(0.5) };
+      if (axis.type !== "log") continue;
+      const [from, to] = axis.domain ?? [0, 1];
+      const room = name[0] === "x" ? styled.width / rem(4.5) : (styled.height - rem(4)) / rem(1.7);
+      Object.assign(axis, logTicks(axis.range, (to - from) * room));
     }
     return styled;
   }
@@ -102,6 +109,8 @@ export class Plot {
         this.#zoom[name] = [...this.#node.layout[name].range];
         this.#reset.hidden = false;
       }
+      // The new range needs new ticks.
+      setTimeout(() => this.#render());
     });
   }
 }
