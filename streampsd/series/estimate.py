@@ -1,21 +1,25 @@
 """The posterior PSD of one whole, stationary series."""
 
 import warnings
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from streampsd import engines
+from streampsd.arrays import Floats
 from streampsd.errors import InputError
-from streampsd.inference.protocol import Diagnostics, Engine
+from streampsd.inference.protocol import Diagnostics, Engine, Fit
 from streampsd.inference.sampling import sample
 from streampsd.series.cells import Cells
 from streampsd.series.input import checked_seed, checked_series
 from streampsd.series.posterior import ConvergenceWarning, Posterior
-from streampsd.series.views import weighed_views
+from streampsd.series.views import View, weighed_views
 
 _LEAST_SAMPLES = 16
+_MAX_FREQUENCIES = 4096
 
 
 def estimate(
@@ -26,7 +30,7 @@ def estimate(
     *,
     prewhiten: bool | None = None,
     taper: float = 0.0,
-    max_frequencies: int = 4096,
+    max_frequencies: int = _MAX_FREQUENCIES,
     **options: Any,
 ) -> Posterior:
     """The posterior of the one-sided PSD of `x`, an array or a gwpy TimeSeries.
@@ -41,58 +45,76 @@ def estimate(
 
     Raises InputError for bad input. Warns with ConvergenceWarning if the chain fell short.
     """
-    samples, rate = checked_series(x, sample_rate, _LEAST_SAMPLES)
-    _check(prewhiten, taper, max_frequencies, options)
-    prior = engines.create(engine, **options)
-    rng = np.random.default_rng(checked_seed(seed))
+    options |= {"prewhiten": prewhiten, "taper": taper, "max_frequencies": max_frequencies}
+    return checked_estimator(engine, seed, options).posterior(x, sample_rate)
 
-    samples = samples - samples.mean()
-    scale = np.abs(samples).max()
-    cells = Cells(samples.size, max_frequencies)
-    views = weighed_views(samples / scale, cells, taper, prior, prewhiten)
-    fits = [sample(prior, view.data, rng) for view, _ in views]
 
-    # Each view gives its share of the draws, taken evenly from its chain.
-    count = min(len(fit.log_psd) for fit in fits)
+@dataclass(frozen=True)
+class Estimator:
+    name: str
+    engine: Engine
+    seed: int
+    prewhiten: bool | None
+    taper: float
+    max_frequencies: int
+
+    def posterior(self, x: Any, sample_rate: float | None) -> Posterior:
+        samples, rate = checked_series(x, sample_rate, _LEAST_SAMPLES)
+        samples = samples - samples.mean()
+        scale = np.abs(samples).max()
+        cells, rng = Cells(samples.size, self.max_frequencies), np.random.default_rng(self.seed)
+        # The matrices are small: on a busy machine BLAS threads slow them down many times.
+        with threadpool_limits(limits=1, user_api="blas"):
+            views = weighed_views(samples / scale, cells, self.taper, self.engine, self.prewhiten)
+            fits = [sample(self.engine, view.data, rng) for view, _ in views]
+            draws = _pooled(views, fits, rng)
+        diagnostics = min((fit.diagnostics for fit in fits), key=lambda d: (d.converged, d.ess))
+        self._warn_if_short(diagnostics)
+        unit = 2 * scale**2 / rate
+        return Posterior(
+            frequencies=cells.cycles_per_sample * rate,
+            draws=draws * unit,
+            periodogram=views[0][0].periodogram() * unit,
+            diagnostics=diagnostics,
+            engine=self.name,
+            prewhitened=float(sum(share for view, share in views if view.whitening)),
+        )
+
+    def _warn_if_short(self, diagnostics: Diagnostics) -> None:
+        if not diagnostics.converged:
+            warnings.warn(
+                f"{self.name} has not converged after {diagnostics.sweeps} sweeps: least ESS "
+                f"{diagnostics.ess:.0f} of {self.engine.ess:g}, greatest R-hat "
+                f"{diagnostics.rhat:.2f}; raise max_sweeps or temperatures",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+
+
+def checked_estimator(name: str, seed: Any, options: dict[str, Any]) -> Estimator:
+    """`options` are those of `estimate` and of the engine together."""
+    options = dict(options)
+    prewhiten, taper = options.pop("prewhiten", None), options.pop("taper", 0.0)
+    most = options.pop("max_frequencies", _MAX_FREQUENCIES)
+    if not (prewhiten is None or isinstance(prewhiten, bool | np.bool_)):
+        raise InputError(f"prewhiten must be true or false, not {prewhiten!r}")
+    if not (isinstance(taper, Real) and 0 <= float(taper) <= 1):
+        raise InputError(f"taper must be a number from 0 to 1, not {taper!r}")
+    if not (isinstance(most, Integral) and int(most) >= 16):
+        raise InputError(f"max_frequencies must be a whole number from 16 up, not {most!r}")
+    if "stream" in options:
+        raise InputError("estimate has no option 'stream'; use Monitor for a stream")
+    whiten = None if prewhiten is None else bool(prewhiten)
+    engine = engines.create(name, **options)
+    return Estimator(name, engine, checked_seed(seed), whiten, float(taper), int(most))
+
+
+def _pooled(views: list[tuple[View, float]], fits: list[Fit], rng: np.random.Generator) -> Floats:
+    """Each view gives its share of the draws, taken evenly from its chain."""
+    count, cells = min(fit.log_psd.shape for fit in fits)
     sources = rng.choice(len(views), count, p=[share for _, share in views])
-    draws = np.empty((count, cells.cycles_per_sample.size))
+    draws = np.empty((count, cells))
     for source, ((view, _), fit) in enumerate(zip(views, fits, strict=True)):
         rows = np.flatnonzero(sources == source)
         draws[rows] = view.spectra(fit.log_psd[rows * len(fit.log_psd) // count], rng)
-
-    diagnostics = min((fit.diagnostics for fit in fits), key=lambda d: (d.converged, d.ess))
-    _warn_if_short(engine, prior, diagnostics)
-    unit, first = 2 * scale**2 / rate, views[0][0]
-    draws *= unit
-    return Posterior(
-        frequencies=cells.cycles_per_sample * rate,
-        draws=draws,
-        periodogram=first.periodogram() * unit,
-        diagnostics=diagnostics,
-        engine=engine,
-        prewhitened=float(sum(share for view, share in views if view.whitening)),
-    )
-
-
-def _check(prewhiten: Any, taper: Any, max_frequencies: Any, options: dict[str, Any]) -> None:
-    if not (prewhiten is None or isinstance(prewhiten, bool | np.bool_)):
-        raise InputError(f"prewhiten must be True, False or None, not {prewhiten!r}")
-    if not (isinstance(taper, Real) and 0 <= float(taper) <= 1):
-        raise InputError(f"taper must be a number from 0 to 1, not {taper!r}")
-    if not (isinstance(max_frequencies, Integral) and int(max_frequencies) >= 16):
-        raise InputError(
-            f"max_frequencies must be a whole number from 16 up, not {max_frequencies!r}"
-        )
-    if "stream" in options:
-        raise InputError("estimate has no option 'stream'; use Monitor for a stream")
-
-
-def _warn_if_short(name: str, engine: Engine, diagnostics: Diagnostics) -> None:
-    if not diagnostics.converged:
-        warnings.warn(
-            f"{name} has not converged after {diagnostics.sweeps} sweeps: least ESS "
-            f"{diagnostics.ess:.0f} of {engine.ess:g}, greatest R-hat {diagnostics.rhat:.2f}; "
-            "raise max_sweeps or temperatures",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
+    return draws
