@@ -2,13 +2,11 @@
 
 import math
 import shutil
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
 
-from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
+from prometheus_client import Metric, ProcessCollector, generate_latest
 
 from streampsd import __version__
-from streampsd.arrays import Floats
 from streampsd.conditioning.plan import plan_for
 from streampsd.errors import InputError
 from streampsd.events import KINDS
@@ -17,12 +15,11 @@ from streampsd.rows import Flag, Row
 from streampsd.status import MonitorStatus, Status
 from streampsd.store.baseline import read_baseline
 from streampsd.store.spectrum import Spectrum
-from streampsd.web.bands import LogBands, median_on
 from streampsd.web.freshness import STATES, state_of
+from streampsd.web.spectra import BOUNDS, band_lines
 
 PREFIX = "streampsd_"
-BOUNDS = ("low", "median", "high")
-_BANDS = 64
+_BY_BAND = ("asd", "segment_asd", "baseline_ratio")
 
 # A name that ends in _total is a counter; the others are gauges.
 HELP = {
@@ -70,50 +67,59 @@ Reading = tuple[str, dict[str, str], float]
 
 def exposition(status: Status, now_unix: float) -> bytes:
     """The text of one scrape. It touches the disk, so it belongs in a thread."""
-    registry = CollectorRegistry()
-    ProcessCollector(registry=registry)
-    registry.register(_Collector(status, now_unix))
-    return generate_latest(registry)
+    scrape = _Scrape()
+    scrape.add(_service(status))
+    scrape.add(_disk(status))
+    for monitor in status.monitors.values():
+        scrape.add_monitor(monitor, _baseline(status, monitor), now_unix)
+    return scrape.text()
 
 
-@dataclass(eq=False)
-class _Collector:
-    status: Status
-    now_unix: float
+class _Scrape:
+    """A collector that lives for one request."""
 
-    def collect(self) -> Iterator[Metric]:
-        families = {name: _family(name) for name in HELP}
-        for name, labels, value in self._readings():
+    def __init__(self) -> None:
+        self._families = {name: _family(name) for name in HELP if name not in _BY_BAND}
+        self._by_band: dict[str, list[str]] = {name: [] for name in _BY_BAND}
+
+    def add(self, readings: Iterable[Reading], **shared: str) -> None:
+        for name, labels, value in readings:
             if math.isfinite(value):
-                families[name].add_sample(PREFIX + name, labels, value)
-        yield from families.values()
+                self._families[name].add_sample(PREFIX + name, shared | labels, value)
 
-    def _readings(self) -> Iterator[Reading]:
-        yield from _service(self.status)
-        yield from _disk(self.status)
-        for monitor in self.status.monitors.values():
-            for name, labels, value in self._monitor(monitor):
-                yield name, {"monitor": monitor.name, **labels}, value
+    def add_monitor(
+        self, monitor: MonitorStatus, baseline: Spectrum | None, now_unix: float
+    ) -> None:
+        name, state = monitor.name, state_of(monitor, now_unix)
+        self.add(
+            (("monitor_state", {"state": each}, each == state) for each in STATES), monitor=name
+        )
+        self.add([("baseline_pinned", {}, baseline is not None)], monitor=name)
+        self.add(_progress(monitor, now_unix), monitor=name)
+        if state != "live" or monitor.latest is None:
+            return
+        row, plan = monitor.latest.row, plan_for(monitor.settings, monitor.latest.sample_rate)
+        self.add(_diagnostics(row), monitor=name)
+        self.add(_derived(row, plan.rms_bands), monitor=name)
+        for metric, lines in band_lines(PREFIX, name, plan, row, baseline):
+            self._by_band[metric].append(lines)
 
-    def _monitor(self, monitor: MonitorStatus) -> Iterator[Reading]:
-        state = state_of(monitor, self.now_unix)
-        for each in STATES:
-            yield "monitor_state", {"state": each}, each == state
-        yield from _progress(monitor, self.now_unix)
-        baseline = self._baseline(monitor)
-        yield "baseline_pinned", {}, baseline is not None
-        if state == "live" and (latest := monitor.latest) is not None:
-            plan = plan_for(monitor.settings, latest.sample_rate)
-            yield from _diagnostics(latest.row)
-            yield from _derived(latest.row, plan.rms_bands)
-            yield from _spectrum(latest.row, latest.frequencies, baseline)
+    def collect(self) -> Iterable[Metric]:
+        return [*ProcessCollector(registry=None).collect(), *self._families.values()]
 
-    def _baseline(self, monitor: MonitorStatus) -> Spectrum | None:
-        """One damaged file must not cost the whole scrape. The status page names it."""
-        try:
-            return read_baseline(self.status.store, monitor.name)
-        except (InputError, OSError):
-            return None
+    def text(self) -> bytes:
+        parts = []
+        for name, lines in self._by_band.items():
+            parts += [f"# HELP {PREFIX}{name} {HELP[name]}\n# TYPE {PREFIX}{name} gauge\n", *lines]
+        return generate_latest(self) + "".join(parts).encode()
+
+
+def _baseline(status: Status, monitor: MonitorStatus) -> Spectrum | None:
+    """One damaged file must not cost the whole scrape. The status page names it."""
+    try:
+        return read_baseline(status.store, monitor.name)
+    except (InputError, OSError):
+        return None
 
 
 def _family(name: str) -> Metric:
@@ -184,29 +190,3 @@ def _derived(row: Row, rms_bands: tuple[tuple[float, float], ...]) -> Iterator[R
         yield "bns_range_mpc", {"bound": bound}, reach
         for band, value in dict(zip(names, rms, strict=True)).items():
             yield "band_rms", {"band": band, "bound": bound}, value
-
-
-def _spectrum(row: Row, frequencies: Floats, baseline: Spectrum | None) -> Iterator[Reading]:
-    bands = LogBands.over(frequencies, _BANDS)
-    curves = [
-        ("asd", {"bound": bound}, asd)
-        for bound, asd in zip(BOUNDS, bands.asd(row.log10_rolling_psd), strict=True)
-    ]
-    curves.append(("segment_asd", {}, bands.asd(row.log10_psd[1])))
-    if baseline is not None:
-        # The mean of logs, so that one breathing line does not speak for its whole band.
-        ratio = 10 ** bands.mean(row.log10_rolling_psd[1] - median_on(baseline, frequencies))
-        curves.append(("baseline_ratio", {}, ratio))
-    centres = _distinct_labels(bands.centres)
-    for name, labels, values in curves:
-        for centre, value in zip(centres, values.tolist(), strict=True):
-            yield name, {"frequency": centre, **labels}, value
-
-
-def _distinct_labels(hertz: Floats) -> list[str]:
-    """With four digits, or as many as a narrow band needs to tell its parts apart."""
-    for digits in range(4, 18):
-        labels = [str(float(f"{value:.{digits}g}")).removesuffix(".0") for value in hertz]
-        if len(set(labels)) == len(labels):
-            break
-    return labels

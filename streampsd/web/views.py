@@ -168,7 +168,8 @@ def _drawn_bins(frequencies: Floats, log10_psd: Floats) -> Ints:
     if len(frequencies) <= _MOST_BINS:
         return np.arange(len(frequencies))
     bands = LogBands.over(frequencies, _MOST_BINS)
-    return bands.starts + [part.argmax() for part in np.split(log10_psd, bands.starts[1:])]
+    highest = [part.argmax() for part in np.split(log10_psd, bands.starts[1:])]
+    return bands.starts + np.array(highest, dtype=np.int64)
 
 
 def _curve(spectrum: Spectrum, earlier: Spectrum | None = None) -> Json:

@@ -49,7 +49,7 @@ def test_values_are_those_of_the_newest_row(tmp_path):
     median = np.array(values(samples, "asd", bound="median"))
     assert len(median) == 64
     np.testing.assert_allclose(median, 1e-23, rtol=1e-9)
-    np.testing.assert_allclose(values(samples, "asd", bound="high"), 10**-22.99, rtol=1e-9)
+    np.testing.assert_allclose(values(samples, "asd", bound="high"), 10**-22.99, rtol=1e-5)
     assert values(samples, "bns_range_mpc") == [138, 140, 142]
     np.testing.assert_allclose(values(samples, "band_rms", band="30-100", bound="low"), [0.9e-23])
     assert values(samples, "effective_sample_size") == [250]
@@ -113,6 +113,7 @@ def test_promtool_finds_no_fault_and_no_series_stands_twice(tmp_path):
     samples = scrape(status)
     assert len({(each.name, *sorted(each.labels.items())) for each in samples}) == len(samples)
     assert values(samples, "segments_total", monitor=odd) == [1]
+    assert len(values(samples, "segment_asd", monitor=odd)) == 64
     assert values(samples, "bns_range_mpc", monitor="slow") == []
 
 

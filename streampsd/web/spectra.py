@@ -1,0 +1,57 @@
+"""The metrics that hold a value for each band of frequency.
+
+They are most of a scrape, and written here several times faster than by the client library.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+
+from streampsd.arrays import Floats
+from streampsd.conditioning.plan import Plan
+from streampsd.rows import Row
+from streampsd.store.spectrum import Spectrum
+from streampsd.web.bands import LogBands, median_on
+
+BOUNDS = ("low", "median", "high")
+_BANDS = 64
+_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
+
+
+def band_lines(
+    prefix: str, monitor: str, plan: Plan, row: Row, baseline: Spectrum | None
+) -> Iterator[tuple[str, str]]:
+    """Each metric's name without the prefix, and its lines in Prometheus's text format."""
+    bands, centres = _bands(plan)
+    curves = [
+        ("asd", f'bound="{bound}",', asd)
+        for bound, asd in zip(BOUNDS, bands.asd(row.log10_rolling_psd), strict=True)
+    ]
+    curves.append(("segment_asd", "", bands.asd(row.log10_psd[1])))
+    if baseline is not None:
+        # The mean of logs, so that one breathing line does not speak for its whole band.
+        excess = row.log10_rolling_psd[1] - median_on(baseline, plan.frequencies)
+        curves.append(("baseline_ratio", "", 10 ** bands.mean(excess)))
+    for name, labels, values in curves:
+        start = f'{prefix}{name}{{monitor="{monitor.translate(_ESCAPES)}",{labels}frequency="'
+        lines = [
+            f'{start}{centre}"}} {value:.6g}\n'
+            for centre, value in zip(centres, values.tolist(), strict=True)
+            if math.isfinite(value)
+        ]
+        yield name, "".join(lines)
+
+
+@lru_cache(maxsize=256)
+def _bands(plan: Plan) -> tuple[LogBands, list[str]]:
+    bands = LogBands.over(plan.frequencies, _BANDS)
+    return bands, _distinct_labels(bands.centres)
+
+
+def _distinct_labels(hertz: Floats) -> list[str]:
+    """With four digits, or as many as a narrow band needs to tell its parts apart."""
+    for digits in range(4, 18):
+        labels = [str(float(f"{value:.{digits}g}")).removesuffix(".0") for value in hertz]
+        if len(set(labels)) == len(labels):
+            break
+    return labels
