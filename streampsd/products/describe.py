@@ -30,6 +30,22 @@ def duration_text(seconds: float) -> str:
     return f"{_number(seconds)} s"
 
 
+def band_text(low: float, high: float) -> str:
+    return f"{_number(low)}-{_number(high)} Hz"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def time_text(gps: float) -> str:
+    return f"GPS {gps_text(gps)} ({utc_text(gps)})"
+
+
+def gps_text(gps: float) -> str:
+    return f"{gps:.4f}".rstrip("0").rstrip(".")
+
+
 def printable(name: str) -> str:
     """A name that cannot break a line or steer a terminal."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name)
@@ -44,19 +60,22 @@ def _change(event: Event) -> str:
     if "probability" in fields:
         notes.append(f"probability {fields['probability']:.3f}")
     notes.append(f"raised after {duration_text(event.raised_gps - event.gps)}")
+    if onsets := len(fields.get("supersedes", ())):
+        notes.append(f"first seen as {counted(onsets, 'transient')}")
     return f"{text} ({', '.join(notes)})"
 
 
 def _transient(event: Event) -> str:
     fields = event.details
     snr = f"SNR {_number(fields['snr'])}" if fields.get("snr") else ""
-    length = duration_text(fields["duration"]) if fields.get("duration") else ""
-    return ", ".join(filter(None, [snr, _band(event), length])) or "a short burst"
+    return ", ".join(filter(None, [snr, _band(event)])) or "a short burst"
 
 
 def _line(event: Event) -> str:
     fields = event.details
-    return f"{fields['frequency']:.6g} Hz {fields.get('what', 'changed')}"
+    if "previous_frequency" in fields:
+        return f"moved from {fields['previous_frequency']:.6g} to {fields['frequency']:.6g} Hz"
+    return f"{fields.get('what', 'changed')} at {fields['frequency']:.6g} Hz"
 
 
 def _gap(event: Event) -> str:
@@ -74,7 +93,7 @@ def _gap(event: Event) -> str:
 
 def _band(event: Event) -> str:
     low, high = event.details.get("f_low"), event.details.get("f_high")
-    return "" if low is None or high is None else f"{_number(low)}-{_number(high)} Hz"
+    return "" if low is None or high is None else band_text(low, high)
 
 
 def _ratio(ratio: float | None) -> str:

@@ -153,6 +153,8 @@ def test_all_data_is_synced_before_the_commit_and_the_commit_after(tmp_path, mon
     def on_replace(_, target):
         if target == tmp_path / "h1" / "zarr.json":
             commits.append(set(unsynced))
+        elif target.name == "zarr.json":
+            return  # A single array's metadata is mended on opening.
         unsynced.add(target.parent)
 
     with MonitorWriter(tmp_path, "h1", SETTINGS) as writer:

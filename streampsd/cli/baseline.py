@@ -1,0 +1,68 @@
+"""`streampsd baseline`: pin, show or clear the spectrum that a monitor is compared with."""
+
+import argparse
+import sys
+
+import numpy as np
+
+from streampsd.cli.selection import add_store, gps_time
+from streampsd.errors import InputError
+from streampsd.products.describe import band_text, counted, printable, time_text
+from streampsd.products.export import caveats, spectrum_for
+from streampsd.store.baseline import clear_baseline, pin_baseline
+from streampsd.store.reader import MonitorReader, monitors, open_monitor
+from streampsd.store.spectrum import Spectrum
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_store(parser, "the only one")
+    parser.add_argument("--all", action="store_true", help="every monitor of the store")
+    action = parser.add_mutually_exclusive_group()
+    action.add_argument("--pin", action="store_true", help="pin the newest rolling posterior")
+    action.add_argument(
+        "--gps", "--utc", type=gps_time, metavar="T", help="pin the one at this GPS or UTC time"
+    )
+    action.add_argument("--clear", action="store_true", help="remove the baseline")
+    parser.epilog = "With no action, shows the baseline and how the noise compares with it now."
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.all and args.monitor is not None:
+        raise InputError("give --monitor or --all, not both")
+    names = monitors(args.store) if args.all else [args.monitor]
+    readers = [open_monitor(args.store, name) for name in names]
+    if args.pin or args.gps is not None:
+        # Choose all first, so that a refusal leaves every baseline as it was.
+        for reader, spectrum in [(reader, _chosen(reader, args.gps)) for reader in readers]:
+            pin_baseline(args.store, reader.name, spectrum)
+    for reader in readers:
+        if args.clear:
+            clear_baseline(args.store, reader.name)
+        _show(reader)
+
+
+def _chosen(reader: MonitorReader, gps: float | None) -> Spectrum:
+    if gps is None:
+        newest = reader.latest()
+        gps = (newest.gps_start + newest.gps_end) / 2 if newest else None
+    if gps is None:
+        raise InputError(f"monitor {reader.name!r} has no spectrum to pin yet")
+    spectrum = spectrum_for(reader, gps, "rolling")
+    for caveat in caveats(reader, gps, spectrum):
+        print(f"streampsd: warning: {printable(reader.name)}: {caveat}", file=sys.stderr)
+    return spectrum
+
+
+def _show(reader: MonitorReader) -> None:
+    name, baseline, newest = printable(reader.name), reader.baseline(), reader.latest()
+    if baseline is None:
+        print(f"{name}: no baseline; pin one with --pin or --gps T")
+        return
+    pooled = counted(baseline.pool_segments, "segment")
+    print(f"{name}: the baseline is the rolling PSD of {pooled} to {time_text(baseline.gps_end)}")
+    if newest is None or newest.gps_start == baseline.gps_start:
+        return
+    print(f"  PSD at {time_text(newest.gps_end)} over the baseline:")
+    for band in reader.parts[-1].rms_bands:
+        (excess,) = newest.band_means(np.array(band)) - baseline.band_means(np.array(band))
+        print(f"  {band_text(*band):>18}  {10**excess:.3g}")

@@ -1,0 +1,28 @@
+"""`streampsd plot`: draw a store's spectrum, spectrogram, events, band RMS and range."""
+
+import argparse
+from pathlib import Path
+
+from streampsd.cli.selection import add_span, add_store
+from streampsd.errors import InputError
+from streampsd.products.output import write_output
+from streampsd.products.span import open_spans
+
+_MOST_MONITORS = 4
+_FORMATS = ("png", "pdf", "svg")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_store(parser, f"all, side by side, if there are at most {_MOST_MONITORS}")
+    parser.add_argument("--out", type=Path, required=True, metavar="PNG", help="or .pdf or .svg")
+    add_span(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    kind = args.out.suffix.lower().removeprefix(".") or "png"
+    if kind not in _FORMATS:
+        raise InputError(f"{args.out}: the name must end in one of .{', .'.join(_FORMATS)}")
+    spans = open_spans(args.store, args.monitor, args.start, args.end, _MOST_MONITORS)
+    from streampsd.products.figures import overview, rendered
+
+    write_output(args.out, rendered(overview(spans), kind))

@@ -1,0 +1,148 @@
+"""The PSD at one time, for other programs."""
+
+import math
+import os
+import warnings
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streampsd.errors import InputError, StreampsdError, suggestion
+from streampsd.gpstime import parse_time
+from streampsd.products.describe import counted, gps_text, printable, time_text
+from streampsd.rows import QUANTILES, Flag
+from streampsd.store.reader import MonitorReader, open_monitor
+from streampsd.store.schema import SPECTRA
+from streampsd.store.spectrum import Posterior, Spectrum
+
+if TYPE_CHECKING:
+    from gwpy.frequencyseries import FrequencySeries
+
+# No change is raised later than the longest memory that the settings allow.
+_LONGEST_DELAY_SEGMENTS = 1024
+
+_FLAG_CAVEATS = {
+    "rolling": {Flag.NOT_OBSERVING: "the detector was not observing"},
+    "segment": {
+        Flag.NOT_OBSERVING: "the detector was not observing",
+        Flag.TRANSIENT: "the segment holds a transient",
+        Flag.UNCONVERGED: "the segment's sampler did not converge",
+    },
+}
+
+
+def read_psd(
+    store: str | os.PathLike[str],
+    time: Any,
+    *,
+    monitor: str | None = None,
+    posterior: Posterior = "rolling",
+    quantile: float = 0.5,
+    asd: bool = False,
+) -> "FrequencySeries":
+    """The one-sided PSD of the segment that holds `time`, or its square root if `asd`.
+
+    `time` is GPS seconds, an ISO date, a datetime (UTC unless it has a zone) or an astropy Time.
+    `quantile` is 0.05, 0.5 or 0.95. Raises InputError for a time with no spectrum, and warns for
+    one between a change and its being raised. Needs gwpy.
+    """
+    if quantile not in QUANTILES:
+        raise InputError(f"quantile must be one of {QUANTILES}, not {quantile!r}")
+    if posterior not in SPECTRA:
+        raise InputError(f"there is no posterior {posterior!r}; {suggestion(posterior, SPECTRA)}")
+    reader, gps = open_monitor(Path(store), monitor), _gps(time)
+    spectrum = spectrum_for(reader, gps, posterior)
+    for caveat in caveats(reader, gps, spectrum):
+        warnings.warn(caveat, stacklevel=2)
+    return _frequency_series(reader, spectrum, QUANTILES.index(quantile), 0.5 if asd else 1.0)
+
+
+def spectrum_for(reader: MonitorReader, gps: float, posterior: Posterior) -> Spectrum:
+    """Raises InputError, with the reason, if the time has no spectrum."""
+    spectrum = reader.spectrum_at(gps, posterior)
+    if spectrum is None:
+        raise InputError(
+            f"monitor {reader.name!r} has no spectrum at GPS {gps_text(gps)}: "
+            + _why_missing(reader, gps)
+        )
+    return spectrum
+
+
+def caveats(reader: MonitorReader, gps: float, spectrum: Spectrum) -> list[str]:
+    """Why the spectrum may not describe the noise at that time."""
+    duration = spectrum.gps_end - spectrum.gps_start
+    found = []
+    for event in reader.events(gps - _LONGEST_DELAY_SEGMENTS * duration, spectrum.gps_end):
+        if event.kind == "change" and gps < event.raised_gps:
+            found.append(
+                f"the noise changed at GPS {event.gps:.1f}, but the change was not raised until "
+                f"{gps_text(event.raised_gps)}: this spectrum may mix the noise before and after it"
+            )
+    flagged = _FLAG_CAVEATS[spectrum.posterior].items()
+    return found + [
+        f"at GPS {gps_text(gps)} {why}" for flag, why in flagged if flag & spectrum.flags
+    ]
+
+
+def as_text(reader: MonitorReader, spectrum: Spectrum, *, asd: bool, quantiles: bool) -> str:
+    """Frequency and median, as bilby and PyCBC read them, or frequency and each quantile."""
+    kind, unit = ("ASD", "{}/sqrt(Hz)") if asd else ("PSD", "({})^2/Hz")
+    names = [f"{kind.lower()}_q{round(100 * quantile):02}" for quantile in QUANTILES]
+    values = 10 ** (spectrum.log10_psd * (0.5 if asd else 1.0))
+    if not quantiles:
+        names, values = [kind.lower()], values[1:2]
+    pooled = spectrum.pool_segments if spectrum.posterior == "rolling" else 1
+    header = [
+        f"One-sided {kind} of {reader.name}, in {unit.format(reader.unit or 'input units')}",
+        f"The {spectrum.posterior} posterior, of {counted(pooled, 'segment')} up to "
+        + time_text(spectrum.gps_end),
+        " ".join(["frequency_hz", *names]),
+    ]
+    lines = [f"# {printable(line)}" for line in header]
+    for frequency, row in zip(spectrum.frequencies.tolist(), values.T.tolist(), strict=True):
+        lines.append(" ".join([repr(frequency), *(f"{value:.6e}" for value in row)]))
+    return "\n".join(lines) + "\n"
+
+
+def _why_missing(reader: MonitorReader, gps: float) -> str:
+    if reader.start_gps is None or reader.end_gps is None:
+        return "it has no rows yet"
+    if reader.row_at(gps):
+        return "retention has deleted it"
+    earlier, later = reader.rows_in(-math.inf, gps), reader.rows_in(gps, math.inf)
+    if not earlier or not later:
+        return f"its rows run from {time_text(reader.start_gps)} up to {time_text(reader.end_gps)}"
+    (before, rows_before), (after, rows_after) = earlier[-1], later[0]
+    start, end = before.gps_start(rows_before[-1]) + before.duration, after.gps_start(rows_after[0])
+    return f"that is in a gap, from {gps_text(start)} to {gps_text(end)}"
+
+
+def _gps(time: Any) -> float:
+    if isinstance(time, datetime | np.datetime64):
+        return parse_time(str(time))
+    return parse_time(str(getattr(time, "gps", None) or getattr(time, "value", time)))
+
+
+def _frequency_series(
+    reader: MonitorReader, spectrum: Spectrum, index: int, power: float
+) -> "FrequencySeries":
+    try:
+        from astropy import units
+        from gwpy.detector.units import parse_unit
+        from gwpy.frequencyseries import FrequencySeries
+    except ImportError:
+        raise StreampsdError("read_psd needs gwpy: install streampsd[gwf]") from None
+    unit = parse_unit(reader.unit, parse_strict="silent")
+    if isinstance(unit, units.UnrecognizedUnit):
+        unit = units.def_unit(reader.unit)
+    frequencies = spectrum.frequencies
+    return FrequencySeries(
+        10 ** (power * spectrum.log10_psd[index]),
+        unit=(unit**2 / units.Hz) ** power,
+        f0=frequencies[0],
+        df=(frequencies[-1] - frequencies[0]) / (len(frequencies) - 1),
+        epoch=spectrum.gps_start,
+        name=reader.name,
+    )

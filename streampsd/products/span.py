@@ -1,0 +1,97 @@
+"""A monitor over a span of time, reduced to what a picture can show, in bounded memory."""
+
+import math
+from collections import Counter, deque
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from streampsd.arrays import Floats
+from streampsd.errors import InputError
+from streampsd.events import KINDS, Event
+from streampsd.products.describe import time_text
+from streampsd.store.part import Part
+from streampsd.store.reader import MonitorReader, monitors, open_monitor
+from streampsd.store.spectrum import Spectrum
+
+_POINTS = 2000
+_MARKS = 500
+_LISTED = 200
+
+
+@dataclass(frozen=True)
+class Happenings:
+    counts: Counter[str]
+    marks: list[Event]
+    """Of each kind, no more than can be told apart along a time axis."""
+    listed: list[Event]
+    """The last of each kind, in order of time."""
+
+
+@dataclass(frozen=True)
+class Span:
+    reader: MonitorReader
+    start: float
+    end: float
+    pieces: list[tuple[Part, range]]
+    events: Happenings
+
+    def last_spectrum(self) -> Spectrum | None:
+        part, rows = self.pieces[-1]
+        return part.spectrum(rows[-1], "rolling")
+
+    def trace(self, name: str, part: Part, rows: range) -> tuple[Floats, Floats]:
+        """Times and values of a line with a level step for each row, and NaN in gaps."""
+        total = sum(len(rows) for _, rows in self.pieces)
+        stride = math.ceil(total / _POINTS)
+        starts, values = (part.values(key, rows[::stride]) for key in ("gps_start", name))
+        last = part.gps_start(rows[-1]) + part.duration
+        ends = np.minimum(starts + stride * part.duration, last)
+        times = np.column_stack([starts, ends]).ravel()
+        breaks = 2 + 2 * np.flatnonzero(starts[1:] - ends[:-1] > 0.5 * stride * part.duration)
+        steps = np.repeat(values.astype(float), 2, axis=0)
+        return np.insert(times, breaks, np.nan), np.insert(steps, breaks, np.nan, axis=0)
+
+
+def open_spans(
+    store: Path, monitor: str | None, start: float | None, end: float | None, most: int
+) -> list[Span]:
+    """The named monitor, or all that have rows in the span if there are at most `most`."""
+    if start is not None and end is not None and start >= end:
+        raise InputError("the start must be before the end")
+    low, high = -math.inf if start is None else start, math.inf if end is None else end
+    names = monitors(store) if monitor is None else []
+    readers = [
+        open_monitor(store, name) for name in (names if 0 < len(names) <= most else [monitor])
+    ]
+    spans = [_span(reader, low, high) for reader in readers if reader.rows_in(low, high)]
+    if spans:
+        return spans
+    first = readers[0]
+    if first.start_gps is None or first.end_gps is None:
+        raise InputError(f"{store}: monitor {first.name!r} has no rows yet")
+    raise InputError(
+        f"{store} has no rows in that span; those of monitor {first.name!r} run from "
+        f"{time_text(first.start_gps)} up to {time_text(first.end_gps)}"
+    )
+
+
+def _span(reader: MonitorReader, low: float, high: float) -> Span:
+    # Rows stamped beyond the newest are wrong stamps, and are shown only if asked for.
+    pieces = reader.rows_in(low, high)
+    if math.isinf(high) and reader.end_gps is not None:
+        pieces = reader.rows_in(low, reader.end_gps) or pieces
+    (first, first_rows), (last, last_rows) = pieces[0], pieces[-1]
+    start = max(low, first.gps_start(first_rows[0]))
+    end = min(high, last.gps_start(last_rows[-1]) + last.duration)
+    counts: Counter[str] = Counter()
+    marks: dict[tuple[str, int], Event] = {}
+    listed = {kind: deque[Event](maxlen=_LISTED) for kind in KINDS}
+    for event in reader.events(low, high):
+        counts[event.kind] += 1
+        listed.setdefault(event.kind, deque(maxlen=_LISTED)).append(event)
+        if start <= event.gps <= end:
+            marks.setdefault((event.kind, int(_MARKS * (event.gps - start) / (end - start))), event)
+    in_order = sorted((e for events in listed.values() for e in events), key=lambda e: e.gps)
+    return Span(reader, start, end, pieces, Happenings(counts, list(marks.values()), in_order))
