@@ -22,7 +22,8 @@ from streampsd.daemon.recovery import journal_folder
 from streampsd.daemon.roster import Roster
 from streampsd.errors import StreampsdError
 from streampsd.feeds.outbox import Outbox
-from streampsd.feeds.protocol import Feed, Sink
+from streampsd.feeds.protocol import Feed
+from streampsd.feeds.supervision import keep_feeding
 from streampsd.status import Status
 from streampsd.store.disk import writing
 from streampsd.web.server import serve
@@ -34,7 +35,6 @@ Companion = Callable[[Status, str], Coroutine[Any, Any, None]]
 
 _DISK_THREADS = 4
 _TICK_SECONDS = 0.5
-_FEED_PAUSE_SECONDS = 10.0
 
 
 def run(config: Config, companion: Companion | None = None) -> Status:
@@ -87,7 +87,7 @@ async def _work(
     """Ends each stage before the one that it feeds."""
     recording = tasks.create_task(recorder.run())
     feeding = [
-        tasks.create_task(_feed(name, feed, FeedSink(name, plant, roster, recorder)))
+        tasks.create_task(keep_feeding(name, feed, FeedSink(name, plant, roster, recorder)))
         for name, feed in feeds.items()
     ]
 
@@ -129,22 +129,6 @@ async def _check_engines(plant: Plant) -> None:
         local = plant.config.executor.kind == "local"
         pool = plant.pool if local else stack.enter_context(open_executor(1))
         await asyncio.wrap_future(pool.submit(steps.check, entries))
-
-
-async def _feed(name: str, feed: Feed, sink: Sink) -> None:
-    """A feed retries the faults that it knows. Any other must not stop the other feeds."""
-    while True:
-        try:
-            await feed.run(sink)
-            return
-        except Exception as error:
-            sink.set_ready(False)
-            log.error(
-                "the feed failed, and will be started again",
-                extra={"feed": name, "error": str(error)},
-                exc_info=None if isinstance(error, StreampsdError | OSError) else error,
-            )
-        await asyncio.sleep(_FEED_PAUSE_SECONDS)
 
 
 async def _tick(plant: Plant, roster: Roster) -> None:

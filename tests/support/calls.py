@@ -22,3 +22,21 @@ def blas_threads():
     from threadpoolctl import threadpool_info
 
     return {library["num_threads"] for library in threadpool_info()}
+
+
+def advance_unless_cursed(name, *arguments):
+    """In place of the daemon's step. A monitor is cursed while $CURSES holds a file of its name."""
+    from streampsd.daemon import steps
+
+    if os.path.exists(os.path.join(os.environ["CURSES"], name)):
+        if name == "fatal":
+            os.kill(os.getpid(), signal.SIGKILL)
+        raise ZeroDivisionError("cursed")
+    return steps.advance(name, *arguments)
+
+
+def wait_for_file(started, gate):
+    started.write_text(str(os.getpid()))
+    while not gate.exists():
+        time.sleep(0.05)
+    return os.getpid()

@@ -1,0 +1,113 @@
+"""The daemon inside this process, where a step or a feed can be made to fail."""
+
+import asyncio
+import os
+import time
+from typing import Any
+
+import pytest
+
+from streampsd.config import Config, MonitorSettings
+from streampsd.daemon import service, steps
+from streampsd.feeds import supervision
+from streampsd.feeds.protocol import FeedSettings
+from streampsd.store.writer import MonitorWriter
+from tests.support import calls, streams
+
+
+class Scripted(FeedSettings):
+    kind: str = "scripted"
+    run: Any
+
+    def create(self, selections, identity):
+        return self
+
+
+def settings(folder, script, **monitors):
+    return Config(
+        store={"path": folder / "psd.zarr"},
+        http={"listen": "127.0.0.1:0"},
+        executor={"workers": 1},
+        feeds={"site": Scripted(run=script)},
+        monitors={name: MonitorSettings(feed="site", **entry) for name, entry in monitors.items()},
+    )
+
+
+async def until(condition):
+    async with asyncio.timeout(240):
+        while not condition():
+            await asyncio.sleep(0.05)
+
+
+def test_a_step_that_fails_or_kills_its_worker_stops_only_its_monitor(tmp_path, monkeypatch):
+    chunks, names = streams.cut(streams.quiet(12)), ("fatal", "raising", "sound")
+    monkeypatch.setenv("CURSES", str(tmp_path))
+    monkeypatch.setattr(steps, "advance", calls.advance_unless_cursed)
+    for name in names[:2]:
+        (tmp_path / name).touch()
+    errors = []
+
+    async def feed(sink):
+        await asyncio.gather(*map(sink.put, chunks))
+
+    async def lift_the_curses(status, _):
+        fatal, raising, sound = map(status.monitors.get, names)
+        await until(lambda: fatal.error and raising.error and sound.segments == 3)
+        errors.extend([fatal.error, raising.error, sound.error, fatal.backlog_seconds])
+        for name in names[:2]:
+            (tmp_path / name).unlink()
+
+    config = settings(tmp_path, feed, **{name: {"channel": "X:A"} for name in names})
+    status = service.run(config, lift_the_curses)
+    assert "killed 3 workers" in errors[0]
+    assert errors[1:] == ["ZeroDivisionError: cursed", None, 12]
+    for name in names:
+        assert status.monitors[name].error is None
+        streams.unbroken(tmp_path / "unbroken.zarr", name, chunks)
+        streams.assert_same(config.store.path, tmp_path / "unbroken.zarr", name)
+
+
+def test_chunks_are_safe_only_after_one_shared_sync(tmp_path, monkeypatch):
+    chunks, order = streams.cut(streams.quiet(3)), []
+    sync = os.fsync
+
+    def slow_sync(descriptor):
+        if os.readlink(f"/proc/self/fd/{descriptor}").endswith(".log"):
+            time.sleep(0.2)
+            order.append("synced")
+        sync(descriptor)
+
+    async def feed(sink):
+        order.append(sink.resume_gps("X:A"))
+        for safe in [sink.put(chunk) for chunk in chunks]:
+            await safe
+            order.append("safe")
+        order.append(sink.resume_gps("X:A"))
+
+    monkeypatch.setattr(os, "fsync", slow_sync)
+    service.run(settings(tmp_path, feed, a={"channel": "X:A"}))
+    assert order == [None, "synced", "safe", "safe", "safe", streams.START + 3]
+
+
+def test_a_crashed_feed_starts_again_and_a_taken_channel_is_refused_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr(supervision, "_PAUSE_SECONDS", 0)
+    faults = [KeyError("a fault of the feed's own")]
+
+    async def feed(sink):
+        if faults:
+            raise faults.pop()
+        for channel in ("X:TAKEN", "X:FREE"):
+            await asyncio.gather(*map(sink.put, streams.cut(streams.quiet(4), channel)))
+
+    config = settings(tmp_path, feed, aux={"pattern": "X:*"})
+    with MonitorWriter(config.store.path, "aux.X:TAKEN", config.monitors["aux"].analysis):
+        status = service.run(config)
+    assert status.monitors["aux.X:FREE"].segments == 1
+    assert "another writer" in status.monitors["aux.X:TAKEN"].error
+    assert status.rejected["refused"] == 4
+
+
+def test_an_unwritable_journal_is_a_short_error(tmp_path):
+    (tmp_path / "psd.zarr.journal").touch()
+    with pytest.raises(OSError, match=r"cannot write .*psd\.zarr\.journal"):
+        service.run(settings(tmp_path, None, a={"channel": "X:A"}))
