@@ -1,7 +1,7 @@
 import os
 from pathlib import Path
 
-# BLAS threads only spin when tests run side by side. Every process that a test starts inherits this.
+# BLAS threads only spin when tests run side by side. The processes that tests start inherit this.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest

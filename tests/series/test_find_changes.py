@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import streampsd
+from streampsd.cli import main
 from streampsd.series.measures import rmse
 from tests.support.piecewise import log_psd, piecewise_ar4
 
@@ -49,3 +50,11 @@ NOISE = np.random.default_rng(3).standard_normal(300)
 def test_bad_input_names_its_cause(x, options, cause):
     with pytest.raises(streampsd.InputError, match=cause):
         streampsd.find_changes(x, **options)
+
+
+def test_the_command_prints_the_change_and_draws_it(tmp_path, capsys):
+    np.savetxt(tmp_path / "x.txt", NOISE * np.repeat([1, 20], 150))
+    plot = tmp_path / "x.png"
+    assert main(["find-changes", str(tmp_path / "x.txt"), "--rate", "50", "--plot", str(plot)]) == 0
+    assert capsys.readouterr().out.splitlines()[-1].split()[:2] == ["150", "3"]
+    assert plot.read_bytes().startswith(b"\x89PNG")
