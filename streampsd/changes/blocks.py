@@ -52,6 +52,11 @@ class Layout:
     def hop(self) -> float:
         return self.duration / 2
 
+    @property
+    def reach(self) -> float:
+        """From a block's middle to where its window leaves a millionth of the power."""
+        return 0.49 * self.duration
+
 
 @lru_cache
 def layout_for(plan: Plan) -> Layout:

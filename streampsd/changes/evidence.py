@@ -1,6 +1,7 @@
 """The window as the change points see it: whitened, without lines, summed into bands."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from streampsd.changes.rjmcmc import OCCAM, range_prior
 # Running sums lose what is far below the mean.
 _LEAST_LEVEL = 1e-9
 _GROUP = 4
+_LEAST_PART = 30
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,17 @@ class Evidence:
         """Every block's mean power in a range of cells, and its Gamma shape."""
         weights = self.weights[cells]
         return self.cells[:, cells] @ weights / weights.sum(), float(weights.sum())
+
+    def parts(self, cells: slice) -> list[slice]:
+        """A range in up to four parts of about equal weight, none of them small."""
+        sums = np.cumsum(self.weights[cells])
+        count = int(np.clip(sums[-1] // _LEAST_PART, 1, 4))
+        inner = cells.start + np.searchsorted(sums, sums[-1] * np.arange(1, count) / count)
+        return [
+            slice(*ends)
+            for ends in pairwise(np.unique([cells.start, *inner, cells.stop]))
+            if self.weights[slice(*ends)].any()
+        ]
 
     def contrast(self, before: slice, after: slice) -> Contrast:
         prior = range_prior(len(self.shapes)).log_probability

@@ -58,7 +58,8 @@ class Lines:
         # Neighbours are correlated, so every other bin will do. The short median follows a
         # raised band, and the long one keeps the floor from dipping by chance.
         ratio = periodogram[::2] / smooth[::2]
-        gain = np.maximum(median_filter(ratio, 65), median_filter(ratio, 17) / 1.5) / np.log(2)
+        short = median_filter(ratio, 17 if len(ratio) > 512 else 11)
+        gain = np.maximum(median_filter(ratio, 65), short / 1.5) / np.log(2)
         floor = np.repeat(gain, 2)[: len(smooth)] * smooth
         codes = np.clip(np.log(periodogram / floor) * _CODES_A_NEPER + _CODE_OF_ONE + 0.5, 0, 255)
         log_floor = np.log(floor[::_FLOOR_STRIDE]).astype(np.float32)
@@ -149,13 +150,15 @@ def _line_change(lines: Lines, index: int, split: int, rose: bool, plan: Plan) -
     if len(gone):
         other = _climb(off, int(gone[np.argmax(off[gone])]))
         around = np.arange(min(peak, other) - 2, max(peak, other) + 3).clip(0, len(on) - 1)
-        if not all(_is_steady(lines.codes[rows][:, around]) for rows in sides):
+        if not _jumped(*(lines.codes[rows][:, around] for rows in sides)):
             return None
         previous = _peak_frequency(off, other, plan)
         if not rose:
             frequency, previous = previous, frequency
         ends += _extent(off, other)
-    elif off[peak] > _VISIBLE:
+    elif off[peak] > _VISIBLE or _may_fade(
+        lines.codes[:, max(peak - 1, 0) : peak + 2], split, rose
+    ):
         return None
     # The line fills only a part of the segment at its end of the split.
     edge = split if rose else split - 1
@@ -165,6 +168,21 @@ def _line_change(lines: Lines, index: int, split: int, rose: bool, plan: Plan) -
     low, high = plan.frequencies[[min(ends), max(ends)]].tolist()
     settled = float(lines.starts[split + 1])
     return LineChange(what, float(gps), settled, frequency, previous, low, high, float(on[peak]))
+
+
+def _may_fade(codes: NDArray[np.uint8], split: int, rose: bool) -> bool:
+    """Whether a line that is driven by noise could have been this low, this long, by chance."""
+    contrast = _CONTRAST[codes].mean(axis=1)
+    on, off = (
+        (contrast[split + 1 :], contrast[:split])
+        if rose
+        else (contrast[: split - 1], contrast[split:])
+    )
+    share = np.minimum(np.maximum(off, 1) / on.mean(), 1)
+    surprise = np.sum(share - 1 - np.log(share))
+    steadiness = np.clip((len(on) - 1) / (len(on) * on.var() / on.mean() ** 2 + 2), 1, 3)
+    # A young stream has had few chances to fade.
+    return bool(surprise * steadiness < (6 if len(contrast) <= _SEGMENTS // 2 else 12))
 
 
 def _climb(contrast: Floats, index: int) -> int:
@@ -183,8 +201,11 @@ def _extent(contrast: Floats, peak: int) -> tuple[int, int]:
     return max(int(quiet[after - 1]) - 2, 0), min(int(quiet[after]) + 2, len(contrast) - 1)
 
 
-def _is_steady(codes: NDArray[np.uint8]) -> bool:
-    return bool(np.ptp(codes.argmax(axis=1)) <= 1)
+def _jumped(after: NDArray[np.uint8], before: NDArray[np.uint8]) -> bool:
+    """Whether a peak stood in one place and then in another."""
+    tracks = after.argmax(axis=1), before.argmax(axis=1)
+    steady = all(len(track) >= LASTING_SEGMENTS and np.ptp(track) <= 1 for track in tracks)
+    return steady and bool(np.abs(tracks[0][:, None] - tracks[1]).min() >= 2)
 
 
 def _peak_frequency(contrast: Floats, peak: int, plan: Plan) -> float:

@@ -21,7 +21,6 @@ from numba import njit
 from streampsd.arrays import Floats, Ints
 
 MOST_CUTS = 8
-SHORTEST_STRETCH = 2
 OCCAM = math.log(math.sqrt(2 * math.pi) / 2.0)
 """The constant of log m, for a prior on the log level that is two nepers wide."""
 
@@ -90,10 +89,7 @@ def sample_cuts(
     sums = np.zeros((blocks + 1, bands + 1))
     np.cumsum(np.cumsum(power, axis=0), axis=1, out=sums[1:, 1:])
     cuts, chosen = warm or (np.empty(0, np.int64), bands)
-    edges = [0]
-    for cut in cuts[-MOST_CUTS:]:
-        if edges[-1] + SHORTEST_STRETCH <= cut <= blocks - SHORTEST_STRETCH:
-            edges.append(int(cut))
+    edges = [0, *sorted({int(cut) for cut in cuts if 0 < cut < blocks})[-MOST_CUTS:]]
     start = np.zeros(MOST_CUTS + 3, np.int64)
     start[: len(edges) + 1] = *edges, blocks
     ranges, places = range_prior(bands), place_proposal(blocks)
@@ -119,7 +115,7 @@ def _marginal(shape: float, power: float) -> float:
 
 @njit(cache=True, error_model="numpy")
 def _log_density(sums: Floats, shapes: Floats, edges: Ints, count: int, chosen: int) -> float:
-    """The log Bayes factor against no cut, or -inf if a stretch is too short."""
+    """The log Bayes factor against no cut, or -inf if a stretch is empty."""
     if count == 0:
         return 0.0
     low, high = chosen // len(shapes), chosen % len(shapes)
@@ -129,7 +125,7 @@ def _log_density(sums: Floats, shapes: Floats, edges: Ints, count: int, chosen: 
     for stretch in range(-1, count + 1):
         first = edges[max(stretch, 0)]
         last = edges[count + 1 if stretch < 0 else stretch + 1]
-        if last - first < SHORTEST_STRETCH:
+        if last <= first:
             return -math.inf
         power = sums[last, high] - sums[last, low] - sums[first, high] + sums[first, low]
         rest = sums[last, -1] - sums[first, -1] - power
@@ -191,6 +187,7 @@ def _run(
             else:
                 shift = int(where * 4) - 2
                 added = edges[index] + (shift if shift < 0 else shift + 1)
+                hastings = 0.0 if 0 < added < edges[count + 1] else -math.inf
         elif other < 0.3:
             new_chosen = ranges[int(where * len(ranges))]
         else:  # one end of the range moves by one band

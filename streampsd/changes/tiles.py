@@ -33,6 +33,8 @@ class Hit:
     f_high: float
     snr: float
     power_ratio: float
+    background: float
+    """The level that it stands above, over the past level."""
 
 
 def find_hits(
@@ -45,7 +47,7 @@ def find_hits(
 ) -> list[Hit]:
     """`recent` gives the past level, and `masked` the cells that hold a known line."""
     width = max(4, 2 ** round(math.log2(layout.bins) / 2))
-    pixels, live = _pixels(spectra, _whitener(recent, masked, layout), width)
+    pixels, live, level = _pixels(spectra, _whitener(recent, masked, layout), width)
     shapes = _tile_shapes(len(live), width)
     best = np.zeros((len(times) + 1, 6))
     _best_tiles(pixels, live, shapes, least_snr**2 / 2, width // 2, best)
@@ -57,9 +59,8 @@ def find_hits(
         bins = layout.first_bin - 0.5 + np.array([row, row + rows]) * width
         low, high = np.clip(bins / layout.duration, *layout.cell_hz[[0, -1]]).tolist()
         start, end = float(origin + first * tick), float(origin + (first + ticks) * tick)
-        hits.append(
-            Hit(start, end, low, high, math.sqrt(2 * (energy - expected)), energy / expected)
-        )
+        snr, background = math.sqrt(2 * (energy - expected)), level[int(row) :][:rows].mean()
+        hits.append(Hit(start, end, low, high, snr, float(energy / expected), float(background)))
     return hits
 
 
@@ -73,8 +74,10 @@ def _whitener(recent: Window, masked: Mask, layout: Layout) -> Floats:
     return np.repeat(np.where(lines, 0.0, np.maximum(level, floor) ** -0.5), widths)
 
 
-def _pixels(spectra: NDArray[np.complex128], whitener: Floats, width: int) -> tuple[Floats, Floats]:
-    """(row, tick) of power, and each row's mean in noise: its share of bins without lines."""
+def _pixels(
+    spectra: NDArray[np.complex128], whitener: Floats, width: int
+) -> tuple[Floats, Floats, Floats]:
+    """(row, tick) of power over the row's level; each row's share without lines; its level."""
     blocks, bins = spectra.shape
     rows = -(-bins // width)
     white = np.zeros((blocks, rows * width), complex)
@@ -88,7 +91,7 @@ def _pixels(spectra: NDArray[np.complex128], whitener: Floats, width: int) -> tu
     level = np.maximum(median / np.maximum(live, 1 / width), 1)
     # The outer quarters show only what is loud. The next segment sees the last one properly.
     pixels = np.concatenate([power[0, :, :quarter], middle, power[-1, :, -quarter:]], axis=1)
-    return pixels / level[:, None], live
+    return pixels / level[:, None], live, level
 
 
 @lru_cache

@@ -1,6 +1,10 @@
 """When a step happened, to a fraction of a block, and whether it was a step at all."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from streampsd.arrays import Floats, Mask
 from streampsd.changes.blocks import BLOCKS_A_SEGMENT
@@ -10,42 +14,54 @@ _REACH_BLOCKS = 48
 _SLOW_BLOCKS = 6 * BLOCKS_A_SEGMENT
 # The density of an outlier's log power: in a block with a transient, and in any other.
 _DIRTY_OUTLIER, _CLEAN_OUTLIER = 3e-2, 1e-5
+# The band and the levels were fitted to the same data. Set so that the intervals cover 90%.
+_WEIGHT = 0.8
+# A sudden step in a steep spectrum clicks, which the model of a block does not know.
+_BLUR_POINTS = 1.3
+# In log likelihood.
+_STEP_MARGIN = 1.5
+
+
+@dataclass(frozen=True)
+class Track:
+    """Every block's power in one part of a step's band."""
+
+    power: Floats
+    shape: float
+    before: float
+    after: float
 
 
 def step_time(
-    times: Floats,
-    power: Floats,
-    clean: Mask,
-    shape: float,
-    levels: tuple[float, float],
-    around: int,
-    duration: float,
+    times: Floats, clean: Mask, tracks: Sequence[Track], around: int, duration: float
 ) -> Floats:
     """The 5, 50 and 95% points of the posterior of a step's time, near block `around`.
 
     A block that holds the step has a mean between the two levels, by the share of its squared
-    window on each side. Blocks with a transient count too, as likely outliers.
+    window on each side. Blocks with a transient count too, as likely outliers in each track.
     """
     near = slice(max(around - _REACH_BLOCKS, 0), around + _REACH_BLOCKS)
-    times, power, clean = times[near], power[near], clean[near]
-    count = len(times)
-    # Points every eighth of a hop, of which some reach across any gap in the data.
+    times, clean = times[near], clean[near]
+    # Points every eighth of a hop. One of the spans between them crosses any gap in the data.
     offsets = duration * (np.arange(_POINTS_A_HOP) / _POINTS_A_HOP - 0.5) / 2
     edges = (times[:, None] + offsets).ravel()
     phase = np.clip((edges[:, None] - times) / duration + 0.5, 0, 1)
-    means = levels[1] + (levels[0] - levels[1]) * _share_before(phase, (1, -4 / 3, 1 / 3))
-    middle = (phase[1:] + phase[:-1]) / 2
-    early = _share_before(middle, (1, -8 / 5, 4 / 5, -8 / 35, 1 / 35))
-    log_means = np.log(np.maximum(means, min(levels)))
-    log_mean = (log_means[1:] + log_means[:-1]) / 2
-    squares = levels[0] ** 2 * early + levels[1] ** 2 * (1 - early)
-    shapes = 1 / (squares * np.exp(-2 * log_mean) / shape + np.diff(log_means, axis=0) ** 2 / 12)
-    error = np.minimum(np.log(power + 1e-300) - log_mean, 100)
-    fit = shapes * (error + 1 - np.exp(error)) + np.log(shapes / (2 * np.pi)) / 2
-    # A transient only adds power, so it explains no block that is too quiet.
-    outlier = np.where(~clean & (error > 0), np.log(_DIRTY_OUTLIER), np.log(_CLEAN_OUTLIER))
-    log_density = np.logaddexp(fit, outlier).reshape(-1, count).sum(axis=1)
-    mass = np.cumsum(np.exp(log_density - log_density.max()) * np.diff(edges))
+    share = _share_before(phase, (1, -4 / 3, 1 / 3))
+    variance_share = _share_before((phase[1:] + phase[:-1]) / 2, (1, -1.6, 0.8, -8 / 35, 1 / 35))
+    log_density = np.zeros(len(edges) - 1)
+    for track in tracks:
+        log_means = np.log(track.before * share + track.after * (1 - share))
+        log_mean = (log_means[1:] + log_means[:-1]) / 2
+        squares = track.before**2 * variance_share + track.after**2 * (1 - variance_share)
+        variance = squares * np.exp(-2 * log_mean) / (_WEIGHT * track.shape)
+        shapes = 1 / (variance + np.diff(log_means, axis=0) ** 2 / 12)
+        error = np.minimum(np.log(track.power[near] + 1e-300) - log_mean, 100)
+        fit = shapes * (error + 1 - np.exp(error)) + np.log(shapes / (2 * np.pi)) / 2
+        # A transient only adds power, so it explains no block that is too quiet.
+        outlier = np.where(~clean & (error > 0), _DIRTY_OUTLIER, _CLEAN_OUTLIER)
+        log_density += np.log(np.exp(fit) + outlier).sum(axis=1)
+    density = gaussian_filter1d(np.exp(log_density - log_density.max()), _BLUR_POINTS)
+    mass = np.cumsum(density * np.diff(edges))
     return np.interp(np.array([0.05, 0.5, 0.95]) * mass[-1], np.concatenate([[0], mass]), edges)
 
 
@@ -58,7 +74,7 @@ def _share_before(phase: Floats, cosines: tuple[float, ...]) -> Floats:
     return np.clip(share, 0, 1)
 
 
-def is_drift(power: Floats, cut: int) -> bool:
+def is_drift(power: Floats, shape: float, cut: int) -> bool:
     """Whether a slow ramp, flat before and after, fits the log power as well as a step."""
     count = len(power)
     blocks = np.arange(count)
@@ -66,7 +82,7 @@ def is_drift(power: Floats, cut: int) -> bool:
     start, end = (grid.ravel() for grid in np.meshgrid(knots, knots))
     slow = (end - start >= min(_SLOW_BLOCKS, count)) & (start < cut) & (cut < end)
     ramps = np.clip((blocks - start[slow, None]) / (end - start)[slow, None], 0, 1)
-    shapes = np.vstack([blocks >= cut, ramps])
-    shapes -= shapes.mean(axis=1, keepdims=True)
-    explained = (shapes @ np.log(power + 1e-300)) ** 2 / (shapes**2).sum(axis=1)
-    return bool(np.argmax(explained) > 0)
+    curves = np.vstack([blocks >= cut, ramps])
+    curves -= curves.mean(axis=1, keepdims=True)
+    explained = (curves @ np.log(power + 1e-300)) ** 2 / (curves**2).sum(axis=1)
+    return bool((explained[0] - explained[1:].max(initial=0)) * shape / 2 < _STEP_MARGIN)

@@ -1,25 +1,29 @@
 """From sampled cuts to what an operator should hear: a change, a long transient, or nothing."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
+from streampsd.arrays import Floats
 from streampsd.changes.blocks import BLOCKS_A_SEGMENT, WINDOW_BLOCKS
 from streampsd.changes.evidence import Contrast, Evidence
 from streampsd.changes.rjmcmc import Draws
-from streampsd.changes.timing import is_drift, step_time
+from streampsd.changes.timing import Track, is_drift, step_time
 from streampsd.changes.transients import Transient
 
 LEAST_PROBABILITY = 0.9
 
 # A change must last this many blocks. In a narrow band it might be a line, which takes longer
 # to know, or scattered light, which takes longer to end.
-_LASTING, _LASTING_NARROW = 12, 20
+_LASTING, _LASTING_NARROW = 13, 20
 _NARROW_SHARE, _NARROW_BINS = 0.05, 24
+_LONGEST_WAIT = 23
 _LEAST_CLEAN = 6
+_WOBBLE_BLOCKS = 12
 _LOUD_RATIO = 1.5
+_CLICKING_RATIO = 3
 # A cut this near the old end of a full window has lost the data that it was judged by.
 _FADING_BLOCKS = 8 * BLOCKS_A_SEGMENT
 
@@ -57,6 +61,8 @@ class Judge:
     log_odds: float
     least_change: float
     least_snr: float
+    from_start: bool
+    """Whether the window starts with the stream, and not at a change."""
 
     def verdict(self) -> Verdict:
         """On the oldest cut that calls for one."""
@@ -74,12 +80,14 @@ class Judge:
             drift_gps = max(drift_gps, verdict.drift_gps)
         return Verdict(probability, drift_gps=drift_gps)
 
-    def _contrast(self, first: int, cut: int, resume: int, last: int) -> Contrast:
-        return self.evidence.contrast(slice(first, cut), slice(resume, last))
+    @property
+    def _needed(self) -> float:
+        """The log Bayes factor at one place that makes a change near it probable."""
+        return max(-self.log_odds - 2, 1)
 
     def _margin(self, contrast: Contrast) -> float:
         """At least 1 if the contrast is both clear and large enough."""
-        clear = contrast.log_bayes_factor / max(-self.log_odds - 2, 1)
+        clear = contrast.log_bayes_factor / self._needed
         return min(clear, math.log(contrast.size) / max(math.log(self.least_change), 1e-9))
 
     def _solid_edges(self) -> list[int]:
@@ -88,7 +96,8 @@ class Judge:
         margins: dict[tuple[int, ...], float] = {}
         while triples := list(zip(edges, edges[1:], edges[2:], strict=False)):
             for first, cut, last in set(triples) - set(margins):
-                margins[first, cut, last] = self._margin(self._contrast(first, cut, cut, last))
+                contrast = self.evidence.contrast(slice(first, cut), slice(cut, last))
+                margins[first, cut, last] = self._margin(contrast)
             weakest = min(triples, key=margins.__getitem__)
             if margins[weakest] >= 1:
                 break
@@ -96,75 +105,90 @@ class Judge:
         return edges
 
     def _judge(self, edges: list[int]) -> Verdict:
-        """Judges the cut `edges[1]`, with those that follow it closely."""
+        """Judges the cut `edges[1]`, together with those that follow it closely."""
         first, cut, last = edges[:3]
-        onset = self._contrast(first, cut, cut, last)
+        before, after = slice(first, cut), slice(cut, last)
+        onset = net = self.evidence.contrast(before, after)
         probability = self.draws.probability((first + cut) / 2, (cut + last) / 2)
-        lasting = _LASTING_NARROW if self._is_narrow(onset) else _LASTING
-        if cut < BLOCKS_A_SEGMENT and first == 0 and onset.ratio * _LOUD_RATIO < 1:
+        if cut < BLOCKS_A_SEGMENT and self.from_start and onset.ratio * _LOUD_RATIO < 1:
             # Nothing tells a loud start from a burst.
-            return Verdict(probability, excursion=self._excursion(onset, 0, cut, 1 / onset.ratio))
-        resume = cut
-        for later, end in pairwise(edges[2:]):
-            if self._age(cut) - self._age(later) >= lasting:
+            return Verdict(probability, excursion=self._excursion(onset, before, 1 / onset.ratio))
+        if cut < _LEAST_CLEAN and not self.from_start:
+            # The last change has not quite settled.
+            excursion = replace(self._excursion(onset, before, 1 / onset.ratio), part=True)
+            return Verdict(probability, excursion=excursion)
+        lasting = _LASTING_NARROW if self._is_narrow(onset) else _LASTING
+        for resume, end in pairwise(edges[2:]):
+            if self._age(cut) - self._age(resume) >= lasting:
                 break
-            resume, last = later, end
-            if not self._stays(onset, first, cut, resume, last):
-                excursion = self._excursion(onset, cut, resume, onset.ratio)
+            after = slice(resume, end)
+            net = self.evidence.contrast(before, after)
+            if self._margin(net) < 1:
+                excursion = self._excursion(onset, slice(cut, resume), onset.ratio)
                 return Verdict(probability, excursion=excursion)
-        waited = self._age(resume) >= lasting or self._age(cut) >= _LASTING_NARROW + 3
-        if not waited or last - resume < min(_LEAST_CLEAN, len(self.evidence.power) - resume + 1):
-            if self._age(cut) < _LASTING_NARROW + 3 or last == len(self.evidence.power):
-                loud = onset.size >= _LOUD_RATIO
-                return Verdict(probability, pending_gps=self._time(cut) if loud else math.inf)
-        return self._lasting(slice(first, cut), slice(resume, last), probability)
-
-    def _stays(self, onset: Contrast, first: int, cut: int, resume: int, last: int) -> bool:
-        """Whether the spectrum after a short stretch still differs from that before it."""
-        return self._margin(self._contrast(first, cut, resume, last)) >= 1
-
-    def _lasting(self, before: slice, after: slice, probability: float) -> Verdict:
-        evidence = self.evidence
-        contrast = evidence.contrast(before, after)
-        series, shape = evidence.series(contrast.cells)
-        power = series[evidence.clean]
-        scatter = _scatter([power[before], power[after]], shape)
-        if contrast.log_bayes_factor / scatter < -self.log_odds - 2 and scatter > 1:
+        # What is on its way back must first come to rest.
+        growth = math.log(net.ratio) / math.log(onset.ratio)
+        age = self._age(cut if 0.7 < growth < 2 else after.start)
+        if (age < lasting and self._age(cut) < _LONGEST_WAIT) or (
+            len(self.evidence.power) - cut < _LEAST_CLEAN
+        ):
+            loud = onset.size >= _LOUD_RATIO
+            return Verdict(probability, pending_gps=self._time(cut) if loud else math.inf)
+        if not self._convinces(net, before, after):
             return Verdict(0.0)
-        if before.stop < BLOCKS_A_SEGMENT and contrast.size < _LOUD_RATIO:
-            return Verdict(0.0)
-        if before.stop == after.start and is_drift(power, before.stop):
-            return Verdict(0.0, drift_gps=self._time(after.start))
-        contrast = evidence.sharpened(contrast, before, after)
-        series, shape = evidence.series(contrast.cells)
-        power = series[evidence.clean]
-        levels = _level(power[before]), _level(power[after])
-        blocks = np.flatnonzero(evidence.clean)
-        span = slice(blocks[before.start], blocks[after.stop - 1] + 1)
-        low, gps, high = step_time(
-            evidence.all_times[span],
-            series[span],
-            evidence.clean[span],
-            shape / scatter,
-            levels,
-            blocks[before.stop] - span.start,
-            evidence.layout.duration,
-        ).tolist()
-        settled = high if before.stop == after.start else max(high, self._time(after.start))
-        change = Change(
-            gps, low, high, settled, probability, *self._band(contrast), levels[1] / levels[0]
-        )
+        if after.start == cut and is_drift(*self._clean_series(net), cut):
+            return Verdict(0.0, drift_gps=self._time(cut))
+        net = self.evidence.sharpened(net, before, after)
+        # Two blocks may hold a part of a sudden step. More are a slope, or a level of their own.
+        level_between = growth < 2 and last - cut >= _LEAST_CLEAN
+        low, gps, high = self._when(net, before, slice(cut, last) if level_between else after)
+        if self._age(cut) - self._age(after.start) > 3 and growth >= 2:
+            low = min(low, self._time(cut))
+        settled = high if after.start == cut else max(high, self._time(after.start))
+        power = self._clean_series(net)[0]
+        ratio = _level(power[after]) / _level(power[before])
+        change = Change(gps, low, high, settled, probability, *self._band(net), ratio)
         return Verdict(probability, change=change)
 
-    def _excursion(self, contrast: Contrast, first: int, last: int, ratio: float) -> Transient:
-        times, layout = self.evidence.times[first:last], self.evidence.layout
+    def _convinces(self, contrast: Contrast, before: slice, after: slice) -> bool:
+        """Real noise wobbles for a few segments at a time, most of all in narrow bands."""
+        shortest = min(before.stop - before.start, len(self.evidence.power) - before.stop)
+        if before.stop < BLOCKS_A_SEGMENT and contrast.size < _LOUD_RATIO:
+            return False
+        wobble = _WOBBLE_BLOCKS * (2 if self._is_narrow(contrast) else 1) / max(shortest, _LASTING)
+        power, shape = self._clean_series(contrast)
+        scatter = _scatter([power[before], power[after]], shape)
+        return contrast.log_bayes_factor >= self._needed * max(1 + wobble, scatter)
+
+    def _when(self, contrast: Contrast, before: slice, after: slice) -> list[float]:
+        evidence = self.evidence
+        blocks = np.flatnonzero(evidence.clean)
+        span = slice(blocks[before.start], blocks[after.stop - 1] + 1)
+        # A transient seldom covers a whole wide band, so the rest can still tell the time.
+        dirty = contrast.size > _CLICKING_RATIO or not evidence.clean[span].all()
+        tracks = []
+        for cells in evidence.parts(contrast.cells) if dirty else [contrast.cells]:
+            series, shape = evidence.series(cells)
+            early, late = series[blocks[before]], series[blocks[after]]
+            shape /= _scatter([early, late], shape)
+            tracks.append(Track(series[span], shape, _level(early), _level(late)))
+        times, clean = evidence.all_times[span], evidence.clean[span]
+        around = blocks[before.stop] - span.start
+        return list(step_time(times, clean, tracks, around, evidence.layout.duration).tolist())
+
+    def _clean_series(self, contrast: Contrast) -> tuple[Floats, float]:
         series, shape = self.evidence.series(contrast.cells)
-        power = series[self.evidence.clean][first:last]
+        return series[self.evidence.clean], shape
+
+    def _excursion(self, contrast: Contrast, stretch: slice, ratio: float) -> Transient:
+        times, layout = self.evidence.times[stretch], self.evidence.layout
+        power, shape = self._clean_series(contrast)
+        power = power[stretch]
         gps = float(np.average(times, weights=power if ratio > 1 else None))
         snr = math.sqrt(2 * abs(ratio - 1) * shape * len(times))
         faint = contrast.size < _LOUD_RATIO or snr < self.least_snr
         low, high = float(times[0]) - layout.hop / 2, float(times[-1]) + layout.hop / 2
-        return Transient(gps, low, high, *self._band(contrast), snr, ratio, silent=faint)
+        return Transient(gps, low, high, *self._band(contrast), snr, ratio, 1.0, silent=faint)
 
     def _band(self, contrast: Contrast) -> tuple[float, float]:
         hertz = self.evidence.layout.cell_hz
@@ -183,12 +207,12 @@ class Judge:
         return int((self.evidence.all_times > self._time(cut)).sum())
 
 
-def _level(power: np.ndarray) -> float:
+def _level(power: Floats) -> float:
     """The mean without the end blocks, which may hold a part of a step."""
     return max(float(np.mean(power[1:-1] if len(power) > 4 else power)), 1e-100)
 
 
-def _scatter(stretches: list[np.ndarray], shape: float) -> float:
+def _scatter(stretches: list[Floats], shape: float) -> float:
     """The variance of half segments about their stretch's level, over that of Gaussian noise."""
     squares, freedom = 0.0, 0
     for power in stretches:

@@ -21,9 +21,16 @@ from streampsd.changes.lines import (
     find_line_changes,
     spoiled_cells,
 )
-from streampsd.changes.rjmcmc import SHORTEST_STRETCH, sample_cuts
+from streampsd.changes.rjmcmc import sample_cuts
 from streampsd.changes.tiles import find_hits
-from streampsd.changes.transients import Transient, clean_blocks, with_hits
+from streampsd.changes.transients import (
+    Transient,
+    clean_blocks,
+    due,
+    onsets,
+    with_crowds,
+    with_hits,
+)
 from streampsd.changes.verdict import Change, Judge, Verdict
 from streampsd.conditioning.condition import Conditioned
 from streampsd.conditioning.plan import Plan
@@ -44,6 +51,7 @@ class WatchState:
     transients: tuple[Transient, ...]
     moved_lines: tuple[LineChange, ...]
     since_gps: float
+    changed: bool
     warm_cuts_gps: Floats
     warm_range: int
 
@@ -80,13 +88,15 @@ def watch(
     state, verdict = _weigh(state, masked, settings, layout, rng)
     events = [_line_event(name, change, now) for change in line_changes]
     if verdict.change:
-        state, onsets = _restart(state, verdict.change, layout)
-        events.append(_change_event(name, verdict.change, onsets, now))
-    state, raised = _raise_transients(state, verdict, layout, now)
+        state, superseded = _restart(state, verdict.change, layout)
+        events.append(_change_event(name, verdict.change, superseded, now))
+    raised = due(state.transients, verdict.pending_gps, now, layout)
+    marked = (replace(each, raised=True) if each in raised else each for each in state.transients)
+    state = replace(state, transients=tuple(marked))
     events += [_transient_event(name, transient, now) for transient in raised]
     memory = max(settings.memory_segments, WINDOW_BLOCKS / BLOCKS_A_SEGMENT) * plan.duration
-    state = _forget(state, min(now - memory, *state.window.times[:1], now) - plan.duration)
-    spans = [(each.gps_low, each.gps_high) for each in state.transients if not each.silent]
+    state = _forget(state, min([now - memory, *state.window.times[:1]]) - plan.duration)
+    spans = [(each.gps_low, each.gps_high) for each in state.transients if each.stands]
     if verdict.pending_gps < now:
         spans.append((verdict.pending_gps, now))
     return state, Findings(
@@ -119,13 +129,14 @@ def _take_in(
         state = replace(state, window=state.window.then(window), lines=state.lines.then(lines))
     else:
         never = np.full(len(layout.widths), -math.inf)
-        state = WatchState(window, lines, never, (), (), -math.inf, np.empty(0), 0)
+        state = WatchState(window, lines, never, (), (), -math.inf, False, np.empty(0), 0)
     usable = clean_blocks(state.window.times, state.transients, layout)
     usable[-len(times) :] = True
     recent = state.window.only(np.flatnonzero(usable)[-_BASELINE_BLOCKS:])
     masked = state.line_seen_gps > recent.times[0]
     hits = find_hits(times, spectra, recent, masked, layout, settings.transient_snr)
-    return replace(state, transients=tuple(with_hits(state.transients, hits, layout)))
+    transients = with_crowds(with_hits(state.transients, hits, layout), state.window.times, layout)
+    return replace(state, transients=tuple(transients))
 
 
 def _mask_lines(state: WatchState, plan: Plan, now: float) -> tuple[WatchState, Mask]:
@@ -143,7 +154,7 @@ def _weigh(
     log_odds = prior_log_odds(settings.false_alarms_per_day, layout)
     while True:
         clean = clean_blocks(state.window.times, state.transients, layout)
-        if clean.sum() < 2 * SHORTEST_STRETCH or masked.all():
+        if clean.sum() < 3 or masked.all():
             return state, Verdict(0.0)
         evidence = Evidence.of(state.window, clean, masked, layout)
         warm = np.searchsorted(evidence.times, state.warm_cuts_gps), state.warm_range
@@ -152,56 +163,35 @@ def _weigh(
         )
         cuts = draws.cuts[-1][draws.cuts[-1] > 0]
         state = replace(state, warm_cuts_gps=evidence.times[cuts], warm_range=int(draws.ranges[-1]))
-        judge = Judge(evidence, draws, log_odds, settings.least_change, settings.transient_snr)
-        verdict = judge.verdict()
+        limits = settings.least_change, settings.transient_snr
+        verdict = Judge(evidence, draws, log_odds, *limits, not state.changed).verdict()
         if not (excursion := verdict.excursion):
             return replace(state, since_gps=max(state.since_gps, verdict.drift_gps)), verdict
         reach = excursion.gps_low - layout.duration, excursion.gps_high + layout.duration
-        known = any(old.overlaps(*reach) and not old.silent for old in state.transients)
-        state = replace(state, transients=(*state.transients, replace(excursion, raised=known)))
+        if any(old.overlaps(*reach) and old.stands for old in state.transients):
+            excursion = replace(excursion, part=True)
+        state = replace(state, transients=(*state.transients, excursion))
 
 
 def _restart(
     state: WatchState, change: Change, layout: Layout
 ) -> tuple[WatchState, list[Transient]]:
     """Drops what came before a change, and the transients that were only its onset."""
-    low, high = change.gps_low - layout.hop, change.settled_gps + layout.hop
-    # Until it fills half a segment, a rise stands above the median of its rows.
-    onsets = [
-        each
-        for each in state.transients
-        if each.overlaps(low, high)
-        or (
-            each.overlaps(low, high + 4 * layout.duration)
-            and each.power_ratio < 3 * change.power_ratio
-        )
+    span = change.gps_low, change.settled_gps
+    dropped = onsets(state.transients, change.gps, span, change.power_ratio, layout.hop)
+    # A click is no longer an event, but its blocks are still unfit for use.
+    kept = [each for each in state.transients if each not in dropped] + [
+        replace(each, raised=False, part=True)
+        for each in dropped
+        if each.ordinary or each.power_ratio >= 3 * change.power_ratio
     ]
-    clicks = [each.gps_high for each in onsets if each.power_ratio >= 3 * change.power_ratio]
-    since = max(change.settled_gps, *clicks, state.since_gps)
-    state = replace(
+    return replace(
         state,
-        window=state.window.only(state.window.times > since + 0.49 * layout.duration),
-        transients=tuple(each for each in state.transients if each not in onsets),
-        since_gps=since,
-    )
-    return state, [each for each in onsets if each.raised and not each.silent]
-
-
-def _raise_transients(
-    state: WatchState, verdict: Verdict, layout: Layout, now: float
-) -> tuple[WatchState, list[Transient]]:
-    """Holds back those that may yet turn out to be the onset of a change."""
-    raised = [each for each in state.transients if not each.raised and not each.silent]
-    held_from = verdict.pending_gps - layout.duration
-    start = now
-    for each in reversed(raised):
-        if each.gps_high > start - layout.hop:
-            start = min(start, each.gps_low)
-    if layout.duration < now - start < 4 * layout.duration:
-        held_from = min(held_from, start)
-    raised = [each for each in raised if each.gps_high < held_from]
-    transients = [replace(t, raised=True) if t in raised else t for t in state.transients]
-    return replace(state, transients=tuple(transients)), raised
+        window=state.window.only(state.window.times > change.settled_gps + layout.reach),
+        transients=tuple(kept),
+        since_gps=max(change.settled_gps, state.since_gps),
+        changed=True,
+    ), [each for each in dropped if each.raised]
 
 
 def _forget(state: WatchState, gps: float) -> WatchState:
@@ -218,10 +208,10 @@ def _transient_event(name: str, transient: Transient, now: float) -> Event:
     return Event(name, "transient", transient.gps, now, details)
 
 
-def _change_event(name: str, change: Change, onsets: list[Transient], now: float) -> Event:
+def _change_event(name: str, change: Change, superseded: list[Transient], now: float) -> Event:
     fields = ("probability", "gps_low", "gps_high", "f_low", "f_high", "power_ratio")
     details = {field: getattr(change, field) for field in fields}
-    details["supersedes"] = [_transient_event(name, onset, now).id for onset in onsets]
+    details["supersedes"] = [_transient_event(name, onset, now).id for onset in superseded]
     return Event(name, "change", change.gps, now, details)
 
 
