@@ -37,7 +37,7 @@ def fit_dense(
     slope = np.empty(power.size)
 
     def energy(b: Floats) -> float:
-        return misfit(design @ b, power, count, slope) + (b / variances) @ b / 2
+        return misfit(design @ b, power, count, slope) + float((b / variances) @ b) / 2
 
     if start is None:
         weighted = design.T * (count * (power > 0))
@@ -69,7 +69,7 @@ def _cholesky(matrix: Floats) -> Floats:
     """Adds to the diagonal where rounding has cost the matrix its rank."""
     factor, failed = lapack.dpotrf(matrix, lower=1)
     if failed:
-        return np.linalg.cholesky(matrix + np.diag(1e-10 * matrix.diagonal()))
+        return np.asarray(np.linalg.cholesky(matrix + np.diag(1e-10 * matrix.diagonal())), float)
     return factor
 
 

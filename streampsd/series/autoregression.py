@@ -79,7 +79,7 @@ def fit_autoregression(x: Floats) -> Autoregression:
         variance = variances[-1] * (1 - reflection**2)
         if not variance > _LEAST_VARIANCE * variances[0]:
             break
-        variances.append(variance)
+        variances.append(float(variance))
         shorter = filters[order - 1, : order + 1]
         filters[order, : order + 1] = shorter - reflection * shorter[::-1]
         forward, backward = (
