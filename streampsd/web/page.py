@@ -50,7 +50,7 @@ class Page:
     async def _status(self, request: web.Request) -> web.Response:
         """From memory alone, so that it answers even when the disk hangs."""
         now, monitors = time.time(), self.status.monitors
-        name = request.query.get("monitor", min(monitors, default=""))
+        name = request.query.get("monitor", next(iter(monitors), ""))
         chosen = MonitorView(self.status.store, monitors[name]) if name in monitors else None
         answer = {
             "now": now,

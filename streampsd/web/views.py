@@ -102,13 +102,17 @@ class MonitorView:
             return None
         start = end - segments * reader.parts[-1].duration
         picture = spectrogram(reader, start, end, _COLUMNS, _BANDS)
-        level = _reference(picture, reference, reader.baseline())
+        events = list(reader.events(start, end))
+        if reference == "baseline" and (baseline := reader.baseline()) is not None:
+            level = baseline.band_means(picture.frequency_edges)
+        else:
+            level = _preceding(picture) if reference == "rolling" else _initial(picture, events)
         return {
             "unit": reader.unit,
             "time_edges": [unix_from_gps(gps) for gps in picture.gps_edges],
             "frequency_edges": picture.frequency_edges.tolist(),
             "decibels": _plain(10 * (picture.log10_psd - level).T, 1),
-            "events": _marked(_listed(list(reader.events(start, end)))),
+            "events": _marked(_listed(events)),
             **_trends(reader, start, end),
         }
 
@@ -183,15 +187,18 @@ def _curve(spectrum: Spectrum, earlier: Spectrum | None = None) -> Json:
     }
 
 
-def _reference(picture: Spectrogram, which: Reference, baseline: Spectrum | None) -> Floats:
+def _preceding(picture: Spectrogram) -> Floats:
+    """The rolling spectrum of the column before, since a row's own already holds its segment."""
     rolling = picture.log10_rolling_psd
-    if which == "rolling":
-        # The column before: a row's own rolling posterior already holds its segment.
-        earlier = np.concatenate([rolling[:1], rolling[:-1]])
-        return np.where(np.isnan(earlier), rolling, earlier)
-    if which == "baseline" and baseline is not None:
-        return baseline.band_means(picture.frequency_edges)
-    firsts = (band[np.isfinite(band)][:_REFERENCE_COLUMNS] for band in rolling.T)
+    earlier = np.concatenate([rolling[:1], rolling[:-1]])
+    return np.where(np.isnan(earlier), rolling, earlier)
+
+
+def _initial(picture: Spectrogram, events: list[Event]) -> Floats:
+    """The median rolling spectrum of the first columns, up to the first change."""
+    change = min((event.gps for event in events if event.kind == "change"), default=np.inf)
+    count = np.clip(np.sum(picture.gps_edges[1:] <= change), 1, _REFERENCE_COLUMNS)
+    firsts = (band[np.isfinite(band)][:count] for band in picture.log10_rolling_psd.T)
     return np.array([np.median(first) if len(first) else np.nan for first in firsts])
 
 

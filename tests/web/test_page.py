@@ -45,6 +45,11 @@ def test_the_spectrogram_is_relative_to_the_chosen_reference(url, status):
     np.testing.assert_allclose(levels(url, "baseline"), start - 6.0, atol=0.15)
 
 
+def test_the_start_of_a_span_ends_at_its_first_change(url):
+    history = ask(url, "history", segments=24, reference="start")
+    np.testing.assert_allclose(np.mean(history["decibels"], axis=0)[[0, -1]], [0.4, 6.8], atol=0.1)
+
+
 def test_trends_break_at_a_gap_and_a_short_span_holds_the_newest_rows(url):
     history = ask(url, "history", segments=150, reference="start")
     assert history["range_mpc"][1] == [100] * 10 + [None] + [100] * 30

@@ -10,7 +10,7 @@ const SYMBOLS = { change: "diamond", transient: "triangle-down", line: "circle",
 const DIVERGING = [
   [0, "#c4ecff"], [0.22, "#2f8fe0"], [0.5, "#161c26"], [0.78, "#e2662b"], [1, "#ffe6a3"],
 ];
-const DECIBELS = 5;
+const DECIBEL_LIMITS = [5, 10, 20, 40];
 const AT_FREQUENCY = "%{x:.5~g} Hz: %{y:.3~g}";
 
 export function spectrum({ frequencies, rolling, segment, periodogram, baseline, unit }) {
@@ -34,13 +34,14 @@ export function spectrum({ frequencies, rolling, segment, periodogram, baseline,
 }
 
 export function spectrogram({ time_edges, frequency_edges, decibels, events }) {
+  const limit = colourLimit(decibels);
   const picture = {
     type: "heatmap",
     x: time_edges.map(stamp),
     y: frequency_edges,
     z: decibels,
-    zmin: -DECIBELS,
-    zmax: DECIBELS,
+    zmin: -limit,
+    zmax: limit,
     colorscale: DIVERGING,
     colorbar: {
       title: { text: "Power ratio (dB)", side: "right", font: { size: rem(0.95) } },
@@ -75,7 +76,7 @@ export function trend({ times, time_edges, range_mpc, rms, events, unit }, figur
   );
   const title = `RMS (${plain(unit || "input units")})`;
   const yaxis = { type: "log", title, range: steadyRange(rms.flatMap((band) => band.quantiles), 0.02) };
-  const legend = { orientation: "v", x: 1, y: 0, tracegroupgap: 0, bgcolor: "#0000", font: { size: rem(0.75) } };
+  const legend = { orientation: "v", xanchor: "left", y: 0, tracegroupgap: 0, font: { size: rem(0.75) } };
   return { data, layout: { ...layout, yaxis, legend } };
 }
 
@@ -102,6 +103,13 @@ export function around({ event, before, after, unit }) {
     };
   }
   return { data, layout };
+}
+
+// The narrowest scale that holds most of the picture: an earthquake needs more than a detector.
+function colourLimit(decibels) {
+  const sizes = decibels.flat().filter((value) => value !== null).map(Math.abs);
+  const holds = (limit) => sizes.filter((size) => size > limit).length <= 0.15 * sizes.length;
+  return DECIBEL_LIMITS.find(holds) ?? DECIBEL_LIMITS.at(-1);
 }
 
 function linear(logs) {

@@ -13,8 +13,8 @@ export function rem(count) {
 const CONFIG = { displayModeBar: false, doubleClick: false, showTips: false };
 // With a fixed revision, a curve hidden through the legend stays hidden.
 const LEGEND = {
-  orientation: "h", x: 0.01, xanchor: "left", y: 0.02, yanchor: "bottom", bgcolor: "#0b0f15cc",
-  traceorder: "normal", uirevision: 1,
+  orientation: "h", x: 1, xanchor: "right", y: 1, yanchor: "bottom", traceorder: "normal",
+  uirevision: 1,
 };
 
 export class Plot {
