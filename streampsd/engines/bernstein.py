@@ -16,17 +16,17 @@ from pydantic import Field
 
 from streampsd.arrays import Floats
 from streampsd.inference import dirichlet
+from streampsd.inference.compiled import kernel
 from streampsd.inference.dirichlet import DirichletMixture, pick
 from streampsd.inference.mixtures import (
     FLOOR,
     copy,
-    kernel,
     likelihood_gain,
     local_power,
     padded_cells,
     write_logs,
 )
-from streampsd.inference.protocol import Arrays, Ordinates, Sweeps
+from streampsd.inference.protocol import Arrays, Budget, Ordinates, Sweeps
 
 _MOVES = 200
 _JUMP_SHARE = 0.15
@@ -39,8 +39,14 @@ Size = Annotated[int, Field(ge=1, le=500)]
 class Bernstein(DirichletMixture):
     least_size: Size = 1
     most_size: Size = 500
+    max_sweeps: Budget = 12_000
 
-    STREAM: ClassVar[dict[str, Any]] = {"ess": 100.0, "max_sweeps": 6000}
+    STREAM: ClassVar[dict[str, Any]] = {
+        "temperatures": 4,
+        "swap_every": 2,
+        "burn_in": 40,
+        "max_sweeps": 2000,
+    }
 
     def bind(self, data: Ordinates) -> "_Sampler":
         return _Sampler(self, data)

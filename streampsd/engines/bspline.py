@@ -19,12 +19,12 @@ from pydantic import Field
 
 from streampsd.arrays import Floats, Ints
 from streampsd.inference import dirichlet, knots
+from streampsd.inference.compiled import kernel
 from streampsd.inference.dirichlet import Concentration, DirichletMixture
 from streampsd.inference.mixtures import (
     FLOOR,
     LANES,
     copy,
-    kernel,
     likelihood_gain,
     local_power,
     padded_cells,
@@ -46,9 +46,9 @@ class BSpline(DirichletMixture):
 
     STREAM: ClassVar[dict[str, Any]] = {
         "temperatures": 4,
-        "ess": 100.0,
-        "max_sweeps": 2500,
         "swap_every": 2,
+        "burn_in": 40,
+        "max_sweeps": 2000,
     }
 
     def bind(self, data: Ordinates) -> "_Sampler":

@@ -16,7 +16,9 @@ from pydantic import Field
 
 from streampsd.arrays import Floats
 from streampsd.errors import InputError
-from streampsd.inference.mixtures import Mixture, kernel
+from streampsd.inference.compiled import kernel
+from streampsd.inference.mixtures import Mixture
+from streampsd.inference.protocol import Budget, Count, Target
 
 Concentration = Annotated[float, Field(ge=0.5, le=100)]
 
@@ -28,6 +30,9 @@ _NEAR = 0.6
 
 @dataclass(frozen=True, kw_only=True)
 class DirichletMixture(Mixture):
+    ess: Target = 100.0
+    max_sweeps: Budget = 30_000
+    burn_in: Count = 100
     least_size: int
     most_size: int
     size_decay: Annotated[float, Field(ge=0, le=100)] = 0.01

@@ -10,8 +10,11 @@ from numpy.random import Generator
 
 from streampsd.arrays import Floats
 from streampsd.inference import dirichlet
+from streampsd.inference.compiled import kernel
 from streampsd.inference.dirichlet import pick
-from streampsd.inference.mixtures import kernel
+
+Tuning = tuple[float, float, float]
+"""The concentrations of the weights and of the gaps, and the shortest step."""
 
 _PLACES = 5
 _WAYS = 9
@@ -29,22 +32,19 @@ def propose(
     shortest: float,
 ) -> tuple[int, float]:
     """The new size, and the log ratio."""
-    kind, log_ratio = rng.random(), 0.0
-    tuning = concentration, knot_concentration, shortest
-    if kind < 0.4:
-        write_areas(spline[1], size, areas)
-        return size, dirichlet.move_heights(rng, spline[0, :size], areas, concentration, shortest)
-    if kind < 0.6:
+    kind, tuning = rng.random(), (concentration, knot_concentration, shortest)
+    if kind < 0.125:
+        return size + 1, _birth(rng, spline, size, areas, tuning)
+    if kind < 0.25:
+        return size - 1, _death(rng, spline, size, areas, tuning) if size > 4 else -math.inf
+    if kind < 0.33:
+        return size, _shift_cluster(rng, spline[1, 3:size], shortest)
+    # One spline sees only a part of the data, so it can take longer steps than the whole curve.
+    shortest *= 2.5
+    if kind < 0.5:
         return size, _move_gaps(rng, spline[1, 3:size], knot_concentration, shortest)
-    if kind < 0.85:
-        if size == 4:
-            return size, -math.inf
-        log_ratio += _death(rng, spline, size, areas, tuning)
-        size -= 1
-    if kind >= 0.75 and log_ratio > -math.inf:
-        log_ratio += _birth(rng, spline, size, areas, tuning)
-        size += 1
-    return size, log_ratio
+    write_areas(spline[1], size, areas)
+    return size, dirichlet.move_heights(rng, spline[0, :size], areas, concentration, shortest)
 
 
 @kernel
@@ -68,9 +68,27 @@ def _move_gaps(rng: Generator, gaps: Floats, concentration: float, shortest: flo
 
 
 @kernel
-def _birth(
-    rng: Generator, spline: Floats, size: int, areas: Floats, tuning: tuple[float, float, float]
-) -> float:
+def _shift_cluster(rng: Generator, gaps: Floats, shortest: float) -> float:
+    """Shifts the knots between one wide gap and the next. Both must stay wide."""
+    wide, count = 0.1 * 0.01 ** rng.random(), 0
+    for j in range(gaps.size):
+        count += gaps[j] > wide
+    if count < 2:
+        return -math.inf
+    chosen, left, right = pick(rng, count - 1), 0, 0
+    for j in range(gaps.size):
+        if gaps[j] > wide and chosen >= -1:
+            left, right, chosen = right, j, chosen - 1
+    shift, before = dirichlet.step(rng, shortest / 40, 0.1), gaps[left] * gaps[right]
+    gaps[left] += shift
+    gaps[right] -= shift
+    if min(gaps[left], gaps[right]) <= wide:
+        return -math.inf
+    return math.log(before / (gaps[left] * gaps[right]))
+
+
+@kernel
+def _birth(rng: Generator, spline: Floats, size: int, areas: Floats, tuning: Tuning) -> float:
     """Splits a piece in two, and adds a height."""
     concentration, knot_concentration, shortest = tuning
     heights, gaps = spline[0, : size + 1], spline[1]
@@ -97,9 +115,7 @@ def _birth(
 
 
 @kernel
-def _death(
-    rng: Generator, spline: Floats, size: int, areas: Floats, tuning: tuple[float, float, float]
-) -> float:
+def _death(rng: Generator, spline: Floats, size: int, areas: Floats, tuning: Tuning) -> float:
     """The inverse of `_birth`."""
     concentration, knot_concentration, shortest = tuning
     heights, gaps = spline[0, :size], spline[1]

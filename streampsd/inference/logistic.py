@@ -14,7 +14,8 @@ from numpy.random import Generator
 
 from streampsd.arrays import Floats, Ints
 from streampsd.inference import banded
-from streampsd.inference.mixtures import FLOOR, copy, kernel, likelihood_gain, write_logs
+from streampsd.inference.compiled import kernel
+from streampsd.inference.mixtures import FLOOR, copy, likelihood_gain, write_logs
 
 MOST_PHI = 1e8
 """The paper's hyperprior is almost flat in log phi. Beyond this the weights no longer change."""

@@ -14,11 +14,8 @@ from numba.extending import intrinsic
 from pydantic import Field
 
 from streampsd.arrays import Floats
+from streampsd.inference.compiled import kernel
 from streampsd.inference.protocol import Engine, Ordinates
-from streampsd.inference.whittle import VECTOR_MATH
-
-# These kernels allocate nothing, and counting references to arrays would double their cost.
-kernel = njit(cache=True, fastmath=VECTOR_MATH, error_model="numpy", nogil=True, _nrt=False)
 
 Positive = Annotated[float, Field(gt=0, le=1e6)]
 FLOOR = 1e-40

@@ -12,6 +12,10 @@ from streampsd.arrays import Floats
 Arrays = dict[str, Floats]
 """A chain's state or its tuning, as named arrays, so that it can be saved."""
 
+Target = Annotated[float, Field(ge=10, le=100_000)]
+Budget = Annotated[int, Field(ge=50)]
+Count = Annotated[int, Field(ge=1)]
+
 
 @dataclass(frozen=True)
 class Ordinates:
@@ -67,14 +71,14 @@ class Engine(ABC):
     `engines.create` checks each option against its annotation.
     """
 
-    ess: Annotated[float, Field(ge=10, le=100_000)] = 400.0
+    ess: Target = 400.0
     """Sampling stops once every cell has this effective sample size."""
-    max_sweeps: Annotated[int, Field(ge=50)] = 20_000
+    max_sweeps: Budget = 20_000
     """The budget at each temperature, burn-in included."""
-    burn_in: Annotated[int, Field(ge=1)] = 25
+    burn_in: Count = 25
     """The fewest sweeps that a warm chain discards. A cold one discards four times as many."""
     temperatures: Annotated[int, Field(ge=1, le=64)] = 1
-    swap_every: Annotated[int, Field(ge=1)] = 10
+    swap_every: Count = 10
     """Sweeps between proposals to swap temperatures."""
     threads: Annotated[int, Field(ge=1, le=64)] = 1
     """For tempered chains. The result does not depend on it."""
