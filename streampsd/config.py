@@ -20,9 +20,9 @@ from streampsd.tomlfile import read_toml
 
 class StoreSettings(Table):
     path: Path
-    flush_interval: float = Field(1.0, ge=0, le=3600)
-    retain_days: float | None = Field(None, gt=0)
-    retain_gb: float | None = Field(None, gt=0)
+    flush_interval: float = Field(default=1.0, ge=0, le=3600)
+    retain_days: float | None = Field(default=None, gt=0)
+    retain_gb: float | None = Field(default=None, gt=0)
 
 
 class HttpSettings(Table):
@@ -52,8 +52,8 @@ def host_and_port(address: str) -> tuple[str, int]:
 
 class ExecutorSettings(Table):
     kind: Literal["local", "dask"] = "local"
-    workers: int | None = Field(None, ge=1, le=4096)
-    address: str | None = Field(None, min_length=1)
+    workers: int | None = Field(default=None, ge=1, le=4096)
+    address: str | None = Field(default=None, min_length=1)
 
     @model_validator(mode="after")
     def _address_fits(self) -> Self:
@@ -66,11 +66,11 @@ class ExecutorSettings(Table):
 
 class DaemonSettings(Table):
     journal: Path | None = None
-    checkpoint_interval: float = Field(60.0, ge=0)
-    max_channels: int = Field(1000, ge=1)
-    shed_after: float | None = Field(None, gt=0)
-    part: int = Field(1, ge=1)
-    parts: int = Field(1, ge=1)
+    checkpoint_interval: float = Field(default=60.0, ge=0)
+    max_channels: int = Field(default=1000, ge=1)
+    shed_after: float | None = Field(default=None, gt=0)
+    part: int = Field(default=1, ge=1)
+    parts: int = Field(default=1, ge=1)
 
     @model_validator(mode="after")
     def _part_exists(self) -> Self:

@@ -20,16 +20,20 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(error.strerror or str(error)) from None
     if len(raw) > _MOST_BYTES:
         raise InputError(f"over {_MOST_BYTES} bytes: this is no settings file")
+    text = encoding.decode(raw)
     try:
-        values = tomllib.loads(encoding.decode(raw))
+        values = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"not valid TOML: {error}{_hint(str(error))}") from None
+        raise InputError(f"not valid TOML: {error}{_hint(str(error), text)}") from None
     if encoding.encoding_of(raw) == encoding.LEGACY:
         _require_ascii(values, [])
     return values
 
 
-def _hint(complaint: str) -> str:
+def _hint(complaint: str, text: str) -> str:
+    line = re.search(r"at line (\d+)", complaint)
+    if line and "\xa0" in text.split("\n")[int(line[1]) - 1]:
+        return "; that line has a no-break space: type its spaces again"
     if re.search("Unescaped|hex value|Unicode scalar", complaint):
         return "; a path with backslashes needs 'single quotes'"
     if complaint.startswith(("Invalid value", "Expected newline")):

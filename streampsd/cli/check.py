@@ -1,11 +1,12 @@
 """`streampsd check`: validate a settings file, with no network and no change on disk."""
 
 import argparse
+from collections.abc import Mapping
 from pathlib import Path
 
 from streampsd import config
 from streampsd.errors import InputError
-from streampsd.feeds.broker import Broker
+from streampsd.feeds.protocol import FeedSettings
 from streampsd.tables import blaming
 
 
@@ -18,10 +19,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     settings = config.load_either(args.config)
     try:
-        for name, feed in settings.feeds.items():
-            if isinstance(feed, Broker):
-                with blaming(["feeds", name]):
-                    feed.check_access()
         lines = _daemon(settings) if isinstance(settings, config.Config) else _feeder(settings)
     except InputError as error:
         raise InputError(f"{args.config}: {error}") from None
@@ -31,6 +28,7 @@ def run(args: argparse.Namespace) -> None:
 def _daemon(settings: config.Config) -> list[str]:
     from streampsd import monitor
 
+    _check_feeds(settings.feeds, settings.monitors)
     lines = [f"store {settings.store.path}", f"status page http://{settings.http.listen}/"]
     for name, entry in settings.monitors.items():
         with blaming(["monitors", name]):
@@ -42,10 +40,18 @@ def _daemon(settings: config.Config) -> list[str]:
 
 
 def _feeder(settings: config.FeederConfig) -> list[str]:
+    _check_feeds(settings.feeds, settings.forward)
     with blaming(["broker"]):
         settings.broker.check_access()
     forwards = [f"forward {name}: {_source(entry)}" for name, entry in settings.forward.items()]
     return [f"broker {settings.broker.url}", *forwards]
+
+
+def _check_feeds(feeds: Mapping[str, FeedSettings], sources: Mapping[str, config.Source]) -> None:
+    """Making a feed reads its secrets, and connects to nothing."""
+    for name, feed in feeds.items():
+        with blaming(["feeds", name]):
+            feed.create([source for source in sources.values() if source.feed == name], "check")
 
 
 def _source(source: config.Source) -> str:

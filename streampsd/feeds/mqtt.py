@@ -25,7 +25,7 @@ _FILTERS_AT_ONCE = 200
 
 class MqttSettings(Broker, FeedSettings):
     kind: Literal["mqtt"] = "mqtt"
-    client_id: str | None = Field(None, min_length=1)
+    client_id: str | None = Field(default=None, min_length=1)
     publish: bool = True
 
     def check(self, selection: Selection) -> None:

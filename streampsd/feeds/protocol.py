@@ -41,8 +41,8 @@ class Gate(Table):
 class Selection(Table):
     """What is wanted of a feed: one channel, or all that match a shell-style pattern."""
 
-    channel: str | None = Field(None, min_length=1)
-    pattern: str | None = Field(None, min_length=1)
+    channel: str | None = Field(default=None, min_length=1)
+    pattern: str | None = Field(default=None, min_length=1)
     gate: Gate | None = None
 
     @model_validator(mode="after")
@@ -71,4 +71,7 @@ class FeedSettings(Table):
 
     @abstractmethod
     def create(self, selections: Sequence[Selection], identity: str) -> Feed:
-        """`identity` is the same after a restart, and no other process has it."""
+        """`identity` is the same after a restart, and no other process has it.
+
+        It uses no network and writes nothing, so `streampsd check` calls it too.
+        """

@@ -89,7 +89,7 @@ def _chunk(
 
 def _real(series: Any) -> NDArray[Any]:
     if np.ma.isMaskedArray(series):
-        series = series.astype(float).filled(np.nan)
+        series = np.ma.filled(series.astype(float), np.nan)
     try:
         samples = np.asarray(series)
     except ValueError:
