@@ -11,6 +11,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import xarray
 import zarr
 
 from streampsd.conditioning.assembler import Assembler
@@ -72,13 +73,12 @@ def measure_rows(label, results, store, count):
     with MonitorWriter(store, "m", Analysis()) as writer:
         cost(writer, results, 1, 1)
         single, batched = cost(writer, results, count, 1), cost(writer, results, count, 16)
-        days = writer.rows / DAY_ROWS
     spectra = list(store.glob("m/log10_*/c.*"))
     row_bytes = sum(path.stat().st_size for path in spectra) / writer.rows
     row_bytes += sum(zarr.open_array(store / "m" / name, mode="r")[:1].nbytes for name in COLUMNS)
     library = library_cost(store / "m")
     print(
-        f"{label}: {row_bytes * DAY_ROWS / 1e9:.3f} GB and {len(spectra) / days:.0f} files a day\n"
+        f"{label}: {row_bytes * DAY_ROWS / 1e9:.3f} GB a day\n"
         f"  one row at a time  {single[0]:.2f} ms CPU, {single[1]:.2f} ms wall\n"
         f"  16 rows at a time  {batched[0]:.2f} ms CPU, {batched[1]:.2f} ms wall a row\n"
         f"  zarr-python        {library:.1f} ms CPU, {library / single[0]:.0f} times ours"
@@ -95,6 +95,9 @@ def measure_ageing(store, days, count):
         turns = [[cost(w, results, count // 8, 1)[0] for w in (old, new)] for _ in range(8)]
     aged, fresh = np.mean(turns, axis=0)
     print(f"after {days} days ({old.rows} rows) a row costs {aged / fresh:.2f} times a new store's")
+    cpu = time.process_time()
+    xarray.open_zarr(store, group="old", chunks=None).log10_psd[-1].load()
+    print(f"xarray opens them and reads one in {time.process_time() - cpu:.1f} s of CPU")
     cpu = time.process_time()
     rendered(overview(open_spans(store, "old", None, None, 1)), "png")
     seconds = time.process_time() - cpu

@@ -56,7 +56,8 @@ def _change(event: Event) -> str:
     text = f"{_band(event) or 'the power'} {_ratio(fields.get('power_ratio'))}"
     notes = []
     if "gps_low" in fields and "gps_high" in fields:
-        notes.append(f"time +/- {duration_text((fields['gps_high'] - fields['gps_low']) / 2)}")
+        half = (fields["gps_high"] - fields["gps_low"]) / 2
+        notes.append(f"time +/- {duration_text(float(f'{half:.2g}'))}")
     if "probability" in fields:
         notes.append(f"probability {fields['probability']:.3f}")
     notes.append(f"raised after {duration_text(event.raised_gps - event.gps)}")

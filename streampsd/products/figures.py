@@ -188,13 +188,13 @@ def _draw_band_rms(axes: Axes, span: Span, clock: _Clock) -> None:
     traces: dict[str, list[tuple[Floats, Floats]]] = {}
     for part, rows in span.pieces:
         times, values = span.trace("band_rms", part, rows)
-        for index, band in enumerate(part.rms_bands):
-            traces.setdefault(band_text(*band), []).append((times, values[:, 1, index]))
+        for index, edges in enumerate(part.rms_bands):
+            traces.setdefault(band_text(*edges), []).append((times, values[:, 1, index]))
     for index, (band, pieces) in enumerate(traces.items()):
         level = np.nanmedian(np.concatenate([values for _, values in pieces]))
         for times, values in pieces:
             (line,) = axes.plot(clock(times), values / level, color=f"C{index}", linewidth=1)
-        line.set_label(f"{band}: {level:.2g}")
+        line.set_label(f"{band}: {level:.3g}")
     axes.set(yscale="log", ylabel="Band RMS\n/ its median")
     _ratio_axis(axes)
     axes.grid(alpha=0.2)
@@ -226,7 +226,7 @@ def _plain_ticks(axis: Any) -> None:
         if low < 1 < high:
             axis.set_ticks([mark for mark in marks if low <= mark <= high])
         else:
-            axis.set_major_locator(LogLocator(subs=np.arange(1, 10)))
+            axis.set_major_locator(LogLocator(subs=range(1, 10)))
     else:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.6 else (1,)))
     axis.set_major_formatter(_PLAIN)

@@ -22,6 +22,7 @@ _CHANGES_DRAWN = 10
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1f2328; max-width: 68rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: anywhere; }
+h1 { font-size: 1.4rem; }
 h2 { border-bottom: 2px solid #0b62a4; margin-top: 2.5rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1rem 0; }
 th, td { text-align: left; vertical-align: top; padding: .2rem 1.5rem .2rem 0;
@@ -86,7 +87,8 @@ def _flags(span: Span) -> Counter[str]:
         for first in range(0, len(rows), CHUNK_ROWS):
             flags = part.values("flags", rows[first : first + CHUNK_ROWS])
             for flag in Flag:
-                counts[str(flag.name).lower().replace("_", " ")] += np.count_nonzero(flags & flag)
+                name = str(flag.name).lower().replace("_", " ")
+                counts[name] += int(np.count_nonzero(flags & flag))
     return counts
 
 

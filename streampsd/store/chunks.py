@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from streampsd.arrays import Floats
 from streampsd.errors import InputError
-from streampsd.store.disk import opened, sync_data, sync_folder, write_at
+from streampsd.store.disk import Batch, opened, write_at
 from streampsd.store.schema import CHUNK_ROWS, LOG10_STEP, MISSING, SHARD_ROWS, VARIABLES
 
 # Blosc's threads cost more than they save on a row, and share one context between callers.
@@ -31,18 +31,19 @@ def chunk_path(group: Path, name: str, number: int) -> str:
     return f"{group}/{name}/c.{number}" + ".0" * (len(VARIABLES[name].dimensions) - 1)
 
 
-def write_column(group: Path, name: str, first_row: int, values: NDArray[Any]) -> None:
+def write_column(
+    batch: Batch, group: Path, name: str, first_row: int, values: NDArray[Any]
+) -> None:
     """Chunks of per-row values are not compressed, so each row has its own place."""
     row_bytes = values[0].nbytes
     for number, slot, rows in _pieces(first_row, len(values), CHUNK_ROWS):
-        flags = os.O_WRONLY | (0 if slot else os.O_CREAT)
-        with opened(chunk_path(group, name, number), flags) as file:
-            if slot == 0:
-                os.ftruncate(file, CHUNK_ROWS * row_bytes)
-            write_at(file, values[rows].tobytes(), slot * row_bytes)
-            sync_data(file)
+        file = batch.open(
+            chunk_path(group, name, number), os.O_WRONLY | (0 if slot else os.O_CREAT)
+        )
         if slot == 0:
-            sync_folder(group / name)
+            os.ftruncate(file, CHUNK_ROWS * row_bytes)
+            batch.folders.add(group / name)
+        write_at(file, values[rows].tobytes(), slot * row_bytes)
 
 
 def read_column(group: Path, name: str, rows: range, shape: tuple[int, ...]) -> NDArray[Any]:
@@ -64,25 +65,24 @@ def read_column(group: Path, name: str, rows: range, shape: tuple[int, ...]) -> 
     return values
 
 
-def write_spectra(group: Path, name: str, first_row: int, spectra: list[Floats]) -> None:
+def write_spectra(
+    batch: Batch, group: Path, name: str, first_row: int, spectra: list[Floats]
+) -> None:
     for number, slot, rows in _pieces(first_row, len(spectra), SHARD_ROWS):
         packed = [_pack(spectrum) for spectrum in spectra[rows]]
-        with opened(chunk_path(group, name, number), os.O_RDWR | os.O_CREAT) as file:
-            end = os.fstat(file).st_size
-            fresh = slot == 0 or end < len(_EMPTY_INDEX)
-            if fresh:
-                os.ftruncate(file, 0)
-                write_at(file, _EMPTY_INDEX, 0)
-                end = len(_EMPTY_INDEX)
-            write_at(file, b"".join(packed), end)
-            entries = b""
-            for data in packed:
-                entries += _ENTRY.pack(end, len(data))
-                end += len(data)
-            write_at(file, entries, slot * _ENTRY.size)
-            sync_data(file)
-        if fresh:
-            sync_folder(group / name)
+        file = batch.open(chunk_path(group, name, number), os.O_WRONLY | os.O_CREAT)
+        end = os.fstat(file).st_size
+        if slot == 0 or end < len(_EMPTY_INDEX):
+            os.ftruncate(file, 0)
+            write_at(file, _EMPTY_INDEX, 0)
+            end = len(_EMPTY_INDEX)
+            batch.folders.add(group / name)
+        write_at(file, b"".join(packed), end)
+        entries = b""
+        for data in packed:
+            entries += _ENTRY.pack(end, len(data))
+            end += len(data)
+        write_at(file, entries, slot * _ENTRY.size)
 
 
 def read_spectrum(group: Path, name: str, row: int, shape: tuple[int, int]) -> Floats | None:

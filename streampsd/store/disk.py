@@ -4,11 +4,14 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Self
 
 from streampsd.errors import StreampsdError
 
 # macOS has no fdatasync.
 sync_data = getattr(os, "fdatasync", os.fsync)
+
+_MOST_OPEN = 16
 
 
 class StoreError(StreampsdError, OSError):
@@ -33,6 +36,40 @@ def opened(path: Path | str, flags: int) -> Iterator[int]:
         yield descriptor
     finally:
         os.close(descriptor)
+
+
+class Batch:
+    """Files that are all written and then all synced, which is a quarter cheaper than by turns."""
+
+    def __init__(self) -> None:
+        self._descriptors: list[int] = []
+        self.folders: set[Path] = set()
+        """Those that gained a file."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: object, *_: object) -> None:
+        self._close(sync=error is None)
+        if error is None:
+            for folder in self.folders:
+                sync_folder(folder)
+
+    def open(self, path: str, flags: int) -> int:
+        """A descriptor that is good until the next is opened."""
+        if len(self._descriptors) >= _MOST_OPEN:
+            self._close(sync=True)
+        self._descriptors.append(os.open(path, flags, 0o666))
+        return self._descriptors[-1]
+
+    def _close(self, sync: bool) -> None:
+        descriptors, self._descriptors = self._descriptors, []
+        try:
+            for descriptor in descriptors if sync else ():
+                sync_data(descriptor)
+        finally:
+            for descriptor in descriptors:
+                os.close(descriptor)
 
 
 def write_at(descriptor: int, data: bytes, offset: int) -> None:

@@ -12,11 +12,13 @@ from streampsd.conditioning.plan import Plan
 from streampsd.gpstime import unix_from_gps
 from streampsd.rows import QUANTILES, Row
 from streampsd.store import chunks
-from streampsd.store.disk import make_folder, opened, replace_file, sync_folder, write_at
+from streampsd.store.disk import Batch, make_folder, opened, replace_file, sync_folder, write_at
 from streampsd.store.layout import METADATA, SIDE
 from streampsd.store.part import Part
 from streampsd.store.schema import AXES, COLUMNS, SPECTRA, VARIABLES, array_metadata
 
+# One date beyond the year 2262, from a wrong stamp, would stop xarray opening the group.
+_LAST_UNIX = 9.2e9
 _ROWS = "<rows>"
 _ROWS_FIELD = b'"shape":["<rows>"'
 _EMPTY_GROUP = {
@@ -57,14 +59,17 @@ class GroupWriter:
 
     def append(self, rows: Sequence[Row]) -> None:
         folder, first = self.part.folder, self.part.rows
-        for name in SPECTRA.values():
-            chunks.write_spectra(folder, name, first, [getattr(row, name) for row in rows])
-        for name, column in COLUMNS.items():
-            if name == "time":
-                values = [round(unix_from_gps(row.gps_start) * 1e6) for row in rows]
-            else:
-                values = [getattr(row, name) for row in rows]
-            chunks.write_column(folder, name, first, np.array(values, column.dtype))
+        with Batch() as batch:
+            for name in SPECTRA.values():
+                chunks.write_spectra(
+                    batch, folder, name, first, [getattr(row, name) for row in rows]
+                )
+            for name, column in COLUMNS.items():
+                if name == "time":
+                    values = [_microseconds(row.gps_start) for row in rows]
+                else:
+                    values = [getattr(row, name) for row in rows]
+                chunks.write_column(batch, folder, name, first, np.array(values, column.dtype))
         self.commit(first + len(rows))
 
     def commit(self, rows: int) -> None:
@@ -86,6 +91,10 @@ class GroupWriter:
                 scratch = self.part.folder / SIDE / "commit"
                 scratch.write_bytes(document)
                 scratch.replace(path)
+
+
+def _microseconds(gps: float) -> int:
+    return round(min(max(unix_from_gps(gps), -_LAST_UNIX), _LAST_UNIX) * 1e6)
 
 
 def _encode(metadata: object) -> bytes:

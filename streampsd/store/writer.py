@@ -56,6 +56,7 @@ class MonitorWriter:
         side = layout.side_folder(self._store, name)
         self._log = EventLog(side)
         self._unreported: dict[str, Event] = {}
+        self._in_doubt = False
         self._lock: int | None = None
         try:
             with writing(self._store):
@@ -143,7 +144,7 @@ class MonitorWriter:
             attributes.refuse_misfit(last, self._settings)
             self._retention.apply(parts)
             self._last_gps = last.gps_start(last.rows - 1)
-            self._resume(last, self._attributes)
+            self._resume(last, {})
             self._link_parts()
         else:
             self._last_gps = -math.inf
@@ -193,7 +194,8 @@ class MonitorWriter:
             self._group.append(rows)
         elif part.rows and attributes.fits(part, plan):
             restarts = {*part.attributes.get("time_restarts", ()), *[part.rows] * goes_back}
-            self._resume(part, {"sample_rate": plan.sample_rate, "time_restarts": sorted(restarts)})
+            news = {"sample_rate": plan.sample_rate, "time_restarts": sorted(restarts)}
+            self._resume(part, self._attributes | news)
             self._group.append(rows)
         else:
             self._start_part(plan, rows)

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from streampsd.store import chunks, disk, eventlog
+from streampsd.store import disk, eventlog
 from streampsd.store.disk import StoreError
 from streampsd.store.reader import open_monitor
 from streampsd.store.schema import SHARD_ROWS
@@ -75,7 +75,7 @@ class FullDisk:
         self.left = calls
         for name in ("pwrite", "ftruncate", "replace", "fsync", "mkdir"):
             patch.setattr(os, name, self._guarded(getattr(os, name)))
-        for module in (disk, chunks, eventlog):
+        for module in (disk, eventlog):
             patch.setattr(module, "sync_data", self._guarded(module.sync_data))
 
     def _guarded(self, call):
@@ -163,7 +163,7 @@ def test_all_data_is_synced_before_the_commit_and_the_commit_after(tmp_path, mon
         watch(os, "pwrite", on_write)
         watch(os, "replace", on_replace)
         watch(os, "fsync", lambda descriptor: unsynced.discard(path_of(descriptor)))
-        for module in (disk, chunks, eventlog):
+        for module in (disk, eventlog):
             watch(module, "sync_data", lambda descriptor: unsynced.discard(path_of(descriptor)))
         writer.append([result(stored)], [gap(START)])
         monkeypatch.undo()

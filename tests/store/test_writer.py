@@ -113,8 +113,10 @@ def test_a_replay_adds_only_what_is_new(store):
 
 def test_overlap_can_be_refused(store):
     write(store, results(range(3)))
+    before, other = (store / "h1" / "zarr.json").read_bytes(), Analysis(segment=4.0, seed=1)
     with pytest.raises(InputError, match="already holds rows of monitor 'h1' up to GPS 1400000012"):
-        write(store, [result(2, start=START + 1)], [gap(START)], overlap="refuse")
+        write(store, [result(2, start=START + 1)], [gap(START)], settings=other, overlap="refuse")
+    assert (store / "h1" / "zarr.json").read_bytes() == before
     assert not list(open_monitor(store).events())
     assert open_monitor(write(store, results([3]), overlap="refuse")).rows == 4
 
@@ -259,3 +261,8 @@ def test_any_batches_store_each_row_once_and_read_back_in_order(tmp_path_factory
     reader, stored = open_monitor(store), {index for batch in batches for index in batch}
     assert reader.values("ess").tolist() == sorted(stored)
     assert {index for index in range(13) if reader.spectrum_at(START + 4 * index + 1)} == stored
+
+
+def test_a_stamp_beyond_any_calendar_leaves_the_group_readable(store):
+    write(store, [result(0, start=9e10), result(0, start=-9e10), result(0)])
+    assert xr.open_zarr(store, group="h1").gps_start.values.tolist() == [9e10, -9e10, START]

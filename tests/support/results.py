@@ -8,7 +8,7 @@ from streampsd.conditioning.plan import plan_for
 from streampsd.events import Event
 from streampsd.rows import Flag, Result, Row
 from streampsd.settings import Analysis
-from streampsd.store import chunks, disk, eventlog
+from streampsd.store import disk, eventlog
 from streampsd.store.writer import MonitorWriter
 
 START = 1_400_000_000.0
@@ -66,5 +66,5 @@ def write(store, rows, events=(), name="h1", settings=SETTINGS, **options):
 def skip_syncs(patch):
     """For tests that make hundreds of stores, and would spend their time waiting for the disk."""
     patch.setattr(os, "fsync", lambda descriptor: None)
-    for module in (disk, chunks, eventlog):
+    for module in (disk, eventlog):
         patch.setattr(module, "sync_data", lambda descriptor: None)
