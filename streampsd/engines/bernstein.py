@@ -1,219 +1,286 @@
-"""The Bernstein-Dirichlet prior of Choudhuri, Ghosal and Roy (2004), section 2.2.
+"""The Bernstein-Dirichlet prior of Choudhuri, Ghosal and Roy (2004), sections 2.2 and 3.
 
-    S = tau * sum(w_j * Beta(j, k - j + 1)),    j = 1, ..., k
+    S = tau * sum(p_l * Beta(j_l, k - j_l + 1)),    j_l = ceil(k * z_l)
 
-A Dirichlet process gives the k weights. The sampler is reversible-jump MCMC on the heights
-tau * k * w_j, which are the coefficients of a Bernstein polynomial of degree k - 1.
+The atoms z_l and their weights p_l are a Dirichlet process, by truncated stick-breaking. A move
+then costs the same whatever k is, and k runs into the hundreds on a peaked spectrum. The chain
+holds the masses tau * p_l, and its density is with respect to their logs.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 from pydantic import Field
+from scipy.special import betaln, gammaln
 
 from streampsd.arrays import Floats
 from streampsd.inference import dirichlet
 from streampsd.inference.compiled import kernel
-from streampsd.inference.dirichlet import DirichletMixture, pick
+from streampsd.inference.dirichlet import DirichletMixture, step
 from streampsd.inference.mixtures import (
     FLOOR,
     copy,
     likelihood_gain,
     local_power,
+    log_tau_prior,
     padded_cells,
+    vector_exp,
     write_logs,
 )
 from streampsd.inference.protocol import Arrays, Budget, Ordinates, Sweeps
 
 _MOVES = 200
-_JUMP_SHARE = 0.15
-_FIRST_SIZE = 20
+_JUMP_EVERY = 25
+_FIRST_SIZE = 50
 
-Size = Annotated[int, Field(ge=1, le=500)]
+Size = Annotated[int, Field(ge=1, le=10_000)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Bernstein(DirichletMixture):
     least_size: Size = 1
     most_size: Size = 500
-    max_sweeps: Budget = 12_000
+    size_prior: Literal["k-log-k", "square"] = "k-log-k"
+    """The first is that of the R package beyondWhittle. The paper has the second, with 0.05."""
+    sticks: Annotated[int, Field(ge=2, le=100)] = 20
+    max_sweeps: Budget = 20_000
 
-    STREAM: ClassVar[dict[str, Any]] = {
-        "temperatures": 4,
-        "swap_every": 2,
-        "burn_in": 40,
-        "max_sweeps": 2000,
-    }
+    STREAM: ClassVar[dict[str, Any]] = {"burn_in": 40, "max_sweeps": 6000}
+
+    def size_penalty(self, sizes: Floats) -> Floats:
+        return sizes**2 if self.size_prior == "square" else sizes * np.log(sizes)
 
     def bind(self, data: Ordinates) -> "_Sampler":
         return _Sampler(self, data)
 
 
 class _Model(NamedTuple):
-    position: Floats
+    log_x: Floats
+    log_rest: Floats
+    """log(1 - x)"""
     power: Floats
     count: Floats
+    log_factorials: Floats
     size_terms: Floats
     concentration: float
     tau_shape: float
     tau_scale: float
 
 
+class _Chain(NamedTuple):
+    """Row 0 of each array is the current state, and row 1 the proposal."""
+
+    atoms: Floats
+    masses: Floats
+    densities: Floats
+    """(row, atom, cell)"""
+    curve: Floats
+
+
 class _Sampler:
     def __init__(self, engine: Bernstein, data: Ordinates) -> None:
         self._engine, self._data = engine, data
-        prior = engine.concentration, engine.tau_shape, engine.tau_scale
-        self._model = _Model(*padded_cells(data), engine.size_terms(), *map(float, prior))
+        position, power, count = padded_cells(data)
+        logs = np.log(np.maximum([position, 1 - position], 1e-300))
+        factorials = gammaln(np.arange(engine.most_size + 1) + 1.0)
+        prior = map(float, (engine.concentration, engine.tau_shape, engine.tau_scale))
+        self._model = _Model(*logs, power, count, factorials, engine.size_terms(), *prior)
 
     def start(self, rng: Generator) -> tuple[Arrays, Arrays]:
-        size = min(max(_FIRST_SIZE, self._engine.least_size), self._engine.most_size)
-        return {"heights": local_power(self._data, np.linspace(0, 1, size), 1 / size)}, {}
+        engine = self._engine
+        size = min(max(_FIRST_SIZE, engine.least_size), engine.most_size)
+        atoms = np.linspace(0.001, 0.999, engine.sticks + 1)
+        masses = local_power(self._data, atoms, 0.5 / atoms.size) / atoms.size
+        order = np.argsort(-masses)
+        return {"size": np.array([float(size)]), "atoms": atoms[order], "masses": masses[order]}, {}
 
     def prior(self, rng: Generator) -> Floats:
-        from scipy.special import betaln, xlogy
-
-        engine, x = self._engine, self._model.position[: self._data.power.size, None]
+        engine, model, cells = self._engine, self._model, self._data.power.size
         size = engine.draw_size(rng)
-        a = np.arange(1, size + 1)
-        densities = np.exp(xlogy(a - 1, x) + xlogy(size - a, 1 - x) - betaln(a, size - a + 1))
-        masses = engine.draw_tau(rng) * dirichlet.draw_masses(engine.concentration, size, rng)
-        return np.log(densities @ masses + FLOOR)
+        weights = dirichlet.draw_sticks(engine.concentration, engine.sticks, rng)
+        a = rng.integers(1, size + 1, (weights.size, 1))
+        logs = (a - 1) * model.log_x + (size - a) * model.log_rest - betaln(a, size - a + 1)
+        return np.log(engine.draw_tau(rng) * weights @ np.exp(logs[:, :cells]) + FLOOR)
 
     def advance(
         self, chain: Arrays, tuning: Arrays, beta: float, sweeps: int, rng: Generator, adapt: bool
     ) -> Sweeps:
-        model, size, most = self._model, chain["heights"].size, self._engine.most_size
-        heights = np.zeros((3, most + 2))
-        heights[:2, :size] = chain["heights"]
+        model, padded = self._model, self._model.power.size
+        atoms, masses = np.array([chain["atoms"]] * 2), np.array([chain["masses"]] * 2)
+        state = _Chain(atoms, masses, np.empty((*atoms.shape, padded)), np.empty((2, padded)))
         log_psd = np.empty((sweeps, self._data.power.size))
         shortest = dirichlet.shortest_step(model.count, beta)
-        work = np.empty((most + 3, model.position.size))
-        size, accepted = _sweeps(model, rng, beta, shortest, heights, size, work, log_psd)
-        chain["heights"] = heights[0, :size].copy()
+        size, accepted = _sweeps(model, state, int(chain["size"][0]), rng, beta, shortest, log_psd)
+        chain["size"][0], chain["atoms"][:], chain["masses"][:] = size, atoms[0], masses[0]
         return Sweeps(log_psd, accepted / (sweeps * _MOVES))
 
 
 @kernel
 def _sweeps(
     model: _Model,
+    chain: _Chain,
+    size: int,
     rng: Generator,
     beta: float,
     shortest: float,
-    rows: Floats,
-    size: int,
-    work: Floats,
     log_psd: Floats,
 ) -> tuple[int, int]:
-    heights, trial, spare = rows[0], rows[1], rows[2]
-    curve, new_curve, powers, basis = work[0], work[1], work[2], work[3:]
-    _write_basis(model.position, size, powers, basis)
-    prior, accepted = _log_prior(model, heights[:size], spare), 0
+    """Between moves the proposal equals the current state."""
+    atoms, masses, densities, curve = chain
+    accepted = 0
+    for row in range(2):
+        for atom in range(atoms.shape[1]):
+            _write_density(model, size, atoms[0, atom], densities[row, atom])
+    _mix(masses[0], densities[0], curve[0])
     for sweep in range(log_psd.shape[0]):
-        _evaluate(model.position, heights[:size], powers, curve)  # sheds rounding errors
-        for _ in range(_MOVES):
-            new_size, log_ratio = _propose(rng, trial, size, spare, model.concentration, shortest)
-            new_prior = _log_prior(model, trial[:new_size], spare)
+        prior = _reorder(model, chain, size, rng)
+        for move in range(_MOVES):
+            new_size, log_ratio = size, 0.0
+            if move % _JUMP_EVERY:
+                log_ratio = _move_atoms(rng, atoms[1], masses[1], size, shortest)
+            else:
+                new_size += round(step(rng, 0.6, 2 + model.size_terms.size / 20))
+            new_prior = _log_prior(model, new_size, masses[1])
             log_ratio += new_prior - prior
             if log_ratio > -math.inf:
-                if new_size != size or not _update(curve, basis, heights, trial[:size], new_curve):
-                    _evaluate(model.position, trial[:new_size], powers, new_curve)
-                log_ratio += beta * likelihood_gain(curve, new_curve, model.power, model.count)
-            if log_ratio > -rng.standard_exponential():
-                if new_size != size:
-                    _write_basis(model.position, new_size, powers, basis)
-                copy(trial, heights, 0, new_size)
-                curve, new_curve = new_curve, curve
+                _write_proposal(model, chain, size, new_size)
+                log_ratio += beta * likelihood_gain(curve[0], curve[1], model.power, model.count)
+            taken = log_ratio > -rng.standard_exponential()
+            _settle(chain, int(taken), size, new_size)
+            if taken:
                 size, prior, accepted = new_size, new_prior, accepted + 1
-            else:
-                copy(heights, trial, 0, size)
-        write_logs(curve, log_psd[sweep])
+        _mix(masses[0], densities[0], curve[0])  # sheds rounding errors
+        write_logs(curve[0], log_psd[sweep])
     return size, accepted
 
 
 @kernel
-def _log_prior(model: _Model, heights: Floats, masses: Floats) -> float:
-    size = heights.size
-    if model.size_terms[size] == -math.inf:
+def _log_prior(model: _Model, size: int, masses: Floats) -> float:
+    """Each mass but the last takes a Beta(1, concentration) share of what is left."""
+    if not 0 < size < model.size_terms.size:
         return -math.inf
-    for j in range(size):
-        masses[j] = heights[j] * (1 / size)
-    return model.size_terms[size] + dirichlet.log_prior(
-        masses[:size], model.concentration, model.tau_shape, model.tau_scale
-    )
+    tau, breaks = masses[-1], 1.0
+    for atom in range(masses.size - 2, -1, -1):
+        tau += masses[atom]
+        breaks *= masses[atom] / tau
+    sticks = math.log(breaks) + model.concentration * math.log(masses[-1] / tau)
+    return model.size_terms[size] + sticks + log_tau_prior(tau, model.tau_shape, model.tau_scale)
 
 
 @kernel
-def _propose(
-    rng: Generator, heights: Floats, size: int, areas: Floats, concentration: float, shortest: float
-) -> tuple[int, float]:
-    """Changes `heights` in place. Returns the new size, and the log of the Hastings ratio."""
-    for j in range(size + 1):
-        areas[j] = 1.0
-    kind = rng.random()
-    if kind >= _JUMP_SHARE:
-        return size, dirichlet.move_heights(rng, heights[:size], areas, concentration, shortest)
-    birth = kind < _JUMP_SHARE / 2
-    larger = heights[: size + birth]
-    if larger.size == 1:
-        return size, -math.inf
-    slot, alpha = pick(rng, larger.size), concentration / larger.size
-    if birth:
-        for j in range(size, slot, -1):
-            heights[j] = heights[j - 1]
-    height, heights[slot] = heights[slot], 0.0
-    near, top = dirichlet.between(larger, slot - 1, slot + 1), dirichlet.total_mass(larger, areas)
-    if birth:
-        heights[slot] = dirichlet.draw_height(rng, near, top, alpha, shortest)
-        return size + 1, -dirichlet.log_height_density(heights[slot], near, top, alpha, shortest)
-    for j in range(slot, size - 1):
-        heights[j] = heights[j + 1]
-    return size - 1, dirichlet.log_height_density(height, near, top, alpha, shortest)
+def _pick_atom(rng: Generator, count: int) -> int:
+    """Favours the first, which tend to be the heavy ones."""
+    return int(count * rng.random() ** 1.5)
 
 
 @kernel
-def _update(curve: Floats, basis: Floats, old: Floats, new: Floats, new_curve: Floats) -> bool:
-    """Adds the change in the heights. False if cancellation has cost too many digits."""
-    copy(curve, new_curve, 0, curve.size)
-    for j in range(new.size):
-        change = new[j] - old[j]
-        if change != 0:
-            for i in range(curve.size):
-                new_curve[i] += change * basis[j, i]
+def _move_atoms(rng: Generator, atoms: Floats, masses: Floats, size: int, shortest: float) -> float:
+    """Changes one or two in place. Returns the log of the Hastings ratio."""
+    kind, one = rng.random(), _pick_atom(rng, atoms.size)
+    if kind < 0.3:
+        masses[one] *= math.exp(step(rng, 2 * shortest))
+    elif kind < 0.4:
+        atoms[one] = rng.random()
+    elif kind < 0.75:
+        place = abs(atoms[one] + step(rng, 0.3 / size, 0.3 / math.sqrt(size) + 0.3 / size))
+        atoms[one] = min(place, 2 - place)
+    else:
+        other, distance = one, math.inf
+        for _ in range(4):
+            rival = _pick_atom(rng, atoms.size)
+            if rival != one and abs(atoms[rival] - atoms[one]) < distance:
+                other, distance = rival, abs(atoms[rival] - atoms[one])
+        if other == one:
+            return -math.inf
+        total = masses[one] + masses[other]
+        odds, log_ratio = dirichlet.move_odds(rng, masses[one] / masses[other], 0.3, 4 * shortest)
+        masses[one], masses[other] = total * odds / (1 + odds), total / (1 + odds)
+        return log_ratio
+    return 0.0
+
+
+@kernel
+def _reorder(model: _Model, chain: _Chain, size: int, rng: Generator) -> float:
+    """Swaps neighbours in the order of the sticks, which the likelihood cannot see.
+
+    Returns the log prior.
+    """
+    atoms, masses, densities, _ = chain
+    rest = masses[0, -1]
+    for atom in range(atoms.shape[1] - 3, -1, -1):
+        if rng.random() * (rest + masses[0, atom]) < rest + masses[0, atom + 1]:
+            for row in range(2):
+                _swap(atoms[row, atom : atom + 1], atoms[row, atom + 1 :])
+                _swap(masses[row, atom : atom + 1], masses[row, atom + 1 :])
+                _swap(densities[row, atom], densities[row, atom + 1])
+        rest += masses[0, atom + 1]
+    return _log_prior(model, size, masses[0])
+
+
+@kernel
+def _swap(one: Floats, other: Floats) -> None:
+    for i in range(one.size):
+        one[i], other[i] = other[i], one[i]
+
+
+@kernel
+def _moved(chain: _Chain, atom: int, size: int, new_size: int) -> bool:
+    """Whether the proposal gives the atom another density."""
+    return size != new_size or int(size * chain.atoms[0, atom]) != int(size * chain.atoms[1, atom])
+
+
+@kernel
+def _write_proposal(model: _Model, chain: _Chain, size: int, new_size: int) -> None:
+    """Adds what has changed to the curve, unless cancellation would cost too many digits."""
+    atoms, masses, densities, curve = chain
+    old, new = curve[0], curve[1]
+    copy(old, new, 0, old.size)
+    for atom in range(atoms.shape[1]):
+        before, after = masses[0, atom], masses[1, atom]
+        if _moved(chain, atom, size, new_size):
+            _write_density(model, new_size, atoms[1, atom], densities[1, atom])
+        elif before == after:
+            continue
+        for i in range(new.size):
+            new[i] += after * densities[1, atom, i] - before * densities[0, atom, i]
     lost = 0
-    for i in range(curve.size):
-        lost += new_curve[i] < 1e-2 * curve[i]
-    return lost == 0
+    for i in range(new.size):
+        lost += not new[i] > 0.01 * old[i]
+    if lost:
+        _mix(masses[1], densities[1], new)
 
 
 @kernel
-def _evaluate(position: Floats, heights: Floats, powers: Floats, curve: Floats) -> None:
-    """Horner's rule in 1 - x, in which every term is positive."""
+def _settle(chain: _Chain, winner: int, size: int, new_size: int) -> None:
+    """Copies the winning row over the other."""
+    atoms, masses, densities, curve = chain
+    for atom in range(atoms.shape[1]):
+        if _moved(chain, atom, size, new_size):
+            copy(densities[winner, atom], densities[1 - winner, atom], 0, curve.shape[1])
+        atoms[1 - winner, atom], masses[1 - winner, atom] = (
+            atoms[winner, atom],
+            masses[winner, atom],
+        )
+    if winner:
+        copy(curve[1], curve[0], 0, curve.shape[1])
+
+
+@kernel
+def _write_density(model: _Model, size: int, atom: float, density: Floats) -> None:
+    below = min(int(size * atom), size - 1)
+    above, factorials = size - 1 - below, model.log_factorials
+    constant = factorials[size] - factorials[below] - factorials[above]
+    for i in range(density.size):
+        density[i] = vector_exp(constant + below * model.log_x[i] + above * model.log_rest[i])
+
+
+@kernel
+def _mix(masses: Floats, densities: Floats, curve: Floats) -> None:
     for i in range(curve.size):
-        curve[i], powers[i] = 0.0, 1.0
-    binomial = 1.0
-    for j in range(heights.size):
-        coefficient = binomial * heights[j]
+        curve[i] = FLOOR
+    for atom in range(masses.size):
         for i in range(curve.size):
-            curve[i] = curve[i] * (1 - position[i]) + coefficient * powers[i]
-            powers[i] *= position[i]
-        binomial *= (heights.size - 1 - j) / (j + 1)
-    for i in range(curve.size):
-        curve[i] += FLOOR
-
-
-@kernel
-def _write_basis(position: Floats, size: int, powers: Floats, basis: Floats) -> None:
-    for i in range(position.size):
-        basis[0, i] = powers[i] = 1.0
-    for j in range(1, size):
-        row, before, factor = basis[j], basis[j - 1], (size - j) / j
-        for i in range(position.size):
-            row[i] = before[i] * position[i] * factor
-    for j in range(size - 1, -1, -1):
-        row = basis[j]
-        for i in range(position.size):
-            row[i] *= powers[i]
-            powers[i] *= 1 - position[i]
+            curve[i] += masses[atom] * densities[atom, i]

@@ -62,6 +62,7 @@ class _Model(NamedTuple):
     index: Ints
     """The first cell at or beyond each point of an even grid over [0, 1]."""
     size_terms: Floats
+    """The log prior of k, with the constants of both Dirichlet densities."""
     concentration: float
     knot_concentration: float
     tau_shape: float
@@ -74,7 +75,8 @@ class _Sampler:
         position, power, count = padded_cells(data)
         terms = engine.size_terms()
         for size in range(engine.least_size, engine.most_size + 1):
-            terms[size] += dirichlet.log_constant(engine.knot_concentration, size - 3)
+            terms[size] -= size * math.lgamma(engine.concentration / size)
+            terms[size] -= (size - 3) * math.lgamma(engine.knot_concentration / (size - 3))
         index = np.searchsorted(position, np.linspace(0, 1, 4 * position.size + 1))
         prior = engine.concentration, engine.knot_concentration, engine.tau_shape, engine.tau_scale
         self._model = _Model(position, power, count, index, terms, *map(float, prior))

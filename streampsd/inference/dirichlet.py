@@ -17,13 +17,12 @@ from pydantic import Field
 from streampsd.arrays import Floats
 from streampsd.errors import InputError
 from streampsd.inference.compiled import kernel
-from streampsd.inference.mixtures import Mixture
+from streampsd.inference.mixtures import Mixture, log_tau_prior
 from streampsd.inference.protocol import Budget, Count, Target
 
 Concentration = Annotated[float, Field(ge=0.5, le=100)]
 
 _LEAST_SHARE = 1e-100
-_MOST_TAU = 1e30
 _LONGEST_STEP = 3.0
 _NEAR = 0.6
 
@@ -36,7 +35,7 @@ class DirichletMixture(Mixture):
     least_size: int
     most_size: int
     size_decay: Annotated[float, Field(ge=0, le=100)] = 0.01
-    """The prior on the number of densities k is proportional to exp(-size_decay * k^2)."""
+    """The prior on k, the number of densities, goes as exp(-size_decay * size_penalty)."""
     concentration: Concentration = 1.0
 
     def __post_init__(self) -> None:
@@ -45,30 +44,31 @@ class DirichletMixture(Mixture):
                 f"least_size ({self.least_size}) must not exceed most_size ({self.most_size})"
             )
 
-    def draw_size(self, rng: Generator) -> int:
-        sizes = np.arange(self.least_size, self.most_size + 1)
-        chances = np.exp(-self.size_decay * (sizes**2 - self.least_size**2))
-        return int(rng.choice(sizes, p=chances / chances.sum()))
+    def size_penalty(self, sizes: Floats) -> Floats:
+        return sizes**2
 
     def size_terms(self) -> Floats:
-        """For each k from 0, the terms of the log prior that depend on k alone."""
-        terms = np.full(self.most_size + 3, -np.inf)
-        for size in range(self.least_size, self.most_size + 1):
-            terms[size] = log_constant(self.concentration, size) - self.size_decay * size**2
+        """The log prior of each k from 0 to one past the most, up to a constant."""
+        terms = np.full(self.most_size + 2, -np.inf)
+        penalty = self.size_penalty(np.arange(self.least_size, self.most_size + 1.0))
+        terms[self.least_size : -1] = -self.size_decay * (penalty - penalty[0])
         return terms
 
+    def draw_size(self, rng: Generator) -> int:
+        chances = np.exp(self.size_terms())
+        return int(rng.choice(chances.size, p=chances / chances.sum()))
 
-def log_constant(concentration: float, size: int) -> float:
-    """Of the Dirichlet density, less what does not depend on `size`."""
-    return -size * math.lgamma(concentration / size)
+
+def draw_sticks(concentration: float, sticks: int, rng: Generator) -> Floats:
+    """Sethuraman's weights, and last of all what the sticks leave over."""
+    breaks = rng.beta(1, concentration, sticks)
+    return np.r_[breaks, 1] * np.cumprod(np.r_[1, 1 - breaks])
 
 
 def draw_masses(concentration: float, size: int, rng: Generator) -> Floats:
-    """By Sethuraman's sticks, as the papers define the prior, down to the least share."""
-    sticks = math.ceil(-concentration * math.log(_LEAST_SHARE))
-    breaks = rng.beta(1, concentration, sticks)
-    shares = breaks * np.cumprod(np.r_[1, 1 - breaks[:-1]])
-    return np.bincount(rng.integers(size, size=sticks), shares, size) + _LEAST_SHARE
+    """Of `size` equal cells, from so many sticks that the truncation does not show."""
+    weights = draw_sticks(concentration, math.ceil(-concentration * math.log(_LEAST_SHARE)), rng)
+    return np.bincount(rng.integers(size, size=weights.size), weights, size) + _LEAST_SHARE
 
 
 def shortest_step(count: Floats, beta: float) -> float:
@@ -100,14 +100,12 @@ def total_mass(heights: Floats, areas: Floats) -> float:
 
 @kernel
 def log_prior(masses: Floats, concentration: float, tau_shape: float, tau_scale: float) -> float:
-    """Of the masses tau * w_j, without `size_terms`."""
+    """Of the masses tau * w_j, less the terms that depend on their number alone."""
     tau = 0.0
     for j in range(masses.size):
         tau += masses[j]
-    if not 0 < tau < _MOST_TAU:
-        return -math.inf
     weights = concentration / masses.size * sum_log_shares(masses, tau)
-    return weights - tau_shape * math.log(tau) - tau_scale / tau
+    return weights + log_tau_prior(tau, tau_shape, tau_scale)
 
 
 @kernel
@@ -186,7 +184,7 @@ def move_heights(
     """Changes a few nearby heights in place. Returns the log of the Hastings ratio."""
     size, kind = heights.size, rng.random()
     j, alpha = pick(rng, size), concentration / size
-    if kind < 0.3 or size == 1:
+    if kind < 0.3:
         heights[j] *= math.exp(step(rng, shortest))
         return 0.0
     if kind < 0.4:
@@ -200,7 +198,7 @@ def move_heights(
         for i in range(max(j - pick(rng, 4), 0), min(j + 1 + pick(rng, 4), size)):
             heights[i] *= factor
         return 0.0
-    if kind < 0.8 or size == 2:
+    if kind < 0.8:
         apart = min(1 + int(3 * rng.random() ** 3), size - 1)
         j = pick(rng, size - apart)
         left, right = heights[j] * areas[j], heights[j + apart] * areas[j + apart]

@@ -15,7 +15,14 @@ from numpy.random import Generator
 from streampsd.arrays import Floats, Ints
 from streampsd.inference import banded
 from streampsd.inference.compiled import kernel
-from streampsd.inference.mixtures import FLOOR, copy, likelihood_gain, write_logs
+from streampsd.inference.mixtures import (
+    FLOOR,
+    MOST_TAU,
+    copy,
+    likelihood_gain,
+    log_tau_prior,
+    write_logs,
+)
 
 MOST_PHI = 1e8
 """The paper's hyperprior is almost flat in log phi. Beyond this the weights no longer change."""
@@ -131,15 +138,11 @@ def _roughness(model: Model, y: Floats) -> float:
 @kernel
 def _log_prior(model: Model, work: Work, row: int, phi: float) -> float:
     """With respect to y and log phi."""
-    tau = _tau(work.masses[row])
-    if not 0 < tau < 1e100:
-        return -math.inf
     return (
         (model.ones.size / 2 + 1) * math.log(phi)
         - (1 + model.delta_shape) * math.log(phi + model.delta_rate)
         - phi * _roughness(model, work.y[row]) / 2
-        - model.tau_shape * math.log(tau)
-        - model.tau_scale / tau
+        + log_tau_prior(_tau(work.masses[row]), model.tau_shape, model.tau_scale)
     )
 
 
@@ -283,7 +286,7 @@ def _draw_tau(model: Model, work: Work, rng: Generator, beta: float) -> None:
         shape += beta * model.count[i]
         scale += beta * model.count[i] * model.power[i] / work.curve[0, i]
     shift = math.log(scale / rng.standard_gamma(shape))
-    if math.log(_tau(work.masses[0])) + shift < math.log(1e100):
+    if math.log(_tau(work.masses[0])) + shift < math.log(MOST_TAU):
         for j in range(model.ones.size):
             work.y[0, j] += shift * model.ones[j]
         work.y[0, -1] += shift

@@ -20,11 +20,14 @@ from streampsd.inference.protocol import Engine, Ordinates
 Positive = Annotated[float, Field(gt=0, le=1e6)]
 FLOOR = 1e-40
 """Added to S, so that its log is finite where no density has weight."""
+MOST_TAU = 1e30
+"""The vague prior of the papers is cut off here, short of overflow."""
 LANES = 16
 """Cells are padded to a multiple of this, so that vector loops have no scalar remainder."""
 
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _LN2 = math.log(2)
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(11))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +37,7 @@ class Mixture(Engine):
     """tau, the integral of S over [0, 1], is inverse gamma."""
 
     def draw_tau(self, rng: np.random.Generator) -> float:
-        return self.tau_scale / max(rng.gamma(self.tau_shape), 1e-100)
+        return self.tau_scale / max(rng.gamma(self.tau_shape), self.tau_scale / MOST_TAU)
 
 
 def padded_cells(data: Ordinates) -> Floats:
@@ -84,6 +87,18 @@ def _log(x: float) -> float:
     return np.int32(exponent) * _LN2 + z * (2 + s * (2 / 3 + s * (2 / 5 + s * (2 / 7 + s * tail))))
 
 
+@njit(inline="always")
+def vector_exp(x: float) -> float:
+    """For x below 700, good to 1e-12. It stops at exp(-400), well short of slow subnormals."""
+    x = max(x, -400.0)
+    exponent = np.floor(x * (1 / _LN2) + 0.5)
+    r = x - exponent * _LN2
+    t = _TAYLOR
+    high = t[5] + r * (t[6] + r * (t[7] + r * (t[8] + r * (t[9] + r * t[10]))))
+    series = 1 + r * (1 + r * (t[2] + r * (t[3] + r * (t[4] + r * high))))
+    return series * _reinterpret((np.int64(np.int32(exponent)) + 1023) << 52)  # type: ignore[call-arg]
+
+
 @kernel
 def write_logs(curve: Floats, logs: Floats) -> None:
     for i in range(logs.size):
@@ -102,6 +117,12 @@ def likelihood_gain(old: Floats, new: Floats, power: Floats, count: Floats) -> f
         change = power[i] * (new[i] - old[i]) * inverse
         total += count[i] * (change + _log(old[i] * old[i] * inverse))
     return total
+
+
+@kernel
+def log_tau_prior(tau: float, shape: float, scale: float) -> float:
+    """With respect to log tau."""
+    return -shape * math.log(tau) - scale / tau if 0 < tau < MOST_TAU else -math.inf
 
 
 @kernel
