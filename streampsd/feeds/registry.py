@@ -8,6 +8,8 @@ from streampsd.feeds.protocol import FeedSettings
 # Imported on first use, so that a feed's libraries load only where it is asked for.
 KINDS = {
     "mqtt": "streampsd.feeds.mqtt:MqttSettings",
+    "frames": "streampsd.feeds.frames:FramesSettings",
+    "gwpy": "streampsd.feeds.archive:GwpySettings",
 }
 
 

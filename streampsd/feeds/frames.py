@@ -1,0 +1,210 @@
+"""The `frames` feed: it follows a directory in which frame files land."""
+
+import asyncio
+import logging
+import os
+import re
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field
+
+from streampsd.errors import InputError
+from streampsd.feeds import gating
+from streampsd.feeds.files import gwf
+from streampsd.feeds.protocol import Feed, FeedSettings, Selection, Sink
+from streampsd.samples import Chunk
+
+log = logging.getLogger(__name__)
+
+_NAME = re.compile(r"(.*)-(\d+)-(\d+)\.gwf")
+_BATCH_SAMPLES = 2**20
+_ENDS_KEPT = 1024
+_QUIET_SECONDS = 600
+
+
+class FramesSettings(FeedSettings):
+    kind: Literal["frames"]
+    path: Path
+    files: str = Field("*.gwf", min_length=1)
+    poll_interval: float = Field(0.2, gt=0)
+    patience: float = Field(5.0, ge=0)
+
+    def check(self, selection: Selection) -> None:
+        gwf.library()
+        if self.path.is_file():
+            raise InputError(f"{self.path} is a file; a frames feed follows a directory")
+
+    def create(self, selections: Sequence[Selection], identity: str) -> Feed:
+        gating.check_gates(selections)
+        return FramesFeed(self, selections)
+
+
+@dataclass
+class _File:
+    name: str
+    stream: str
+    """Observatory and frame type. A directory may hold several."""
+    start: int
+    end: int
+    """Both are 0 if the name does not say."""
+    found_at: float
+    from_before: bool
+    """Whether it was there at start-up, and so may have been delivered already."""
+    failed_as: tuple[int, int] | None = None
+    """Its size and time of change when it last could not be read."""
+    cause: str = ""
+    given_up: bool = False
+
+
+class FramesFeed:
+    def __init__(self, settings: FramesSettings, selections: Sequence[Selection]) -> None:
+        self._settings, self._selections = settings, selections
+        self._known: set[str] | None = None
+        self._pending: dict[str, _File] = {}
+        self._ends: dict[str, deque[int]] = {}
+        self._wanted: dict[str, list[str]] = {}
+        self._quiet_until: dict[str, float] = {}
+
+    async def run(self, sink: Sink) -> None:
+        while True:
+            try:
+                await self._scan(sink)
+            except OSError as error:
+                sink.set_ready(False)
+                self._complain("cannot list the frame directory", str(error))
+            else:
+                sink.set_ready(True)
+                await self._deliver_due(sink)
+            await asyncio.sleep(self._settings.poll_interval)
+
+    async def _scan(self, sink: Sink) -> None:
+        """Only what is in the directory now is remembered."""
+        names = set(await asyncio.to_thread(os.listdir, self._settings.path))
+        for name in names - (self._known or set()):
+            if fnmatchcase(name, self._settings.files) and not name.startswith("."):
+                parts = _NAME.fullmatch(name)
+                stream, start, length = parts.groups() if parts else ("", "0", "0")
+                span = int(start), int(start) + int(length)
+                self._pending[name] = _File(
+                    name, stream, *span, time.monotonic(), self._known is None
+                )
+        for name in self._pending.keys() - names:
+            self._give_up(self._pending.pop(name), sink, "it was deleted before it could be read")
+        self._known = names
+
+    async def _deliver_due(self, sink: Sink) -> None:
+        """In time order. A hole or a half-written file holds up its own stream for a while."""
+        held: set[str] = set()
+        now = time.monotonic()
+        for file in sorted(self._pending.values(), key=lambda file: (file.start, file.name)):
+            ends = self._ends.setdefault(file.stream, deque(maxlen=_ENDS_KEPT))
+            young = now - file.found_at < self._settings.patience
+            after_hole = bool(file.end and ends) and file.start not in ends
+            if young and (file.stream in held or after_hole):
+                held.add(file.stream)
+            elif await self._attempt(file, sink):
+                del self._pending[file.name]
+                ends.append(file.end)
+            elif young:
+                held.add(file.stream)
+            elif not file.given_up:
+                self._give_up(file, sink, file.cause)
+                ends.append(file.end)
+
+    def _give_up(self, file: _File, sink: Sink, cause: str) -> None:
+        """It is still read if it is mended later."""
+        if not file.given_up:
+            sink.reject("damaged", cause if file.name in cause else f"{file.name}: {cause}")
+        file.given_up = True
+
+    async def _attempt(self, file: _File, sink: Sink) -> bool:
+        if self._is_safe(file, sink):
+            return True
+        path = self._settings.path / file.name
+        try:
+            status = await asyncio.to_thread(path.stat)
+            version = status.st_size, status.st_ctime_ns
+            # A clock tick may hide the writer's last change, so a young file is always tried.
+            if version == file.failed_as and file.given_up:
+                return False
+            file.failed_as = version
+            names = await asyncio.to_thread(_channels, path)
+            wanted = self._wanted[file.stream] = self._choose(names, sink)
+            batches = self._batches(path, wanted)
+            while batch := await _next_batch(batches):
+                await asyncio.gather(*[sink.put(c) for c in batch if self._is_new(file, c, sink)])
+        except (InputError, OSError) as error:
+            file.cause = str(error)
+            return False
+        return True
+
+    def _is_safe(self, file: _File, sink: Sink) -> bool:
+        """Whether its name shows that it was delivered before a restart."""
+        if not (file.from_before and file.end and file.stream in self._wanted):
+            return False
+        ends = (sink.resume_gps(channel) for channel in self._wanted[file.stream])
+        return all(end is not None and file.end <= end + 1e-6 for end in ends)
+
+    def _is_new(self, file: _File, chunk: Chunk, sink: Sink) -> bool:
+        safe = sink.resume_gps(chunk.channel) if file.from_before else None
+        last = chunk.gps_start + (len(chunk.samples) - 1) / chunk.sample_rate
+        return safe is None or last > safe - 0.5 / chunk.sample_rate
+
+    def _choose(self, names: list[str], sink: Sink) -> list[str]:
+        """A pattern matches data channels only."""
+        named = {each.channel for each in self._selections}
+        gates = {each.gate.channel for each in self._selections if each.gate}
+        wanted = [
+            name
+            for name in names
+            if name in named or not (name in gates or gating.is_mask(name))
+            if sink.wants(name)
+        ]
+        if not wanted and not any(self._wanted.values()):
+            self._complain("no wanted channel is in the frames", f"they hold {names[:20]}")
+        for gate in filter(None, (gating.gate_for(self._selections, name) for name in wanted)):
+            if gate.channel not in names:
+                self._complain("frames lack a gate's channel: not observing", gate.channel)
+        return wanted
+
+    def _batches(self, path: Path, channels: list[str]) -> Iterator[list[Chunk]]:
+        batch: list[Chunk] = []
+        samples = 0
+        for chunk in self._chunks(path, channels):
+            batch.append(chunk)
+            samples += len(chunk.samples)
+            if samples >= _BATCH_SAMPLES:
+                yield batch
+                batch, samples = [], 0
+        yield batch
+
+    def _chunks(self, path: Path, channels: list[str]) -> Iterator[Chunk]:
+        spans = {}
+        with gwf.opened(path) as file:
+            for channel in channels:
+                gate = gating.gate_for(self._selections, channel)
+                if gate and gate not in spans:
+                    spans[gate] = gating.observing_spans(file.chunks(gate.channel), gate.bits)
+                for chunk in file.chunks(channel):
+                    yield from gating.gated(chunk, spans[gate]) if gate else [chunk]
+
+    def _complain(self, what: str, cause: str) -> None:
+        if time.monotonic() >= self._quiet_until.get(what, 0.0):
+            self._quiet_until[what] = time.monotonic() + _QUIET_SECONDS
+            log.warning(what, extra={"path": str(self._settings.path), "cause": cause})
+
+
+def _channels(path: Path) -> list[str]:
+    gwf.verify(path)
+    with gwf.opened(path) as file:
+        return file.names()
+
+
+async def _next_batch(batches: Iterator[list[Chunk]]) -> list[Chunk]:
+    return await asyncio.to_thread(lambda: next(batches, []))

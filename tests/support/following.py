@@ -1,0 +1,51 @@
+"""Runs a feed into a sink that keeps all that it is told."""
+
+import asyncio
+from contextlib import asynccontextmanager, suppress
+
+import numpy as np
+
+
+class KeepingSink:
+    def __init__(self, selections, resume=None):
+        self.selections, self.resume = selections, resume
+        self.chunks, self.rejected, self.readiness = [], [], []
+
+    def wants(self, channel):
+        return any(selection.matches(channel) for selection in self.selections)
+
+    def resume_gps(self, channel):
+        return self.resume
+
+    def put(self, chunk):
+        self.chunks.append(chunk)
+        return asyncio.sleep(0)
+
+    def reject(self, reason, detail):
+        self.rejected.append((reason, detail))
+
+    def set_ready(self, ready):
+        self.readiness.append(ready)
+
+    @property
+    def samples(self):
+        return np.concatenate([chunk.samples for chunk in self.chunks])
+
+    async def until(self, condition):
+        async with asyncio.timeout(120):
+            while not condition():
+                if self.task.done():
+                    self.task.result()
+                await asyncio.sleep(0.01)
+
+
+@asynccontextmanager
+async def following(settings, selections, resume=None):
+    sink = KeepingSink(selections, resume)
+    sink.task = asyncio.create_task(settings.create(selections, "test").run(sink))
+    try:
+        yield sink
+    finally:
+        sink.task.cancel()
+        with suppress(asyncio.CancelledError):
+            await sink.task
