@@ -39,8 +39,10 @@ def read_columns(
 ) -> tuple[TimeColumn | None, dict[str, int], dict[int, Parser]]:
     """The time column, the channels' columns by name, and a parser for each."""
     columns = [list(column) for column in zip(*dialect.rows, strict=True)]
+    # Semicolons go with decimal commas, unless some number shows a decimal point.
+    continental = dialect.separator == ";" and not any(map(_shows_point, columns))
     parsers = {
-        index: _number_parser(path, index, column)
+        index: _number_parser(path, index, column, continental)
         for index, column in enumerate(columns)
         if _mostly(cells.is_number, column)
     }
@@ -53,10 +55,16 @@ def read_columns(
         parsers[dated[0].index] = dated[1]
     elif len(values) > 1 and counters:
         index = next((index for index in counters if words[index] & _TIME_WORDS), counters[0])
-        time = _numeric_time(index, words[index], numbers[index])
+        time = _numeric_time(path, index, words[index], numbers[index])
     else:
         time = None
-    values = [index for index in values if index not in counters] or values[-1:]
+    if len(columns) > 1 or (counters and words[0] & _TIME_WORDS and is_monotonic(numbers[0])):
+        values = [index for index in values if index not in counters]
+    if not values:
+        example = dialect.separator.join(dialect.rows[0])
+        raise InputError(
+            f"{path} has no column of samples that are numbers, in rows like {example!r}"
+        )
     return time, _named(values, dialect.headings), parsers
 
 
@@ -65,13 +73,18 @@ def _mostly(test: Callable[[str], object], column: list[str]) -> bool:
     return sum(bool(test(cell)) for cell in filled) * 2 > len(filled)
 
 
-def _number_parser(path: Path, index: int, column: list[str]) -> Parser:
-    decimal = cells.decimal_mark(column)
+def _shows_point(column: list[str]) -> bool:
+    pointed = any("." in cell and cells.is_number(cell) for cell in column)
+    return pointed and cells.decimal_mark(column, True) == "."
+
+
+def _number_parser(path: Path, index: int, column: list[str], continental: bool) -> Parser:
+    decimal = cells.decimal_mark(column, continental)
     if decimal is None:
-        example = next(cell for cell in column if "," in cell)
+        example = next(cell for cell in column if "," in cell or "." in cell)
         raise InputError(
-            f"{path}: the comma in {example!r} may mark decimals or thousands; "
-            "save the numbers with a decimal point"
+            f"{path}: the mark in {example!r} may be for decimals or thousands; "
+            "save the file with commas between columns and no marks for thousands"
         )
     return Parser(lambda row: cells.number(row[index], decimal), plain=decimal == ".")
 
@@ -94,15 +107,24 @@ def _counts(index: int, words: set[str], numbers: np.ndarray) -> bool:
     return (index == 0 or bool(words & (_INDEX_WORDS | {"t"}))) and is_monotonic(numbers)
 
 
-def _numeric_time(index: int, words: set[str], numbers: np.ndarray) -> TimeColumn:
-    if "year" in words:
+def _numeric_time(path: Path, index: int, words: set[str], numbers: np.ndarray) -> TimeColumn:
+    if "year" in words or ("date" in words and 0 < numbers[0] < 3000):
         return TimeColumn(index, "year")
+    if ("date" in words and numbers[0] < 1e8) or ("timestamp" in words and _is_serial(numbers)):
+        raise InputError(
+            f"{path}: the date {numbers[0]:.15g} is a bare number; write dates as YYYY-MM-DD"
+        )
     seconds = next((_SECONDS[word] for word in sorted(words) if word in _SECONDS), 1.0)
     # As GPS seconds, 1.5e9 would be 2027, and those who count so say so.
     unix = words & {"unix", "unixtime", "epoch", "posix"} or (
         "timestamp" in words and "gps" not in words and numbers[0] * seconds > 1.5e9
     )
     return TimeColumn(index, "unix" if unix else "gps", seconds)
+
+
+def _is_serial(numbers: np.ndarray) -> bool:
+    """Whether these look like a spreadsheet's days since 1900."""
+    return bool(30000 < numbers[0] < 60000 and np.ptp(numbers) < 1e-4 * len(numbers))
 
 
 def _dated(
@@ -115,8 +137,10 @@ def _dated(
             return None
         return TimeColumn(clock), Parser(lambda row: cells.clock_seconds(row[clock]))
 
+    day_first = cells.day_comes_first(columns[date])
+
     def moment(row: list[str]) -> datetime:
-        return cells.moment(row[date] if clock is None else f"{row[date]} {row[clock]}")
+        return cells.moment(row[date] if clock is None else f"{row[date]} {row[clock]}", day_first)
 
     try:
         moment(rows[0])

@@ -12,7 +12,7 @@ from streampsd.errors import InputError
 from streampsd.feeds.files import cells
 from streampsd.feeds.files.table import is_monotonic
 
-COMMENTS = ("#", "%", "//")
+_COMMENTS = ("#", "%", "//", "```")
 
 # A space stands for any white space, and a newline for a single column.
 _SEPARATORS = ("\t", ";", "|", ",", " ", "\n")
@@ -41,12 +41,13 @@ def split(line: str, separator: str) -> list[str]:
     elif '"' in line:
         fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     else:
-        fields = line.split(None if separator == " " else separator)
+        # A no-break space stands inside a number, so only plain spaces part columns.
+        fields = [field for field in line.split(separator) if field or separator != " "]
     return [field.strip().strip("'\u200b") for field in fields]
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith(COMMENTS) and not line.lstrip().startswith("#N/A")
+    return line.lstrip().startswith(_COMMENTS) and not cells.SHEET_ERROR.match(line.lstrip())
 
 
 def detect(path: Path, lines: list[str]) -> Dialect:
@@ -80,9 +81,20 @@ def _with(separator: str, filled: list[tuple[int, str]], lines: list[str]) -> Di
     if (len(shape) > 1) == (separator == "\n"):
         return None
     data = [(number, row) for number, row in rows if _fits(row, shape)]
-    first = data[0][0]
+    first = _first_line(rows, data[0][0], len(shape))
     headings = _headings(lines[:first], separator, shape)
     return Dialect(separator, first, headings, [row for _, row in data])
+
+
+def _first_line(rows: list[tuple[int, list[str]]], first: int, width: int) -> int:
+    """A spoilt row at the top is data, to be reported, and not a title to be passed over."""
+    above = [(number, _shape(row)) for number, row in rows if number < first]
+    while above and len(above[-1][1]) == width > 1 and "value" in above[-1][1]:
+        number, shape = above.pop()
+        if shape[0] != "value" and not (above and above[-1][1] == ("text",) * width):
+            break
+        first = number
+    return first
 
 
 def _shape(row: list[str]) -> tuple[str, ...]:

@@ -181,7 +181,7 @@ def _recording(
         raise InputError(f"{first.path} holds no samples")
     end = max(part.start + part.track.duration for part in parts)
     seconds = min(sum(track.duration for track in tracks), end - parts[0].start)
-    time_unit = next((track.time_unit for track in tracks if track.time_unit != "s"), "s")
+    time_unit = next((track for track in tracks if track.time_unit != "s"), first).time_unit
     return Recording(label, first.rate, parts[0].start, end, seconds, first.unit, time_unit, parts)
 
 

@@ -14,6 +14,9 @@ from streampsd.samples import Chunk
 
 _log = logging.getLogger(__name__)
 
+# ObsPy would round SAC's interval to a microsecond, and make 256.016 Hz of 256.
+_OPTIONS = {"SAC": {"round_sampling_interval": False}, "MSEED": {}}
+
 
 def contents(path: Path, kind: str) -> Contents:
     """`kind` is "SAC" or "MSEED"."""
@@ -22,7 +25,7 @@ def contents(path: Path, kind: str) -> Contents:
     def track(channel: str, given: float | None) -> Track:
         stats = [trace.stats for trace in headers if trace.id == channel]
         start = _gps(stats[0].starttime)
-        end = max(_gps(part.endtime) + part.delta for part in stats)
+        end = max(_gps(s.starttime) + s.npts / nominal_rate(s.sampling_rate) for s in stats)
         rate, _ = rate_of(path, stats[0].sampling_rate, given)
         return Track(path, start, end - start, rate, lambda: _chunks(path, kind, channel))
 
@@ -43,7 +46,7 @@ def _traces(path: Path, kind: str, headonly: bool) -> list[Any]:
         warnings.simplefilter("always")
         try:
             # An open file, since ObsPy takes a name for a pattern or an address.
-            stream = obspy.read(file, format=kind, headonly=headonly)
+            stream = obspy.read(file, format=kind, headonly=headonly, **_OPTIONS[kind])
         except Exception as error:  # ObsPy raises bare Exception, too.
             cause = str(error).strip().partition("\n")[0]
             raise InputError(

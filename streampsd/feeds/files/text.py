@@ -3,6 +3,7 @@
 import csv
 import gzip
 import re
+import unicodedata
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -70,7 +71,7 @@ def contents(path: Path) -> Contents:
         raise InputError(f"{path} is not a table: {error}") from None
     if len(dialect.headings) > max(len(dialect.rows), 8):
         raise InputError(f"{path} has more columns than rows; write one sample a line")
-    header = "".join(top[: dialect.first_line])
+    header = unicodedata.normalize("NFKC", "".join(top[: dialect.first_line]))
     time, channels, parsers = read_columns(path, dialect)
     if (detector := _DETECTOR.search(header)) and len(channels) == 1:
         channels = {f"{detector[1]}:Strain": column for column in channels.values()}
@@ -81,7 +82,8 @@ def contents(path: Path) -> Contents:
 
 def _top(path: Path) -> list[str]:
     """Enough lines to judge by, however long the comment above them is."""
-    top, wanted = [], _HEAD_LINES
+    top: list[str] = []
+    wanted = _HEAD_LINES
     for line in islice(lines(path), 100 * _HEAD_LINES):
         if len(line) == _LONGEST_LINE:
             raise InputError(f"{path}: line {len(top) + 1} is too long; write one sample a line")
@@ -150,11 +152,13 @@ class _Rows:
     def _cells(self, line: str) -> list[str]:
         """Empty for a line that holds no sample."""
         row = [] if is_comment(line) else split(line, self.dialect.separator)
+        if line.strip() == '""' and len(self.dialect.headings) == 1:
+            return row  # How pandas writes a missing value in a lone column.
         if not any(row) or row == self.dialect.headings:
             return []
         width = len(self.dialect.headings)
-        if any(row[width:]) or len(row) < max(self.parsers) + 1:
-            raise InputError(f"it has {len(row)} columns, and the lines above have {width}")
+        if any(row[width:]) or len(row) <= max(self.parsers):
+            raise InputError(f"the lines above have {width} columns, and it has {len(row)}")
         return row
 
 
