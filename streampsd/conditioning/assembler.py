@@ -215,10 +215,10 @@ class Assembler:
         doubtful = last.chunks == 1 and not (before_last and self._near(before_last, last))
         waiting = sum(map(self._segments, self._ahead[: -1 if doubtful else None]))
         if self._run and self._near(self._run, first):
-            return waiting > self._settings.reorder_segments
+            return waiting >= self._settings.reorder_segments
         if self._is_stray(first):
             waiting -= self._segments(first)
-        return waiting > max(self._settings.reorder_segments, 1)
+        return waiting >= max(self._settings.reorder_segments, 1)
 
     def _jump(self) -> None:
         """Give up on the hole before the first stretch that waits."""

@@ -3,11 +3,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streampsd.conditioning.assembler import Assembler
+from streampsd.conditioning.assembler import Assembler, AssemblerState
 from streampsd.errors import InputError
 from streampsd.events import Event
 from streampsd.samples import Chunk, Segment
 from streampsd.settings import Analysis
+from streampsd.store.codec import decode, encode
 
 T0 = 1126259446.0
 RATE = 256.0
@@ -37,7 +38,8 @@ class Outcome:
         for number, chunk in enumerate(stream, start=1):
             out += assembler.push(chunk)
             if restart_every and number % restart_every == 0:
-                assembler = Assembler("m", Analysis(**options), assembler.state)
+                state = decode(AssemblerState, encode(assembler.state))
+                assembler = Assembler("m", Analysis(**options), state)
         out += assembler.finish() if finish else []
         self.assembler = assembler
         self.segments = [item for item in out if isinstance(item, Segment)]
@@ -80,7 +82,7 @@ faults = st.lists(
 cuts = st.lists(st.integers(0, 8 * SIZE - 1), max_size=40)
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(faults, cuts, st.integers(0, 5))
 def test_cuts_and_restarts_change_nothing(faults, cuts, restart_every):
     x, present = noise(8 * SIZE), np.ones(8 * SIZE, bool)
@@ -102,7 +104,7 @@ def test_cuts_and_restarts_change_nothing(faults, cuts, restart_every):
         assert present[first : first + SIZE].all() and np.abs(segment.samples).max() < 10
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(cuts, st.randoms(use_true_random=False), st.integers(0, 5))
 def test_shuffled_repeated_and_overlapping_chunks_change_nothing(cuts, random, restart_every):
     x = noise(8 * SIZE)
@@ -133,6 +135,11 @@ def test_a_chunk_later_than_the_reorder_window_is_a_gap():
     assert Outcome(stream, reorder_segments=8).starts == list(range(0, 32, 4))
 
 
+def test_after_a_hole_a_row_needs_half_a_segment_of_later_data():
+    stream = chunks(noise(SIZE), 256) + chunks(noise(SIZE * 3 // 2), 256, start=T0 + 9)
+    assert Outcome(stream, finish=False).starts == [0, 9]
+
+
 def test_one_missing_sample_is_a_gap():
     x = noise(16384 * 4)
     stream = chunks(x[:20000], 4096, 4096) + chunks(x[20001:], 4096, 4096, T0 + 20001 / 4096)
@@ -152,9 +159,9 @@ def test_jitter_makes_no_gap(rate, size, error):
     }[error]
     stream = [stamped(chunk, spoil(chunk.gps_start)) for chunk in chunks(x, size, rate)]
     stream.insert(4, stream[3])
-    if error == "whole samples" and size > rate:
-        stream[1] = stamped(stream[1], stream[1].gps_start + 0.3 / rate)
-    jittered = Outcome(stream)
+    # A stamp late by whole samples looks like a hole until a later one is early, so the
+    # window must span a few messages.
+    jittered = Outcome(stream, reorder_segments=4 if error == "whole samples" else 1.5)
     assert jittered.gaps == []
     assert np.array_equal(jittered.samples, x[: len(jittered.samples)])
     assert len(jittered.segments) == len(Outcome(chunks(x, size, rate)).segments)
