@@ -7,6 +7,8 @@ import argparse
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from tqdm import tqdm
+
 from tests.support.kills import kill_run
 
 
@@ -16,7 +18,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     with TemporaryDirectory() as folder:
-        tally = kill_run(Path(folder), args.kills, args.seed)
+        tally = kill_run(Path(folder), args.kills, args.seed, tqdm)
     for what, count in tally.items():
         print(f"{count:>9}  {what}")
     print(f"After {args.kills} kills, every row and event equals the unbroken run's.")

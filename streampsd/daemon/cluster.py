@@ -88,7 +88,7 @@ class ClusterPool(Pool):
             self._disconnect()
 
 
-def _run(version: str, call: Callable[[], T]) -> tuple[T | None, Exception | None]:
+def _run(version: str, call: Callable[[], Any]) -> tuple[Any, Exception | None]:
     """The call's own error is returned, to keep it apart from the cluster's."""
     if version != __version__:
         return None, StreampsdError(f"a Dask worker has streampsd {__version__}, not {version}")

@@ -10,7 +10,8 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from streampsd.config import Config, DaemonSettings, HttpSettings, MonitorSettings, StoreSettings
+from streampsd.arrays import Floats
+from streampsd.config import Config, HttpSettings
 from streampsd.daemon import service
 from streampsd.daemon.scenario import CHANNEL, Scenario
 from streampsd.errors import StreampsdError
@@ -35,15 +36,15 @@ def run(
     with TemporaryDirectory(prefix="streampsd-demo-") as scratch:
         store = out or Path(scratch, "demo.zarr")
         scenario = Scenario(gps_start=_free_gps(store), duration=duration, speed=speed)
-        config = Config(
-            store=StoreSettings(path=store),
-            http=HttpSettings(listen=listen or _free_address()),
-            daemon=DaemonSettings(journal=Path(scratch, "journal")),
-            feeds={"demo": scenario},
-            monitors={
-                engine: MonitorSettings(feed="demo", channel=CHANNEL, engine=engine, strain=True)
-                for engine in ENGINES
-            },
+        entry = {"feed": "demo", "channel": CHANNEL, "strain": True}
+        config = Config.model_validate(
+            {
+                "store": {"path": store},
+                "http": {"listen": listen or _free_address()},
+                "daemon": {"journal": Path(scratch, "journal")},
+                "feeds": {"demo": scenario},
+                "monitors": {engine: {**entry, "engine": engine} for engine in ENGINES},
+            }
         )
         commentary = _Commentary(scenario, say)
         commentary.conclude(service.run(config, commentary.follow))
@@ -166,7 +167,7 @@ class _Commentary:
             f"  the last rolling PSD is within {error:.1%} of the truth at half the frequencies"
         )
 
-    def _truth(self, result: Result) -> np.ndarray:
+    def _truth(self, result: Result) -> Floats:
         seconds = result.row.gps_start - self._scenario.gps_start
         return self._scenario.simulator.psd(result.frequencies, seconds)
 

@@ -18,12 +18,12 @@ from streampsd.store.checkpoint import Checkpoint
 
 log = logging.getLogger(__name__)
 
-_MOST_ROWS = 32
-"""That wait in memory for the flush interval to pass."""
+_MOST_BYTES = 1 << 20
+"""Of spectra that wait in memory for the flush interval to pass."""
 
 
 class Keeper:
-    """Writes at most once a flush interval, unless an event or a state has to be kept."""
+    """Writes at most once a flush interval, unless an event, a state or many rows wait."""
 
     def __init__(self, plant: Plant, feed: str, status: MonitorStatus, files: Files) -> None:
         self._error: str | None = None
@@ -35,7 +35,7 @@ class Keeper:
         self._events: list[Event] = []
         self._state: Checkpoint | None = None
         self._flushed = -math.inf
-        self._closing = False
+        self._closing = self._writing = False
         self._wake = asyncio.Event()
         self._room = asyncio.Event()
         self._room.set()
@@ -43,7 +43,7 @@ class Keeper:
     def add(self, results: Sequence[Result], gaps: Sequence[Event]) -> None:
         self._results += results
         self._events += [*gaps, *(event for result in results for event in result.events)]
-        if len(self._results) >= _MOST_ROWS:
+        if self._writing or self._full:
             self._room.clear()
         self._wake.set()
 
@@ -53,7 +53,7 @@ class Keeper:
         self._wake.set()
 
     async def room(self) -> None:
-        """Waits until the store is fit to take more."""
+        """Waits while the store fails or lags, so that the backlog stays on disk."""
         await self._room.wait()
 
     def close(self) -> None:
@@ -64,7 +64,7 @@ class Keeper:
     async def run(self) -> None:
         while True:
             await self._until_due()
-            last = self._closing
+            last, self._writing = self._closing, True
             try:
                 await self._flush()
             except Exception as error:
@@ -75,6 +75,10 @@ class Keeper:
                 self._succeeded()
             if last:
                 return
+
+    @property
+    def _full(self) -> bool:
+        return sum(2 * result.row.log10_psd.nbytes for result in self._results) >= _MOST_BYTES
 
     async def _until_due(self) -> None:
         while not (self._closing or self._events or self._state or not self._room.is_set()):
@@ -115,9 +119,9 @@ class Keeper:
     def _succeeded(self) -> None:
         if self._status.error == self._error:
             self._status.error = None
-        self._error = None
+        self._error, self._writing = None, False
         self._plant.faults.can_write(self)
-        if len(self._results) < _MOST_ROWS:
+        if not self._full:
             self._room.set()
 
     def _failed(self, error: Exception) -> None:

@@ -26,7 +26,7 @@ class Plant:
     slots: asyncio.Semaphore
     """Held while a batch of segments is in memory. Monitors take turns in order of asking."""
     disk: Executor
-    """One queue for reading journals and writing the store, so a slow store slows the reading."""
+    """Threads for reading journals and writing the store."""
     locks: ExitStack
     """Released once `disk` has done its last write."""
 

@@ -19,6 +19,7 @@ from streampsd.store.disk import writing
 
 _RESERVE_BYTES = 64 << 20
 _RESERVE_SHARE = 0.2
+_CHECK_BYTES = 256 << 10
 
 
 class Recorder:
@@ -87,11 +88,16 @@ class Recorder:
 
 def _append(folder: Path, unwritten: dict[Watch, list[Chunk]]) -> None:
     """Takes out of `unwritten` what it has made safe."""
+    unchecked = _CHECK_BYTES
     with writing(folder):
         for watch, chunks in list(unwritten.items()):
             while chunks:
-                _leave_room(folder)
-                del chunks[: watch.files.journal.append(chunks)]
+                if unchecked >= _CHECK_BYTES:
+                    _leave_room(folder)
+                    unchecked = 0
+                count = watch.files.journal.append(chunks)
+                unchecked += sum(chunk.samples.nbytes for chunk in chunks[:count])
+                del chunks[:count]
             del unwritten[watch]
 
 

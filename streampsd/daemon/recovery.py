@@ -67,7 +67,7 @@ def recover(
         saved = Checkpoint(saved.position)
         if saved.position == journal.end:
             journal.end_gps = None
-    return Files(writer, journal), _under(settings, saved, name)
+    return Files(writer, journal), _under(settings, channel, saved, name)
 
 
 def _load(path: Path, name: str) -> Checkpoint:
@@ -78,16 +78,18 @@ def _load(path: Path, name: str) -> Checkpoint:
         return Checkpoint()
 
 
-def _under(settings: Analysis, saved: Checkpoint, name: str) -> Checkpoint:
+def _under(settings: Analysis, channel: str, saved: Checkpoint, name: str) -> Checkpoint:
     """Posteriors made under other settings are dropped. Samples that wait for a row are kept."""
-    text = settings.model_dump_json(exclude_defaults=True)
+    text = json.dumps(
+        {"channel": channel, **settings.model_dump(mode="json", exclude_defaults=True)}
+    )
     now, before = json.loads(text), json.loads(saved.settings or text)
     changed = sorted(key for key in now | before if now.get(key) != before.get(key))
     if changed:
         _starts_cold(name, f"settings changed: {', '.join(changed)}")
         # A store with rows has already vouched for the segment's length.
-        uncut = "segment" in changed and not saved.stored_rows
-        saved = replace(saved, monitor=None, assembler=None if uncut else saved.assembler)
+        foreign = "channel" in changed or ("segment" in changed and not saved.stored_rows)
+        saved = replace(saved, monitor=None, assembler=None if foreign else saved.assembler)
     return replace(saved, settings=text)
 
 

@@ -2,17 +2,16 @@
 
 import asyncio
 import logging
-import resource
 import signal
 import time
 from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from streampsd import __version__
 from streampsd.config import Config
-from streampsd.daemon import steps
+from streampsd.daemon import resources, steps
 from streampsd.daemon.executors import open_executor
 from streampsd.daemon.faults import Faults
 from streampsd.daemon.identity import claim_identity
@@ -35,11 +34,12 @@ Companion = Callable[[Status, str], Coroutine[Any, Any, None]]
 
 _DISK_THREADS = 4
 _TICK_SECONDS = 0.5
+_TIDY_SECONDS = 15.0
 
 
 def run(config: Config, companion: Companion | None = None) -> Status:
     """Until SIGTERM or SIGINT, or until every feed has ended and all its data are stored."""
-    _allow_many_files()
+    resources.prepare()
     try:
         return asyncio.run(_run(config, companion))
     except ExceptionGroup as group:
@@ -65,7 +65,7 @@ async def _run(config: Config, companion: Companion | None) -> Status:
             async with serve(plant.status, config.http.host, config.http.port) as address:
                 fields = {"version": __version__, "monitors": len(roster.watches)}
                 log.info("started", extra={**fields, "page": address.url})
-                beside = [plant.outbox.run(), _tick(plant, roster)]
+                beside = [plant.outbox.run(), _tick(plant, roster), _tidy()]
                 beside += [companion(plant.status, address.url)] if companion else []
                 others = [tasks.create_task(each) for each in beside]
                 await _work(plant, roster, Recorder(plant, roster, thread), feeds, tasks, stop)
@@ -141,8 +141,7 @@ async def _tick(plant: Plant, roster: Roster) -> None:
         await asyncio.sleep(_TICK_SECONDS)
 
 
-def _allow_many_files() -> None:
-    """Each monitor holds a lock file open, and the usual soft limit is 1024."""
-    with suppress(ValueError, OSError):
-        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+async def _tidy() -> None:
+    while True:
+        await asyncio.sleep(_TIDY_SECONDS)
+        await asyncio.to_thread(resources.release_memory)

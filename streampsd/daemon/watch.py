@@ -25,6 +25,8 @@ _MOST_SEGMENTS = 16
 """In one call to a worker."""
 _MOST_UNSAVED_BYTES = 32 << 20
 """Of the journal behind the cursor. It matters when data come faster than real time."""
+_FEW_BYTES = 160 << 10
+"""Copying this much, fresh from the page cache, costs the loop less than handing it to a thread."""
 _FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 600.0
 
 
@@ -117,10 +119,7 @@ class Watch:
         async with plant.slots:
             if self._stopped.is_set() and not cursor.holding:
                 return
-            segments = await plant.on_disk(cursor.take, self._batch)
-            while cursor.skipped:
-                reason, cause, count = cursor.skipped.pop(0)
-                plant.faults.reject(reason, f"{status.name}: {cause}", count)
+            segments = await self._take()
             results = await self._step(segments) if segments else []
         results, gaps = cursor.done(results)
         status.backlog_seconds = cursor.backlog_seconds
@@ -129,6 +128,17 @@ class Watch:
             self.keeper.add(results, gaps)
         if results:
             self._show(results[-1])
+
+    async def _take(self) -> list[Segment]:
+        cursor = self._cursor
+        if self.files.journal.end - cursor.position <= _FEW_BYTES:
+            segments = cursor.take(self._batch)
+        else:
+            segments = await self._plant.on_disk(cursor.take, self._batch)
+        while cursor.skipped:
+            reason, cause, count = cursor.skipped.pop(0)
+            self._plant.faults.reject(reason, f"{self.status.name}: {cause}", count)
+        return segments
 
     async def _step(self, segments: list[Segment]) -> list[Result]:
         status = self.status

@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import signal
 import socket
 import struct
 import sys
@@ -58,8 +57,6 @@ def _leave_with_parent() -> None:
 
 
 def main() -> None:
-    # A service manager signals every process of the service; the parent decides when to stop.
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
     threading.Thread(target=_leave_with_parent, daemon=True).start()
     link = socket.socket(fileno=int(sys.argv[1]))
     try:

@@ -22,7 +22,7 @@ class Checkpoint:
     position: int = 0
     """In the journal: all before it is in the store or in this state."""
     settings: str = ""
-    """As JSON, those that differ from the defaults."""
+    """As JSON: the channel, and the settings that differ from the defaults."""
     assembler: AssemblerState | None = None
     monitor: bytes | None = None
     """An encoded `MonitorState`, which only workers open."""

@@ -65,8 +65,9 @@ def _flatten(value: Any, blobs: _Blobs) -> Any:
         return blobs.add(memoryview(value))
     if isinstance(value, np.bool_ | np.integer):
         return value.item()
-    if dataclasses.is_dataclass(value):
-        return {name: _flatten(getattr(value, name), blobs) for name in _fields(type(value))}
+    kind: Any = type(value)
+    if dataclasses.is_dataclass(type(value)):
+        return {name: _flatten(getattr(value, name), blobs) for name in _fields(kind)}
     raise TypeError(f"a {type(value).__name__} cannot be saved")
 
 
@@ -98,7 +99,7 @@ def _build(hint: Any, tree: Any, blobs: memoryview) -> Any:
         return tree
     if dataclasses.is_dataclass(kind):
         saved = _expect(tree, dict)
-        fields = _fields(kind).items()
+        fields = _fields(hint).items()
         return hint(
             **{key: _build(each, saved[key], blobs) for key, each in fields if key in saved}
         )

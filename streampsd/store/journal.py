@@ -65,7 +65,7 @@ class Journal:
         self._recover()
         if self.end < consumed:
             while self._starts:
-                self._path(self._starts.pop()).unlink()
+                os.unlink(self._path(self._starts.pop()))
             self.end = consumed
 
     @property
@@ -100,8 +100,9 @@ class Journal:
         """From `position` on. Damaged bytes are skipped, and leave a hole in the positions."""
         while span := self._span(position):
             file_start, position, stop = span
-            with open(self._path(file_start), "rb", buffering=0) as file:
-                data = os.pread(file.fileno(), stop - position, position - file_start)
+            data = b""
+            with suppress(FileNotFoundError), opened(self._path(file_start), os.O_RDONLY) as file:
+                data = os.pread(file, stop - position, position - file_start)
             yield from _records(data, position, self.channel)
             position = stop
 
@@ -111,7 +112,7 @@ class Journal:
             spent = self._starts[: max(bisect_right(self._starts, position) - 1, 0)]
             del self._starts[: len(spent)]
         for file_start in spent:
-            self._path(file_start).unlink(missing_ok=True)
+            Path(self._path(file_start)).unlink(missing_ok=True)
 
     def _span(self, position: int) -> tuple[int, int, int] | None:
         """The start of the file to read next, and the positions to read between."""
@@ -125,7 +126,7 @@ class Journal:
     def _recover(self) -> None:
         while self._starts:
             file_start = self._starts[-1]
-            path = self._path(file_start)
+            path = Path(self._path(file_start))
             data = path.read_bytes()
             if data[:3] == _MAGIC and data[3:4] > bytes([VERSION]):
                 raise InputError(
@@ -143,8 +144,9 @@ class Journal:
             path.unlink()
             self._starts.pop()
 
-    def _path(self, file_start: int) -> Path:
-        return self.folder / f"{file_start:020d}.log"
+    def _path(self, file_start: int) -> str:
+        """Text, since making a Path for every message is a measurable cost."""
+        return f"{self.folder}/{file_start:020d}.log"
 
 
 def journalled_channel(folder: Path) -> str | None:
@@ -189,7 +191,7 @@ def _records(data: bytes, position: int, channel: str) -> Iterator[Record]:
         offset = end
 
 
-def _write(path: Path, offset: int, data: bytes) -> None:
+def _write(path: Path | str, offset: int, data: bytes) -> None:
     """Durably makes `data` the end of the file, from `offset` on."""
     with opened(path, os.O_WRONLY | os.O_CREAT) as descriptor:
         try:
@@ -198,7 +200,7 @@ def _write(path: Path, offset: int, data: bytes) -> None:
             write_at(descriptor, data, offset)
             os.fsync(descriptor)
             if offset == 0:
-                sync_folder(path.parent)
+                sync_folder(os.path.dirname(path))
         except OSError:
             with suppress(OSError):
                 os.ftruncate(descriptor, offset)

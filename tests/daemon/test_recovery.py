@@ -82,8 +82,8 @@ def reopen(tmp_path):
         assert cursor.take(1) == []
         files.save(cursor.checkpoint(b"posteriors"))
 
-    def reopen(**changes):
-        files, saved = recover(config, "a", "X:A", Analysis(**changes))
+    def reopen(channel="X:A", **changes):
+        files, saved = recover(config, "a", channel, Analysis(**changes))
         files.writer.close()
         return saved
 
@@ -97,6 +97,7 @@ def test_other_settings_drop_the_posteriors_and_keep_the_samples(reopen, caplog)
     saved = reopen(memory_segments=8)
     assert (saved.monitor, encode(saved.assembler)) == (None, encode(reopen().assembler))
     assert caplog.records[0].cause == "settings changed: memory_segments"
+    assert reopen(channel="X:B").assembler is None
 
 
 @pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:-1] + b"?"])

@@ -16,7 +16,7 @@ _MOMENTS = ("storing", "receiving", "storing", "starting", "storing")
 _PARTS = 10
 
 
-def kill_run(folder, kills, seed=0):
+def kill_run(folder, kills, seed=0, progress=iter):
     """Raises AssertionError unless the store equals an unbroken run's. Returns what was done."""
     rng, tally = random.Random(seed), Counter()
     chunks = streams.cut(streams.eventful(kills * SECONDS_A_KILL, seed))
@@ -27,7 +27,7 @@ def kill_run(folder, kills, seed=0):
         # This first run subscribes, so that the broker keeps what is sent from now on.
         with Daemon(folder, broker.url, {"a": "X:A"}, **tables) as daemon:
             daemon.kill()
-            for number in range(kills):
+            for number in progress(range(kills)):
                 moment = _MOMENTS[number % len(_MOMENTS)]
                 tally[f"kills while {moment}"] += 1
                 share = chunks[number * SECONDS_A_KILL : (number + 1) * SECONDS_A_KILL]
