@@ -146,7 +146,7 @@ async def _run(config: FeederConfig, progress: _Progress) -> None:
             routes.append((name, table.create(wanted, f"{progress.identity}\n{name}"), sink))
     log.info("started", extra={"version": __version__, "broker": config.broker.url})
     async with asyncio.TaskGroup() as tasks:
-        link = tasks.create_task(keep_connected(config.broker.url, uplink.session))
+        link = tasks.create_task(keep_connected(config.broker.url, "samples out", uplink.session))
         forwarding = tasks.create_task(_forward_all(routes))
         forwarding.add_done_callback(lambda _: stop.set())
         saving = tasks.create_task(_keep_saving(progress))

@@ -175,19 +175,20 @@ async def run_apart(session: Awaitable[None]) -> None:
 
 
 async def keep_connected(
-    url: str, session: Callable[[Callable[[], None]], Awaitable[None]]
+    url: str, link: str, session: Callable[[Callable[[], None]], Awaitable[None]]
 ) -> NoReturn:
     """Run `session` again whenever it ends, backing off while it fails.
 
     It calls its argument once it is connected. A fault is logged when it starts or changes.
     """
     loop = asyncio.get_running_loop()
+    fields = {"broker": url, "link": link}
     wait, fault = _FIRST_WAIT_SECONDS, None
 
     def connected() -> None:
         nonlocal fault
         if fault:
-            log.info("the broker is back", extra={"broker": url})
+            log.info("the broker is back", extra=fields)
         fault = None
 
     while True:
@@ -197,7 +198,7 @@ async def keep_connected(
         except* (aiomqtt.MqttError, OSError, InputError) as errors:
             if cause(errors) != fault:
                 fault = cause(errors)
-                log.warning("no connection; trying again", extra={"broker": url, "error": fault})
+                log.warning("no connection; trying again", extra={**fields, "error": fault})
         if loop.time() - began > _LONGEST_WAIT_SECONDS:
             wait = _FIRST_WAIT_SECONDS
         await asyncio.sleep(wait * random.uniform(0.5, 1))

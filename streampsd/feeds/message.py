@@ -75,7 +75,7 @@ def decode(channel: str, payload: bytes) -> Chunk:
     """Read either form. Raises Rejected, and nothing else, whatever the bytes are."""
     check_channel(channel)
     if len(payload) > MOST_BYTES:
-        raise Rejected("size", f"{len(payload)} bytes is over the limit of {MOST_BYTES}")
+        raise Rejected("size", f"the message is over the limit of {MOST_BYTES} bytes")
     fields, body = _split(payload)
     samples = _listed(fields) if body is None else _raw(fields, body)
     if len(samples) == 0:

@@ -5,6 +5,7 @@ import re
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from hashlib import sha256
 from typing import Literal
 
@@ -15,6 +16,7 @@ from streampsd.errors import InputError
 from streampsd.feeds import message
 from streampsd.feeds.broker import Broker, keep_connected, until_lost
 from streampsd.feeds.protocol import Feed, FeedSettings, Selection, Sink
+from streampsd.feeds.receiver import Acknowledge, receiver
 
 MOST_WAITING_BYTES = 64 * 2**20
 """Of messages that the sink has not yet made safe."""
@@ -67,14 +69,11 @@ class MqttFeed:
 
     async def run(self, sink: Sink) -> None:
         sink.set_ready(False)
-        await keep_connected(self.broker.url, lambda connected: self._session(sink, connected))
+        await keep_connected(self.broker.url, "samples in", partial(self._session, sink))
 
     async def _session(self, sink: Sink, connected: Callable[[], None]) -> None:
         inbox = _Inbox(sink)
-        client = self.broker.client(
-            identifier=self.client_id, clean_session=False, queue_type=_handing_to(inbox.take)
-        )
-        acknowledge = manual_acknowledgement(client)
+        client, acknowledge = receiver(self.broker, self.client_id, inbox.take)
         try:
             async with client, asyncio.TaskGroup() as tasks:
                 tasks.create_task(until_lost(client))
@@ -97,26 +96,6 @@ class MqttFeed:
             for each, code in zip(filters, granted, strict=True):
                 if code != 1:
                     raise aiomqtt.MqttError(f"the broker refuses {each} at QoS 1")
-
-
-def manual_acknowledgement(client: aiomqtt.Client) -> Callable[[int, int], object]:
-    """Turn automatic acknowledgement off. The result takes a message's id and QoS.
-
-    aiomqtt has no public way to do this, so a test pins what we take from behind it.
-    """
-    paho = client._client
-    paho.manual_ack_set(True)
-    return paho.ack
-
-
-def _handing_to(take: Callable[[aiomqtt.Message], None]) -> type[asyncio.Queue[aiomqtt.Message]]:
-    """In place of aiomqtt's queue, which either grows without bound or discards."""
-
-    class Handing(asyncio.Queue[aiomqtt.Message]):
-        def put_nowait(self, item: aiomqtt.Message) -> None:
-            take(item)
-
-    return Handing
 
 
 @dataclass(frozen=True)
@@ -169,7 +148,7 @@ class _Inbox:
         self._waiting.append(_Waiting(received.mid, received.qos, size, safe))
         self._bytes += size
 
-    async def acknowledge_in_order(self, acknowledge: Callable[[int, int], object]) -> None:
+    async def acknowledge_in_order(self, acknowledge: Acknowledge) -> None:
         while True:
             while self._waiting:
                 first = self._waiting[0]

@@ -51,7 +51,7 @@ class Outbox:
         """Until cancelled."""
         async with asyncio.TaskGroup() as tasks:
             for outlet in self._outlets.values():
-                tasks.create_task(keep_connected(outlet.broker.url, outlet.session))
+                tasks.create_task(keep_connected(outlet.broker.url, "results out", outlet.session))
 
     async def drain(self, seconds: float = 3.0) -> None:
         """Before `run` is cancelled: give connected brokers a moment to take what is left."""

@@ -119,7 +119,7 @@ async def _stay_linked(uplink: Uplink, connected: asyncio.Event) -> None:
         if not connected.is_set():
             url = uplink.broker.url
             raise StreampsdError(f"cannot connect to the broker at {url}: {cause(error)}") from None
-    await keep_connected(uplink.broker.url, uplink.session)
+    await keep_connected(uplink.broker.url, "samples out", uplink.session)
 
 
 async def _deliver(uplink: Uplink, chunks: Iterator[Chunk], speed: float) -> None:

@@ -120,6 +120,25 @@ def test_bad_messages_are_counted_and_never_come_back(broker):
     asyncio.run(main())
 
 
+def test_an_oversized_message_is_never_held_whole(broker, monkeypatch):
+    """The other half of the contract with paho."""
+    monkeypatch.setattr(message, "MOST_BYTES", 2**20)
+    sizes, decode = [], message.decode
+    [(topic, good)] = numbered([1])
+    monkeypatch.setattr(message, "decode", lambda *it: sizes.append(len(it[1])) or decode(*it))
+
+    async def main():
+        async with following(broker, sink := Recorder()):
+            send_raw(broker, [(topic, good + bytes(2**25)), (topic, good.ljust(2**20))])
+            await until(lambda: len(sizes) == 2)
+        assert sink.rejected[0] == "size"
+        assert "size" not in sink.rejected[1:]
+
+    asyncio.run(main())
+    assert 2**20 < sizes[0] < 2**22
+    assert sizes[1] == 2**20
+
+
 def test_readiness_follows_the_broker(broker, caplog):
     async def main():
         broker.stop()
