@@ -187,6 +187,8 @@ def _diagnostics(row: Row) -> Iterator[Reading]:
 def _derived(row: Row, rms_bands: tuple[tuple[float, float], ...]) -> Iterator[Reading]:
     names = [f"{low:g}-{high:g}" for low, high in rms_bands]
     for bound, reach, rms in zip(BOUNDS, row.bns_range_mpc, row.band_rms, strict=True):
-        yield "bns_range_mpc", {"bound": bound}, reach
+        # While not observing, the rolling posterior stands still, and its range would look healthy.
+        if not row.flags & Flag.NOT_OBSERVING:
+            yield "bns_range_mpc", {"bound": bound}, reach
         for band, value in dict(zip(names, rms, strict=True)).items():
             yield "band_rms", {"band": band, "bound": bound}, value

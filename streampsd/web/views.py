@@ -13,7 +13,7 @@ from streampsd.gpstime import unix_from_gps
 from streampsd.products.describe import detail
 from streampsd.rows import Flag, Row
 from streampsd.status import MonitorStatus
-from streampsd.store.part import read_parts
+from streampsd.store.part import Part, read_parts
 from streampsd.store.reader import MonitorReader
 from streampsd.store.spectrogram import Spectrogram, spectrogram
 from streampsd.store.spectrum import Spectrum
@@ -62,14 +62,15 @@ class MonitorView:
             return {"rows": 0, "events": [], "baseline": None}
         baseline, events = reader.baseline(), reader.recent_events(_EVENTS_LISTED)
         changes = [event for event in events if event.kind == "change"]
-        change = changes[-1] if changes else self.monitor.last_change
+        change = self.monitor.last_change or (changes[-1] if changes else None)
+        end, duration = self._present(reader) if reader.rows else (None, None)
         return {
             "rows": reader.rows,
             "events": _listed(events),
             "last_change": change and _listed([change])[0],
-            "end": reader.end_gps and unix_from_gps(reader.end_gps),
+            "end": None if end is None else unix_from_gps(end),
             "baseline": baseline and unix_from_gps(baseline.gps_end),
-            "segment_seconds": reader.parts[-1].duration if reader.parts else None,
+            "segment_seconds": duration,
         }
 
     def spectrum(self) -> Json | None:
@@ -96,11 +97,14 @@ class MonitorView:
         }
 
     def history(self, segments: int, reference: Reference) -> Json | None:
-        """The time of so many segments, up to the newest stored one."""
+        """The time of so many segments, up to the newest."""
         reader = self._reader()
-        if reader is None or (end := reader.end_gps) is None:
+        if reader is None or not reader.rows:
             return None
-        start = end - segments * reader.parts[-1].duration
+        end, duration = self._present(reader)
+        start = end - segments * duration
+        if not (found := reader.rows_in(start, end)):
+            return None
         picture = spectrogram(reader, start, end, _COLUMNS, _BANDS)
         events = list(reader.events(start, end))
         if reference == "baseline" and (baseline := reader.baseline()) is not None:
@@ -113,7 +117,7 @@ class MonitorView:
             "frequency_edges": picture.frequency_edges.tolist(),
             "decibels": _plain(10 * (picture.log10_psd - level).T, 1),
             "events": _marked(_listed(events)),
-            **_trends(reader, start, end),
+            **_trends(found),
         }
 
     def around(self, event_id: str, gps: float) -> Json | None:
@@ -130,6 +134,13 @@ class MonitorView:
             "before": before and _curve(before),
             "after": after and _curve(after, before),
         }
+
+    def _present(self, reader: MonitorReader) -> tuple[float, float]:
+        """The newest row's end and length. A stored row may lie later, if a clock was wrong."""
+        if self.monitor.latest is not None and self.monitor.plan is not None:
+            gps, duration = self.monitor.latest.row.gps_start, self.monitor.plan.duration
+            return gps + duration, duration
+        return reader.end_gps or 0.0, reader.parts[-1].duration
 
     def _reader(self) -> MonitorReader | None:
         parts = read_parts(self.store, self.monitor.name)
@@ -202,27 +213,27 @@ def _initial(picture: Spectrogram, events: list[Event]) -> Floats:
     return np.array([np.median(first) if len(first) else np.nan for first in firsts])
 
 
-def _trends(reader: MonitorReader, start: float, end: float) -> Json:
-    """On the newest frequency grid, since the bands belong to it."""
-    part = reader.parts[-1]
-    rows = part.rows_in(start, end)
-    stride = -(-len(rows) // (4 * _COLUMNS))
-    rows = rows[(len(rows) - 1) % stride :: stride]
-    gps = part.values("gps_start", rows)
-    # A point of NaN breaks the curves at each gap.
-    gaps = np.flatnonzero(np.diff(gps) > (stride + 0.5) * part.duration) + 1
-    times = np.insert(gps, gaps, gps[gaps]) + part.duration / 2
-    reach, rms = (
-        np.insert(part.values(name, rows).astype(float), gaps, np.nan, axis=0)
-        for name in ("bns_range_mpc", "band_rms")
+def _trends(found: list[tuple[Part, range]]) -> Json:
+    """Of the rows that have the newest bands, thinned so that the newest row stays."""
+    newest = found[-1][0]
+    found = [(part, rows) for part, rows in found if part.rms_bands == newest.rms_bands]
+    stride = -(-sum(len(rows) for _, rows in found) // (4 * _COLUMNS))
+    gps, flags, reach, rms = (
+        np.concatenate([part.values(name, rows[::-stride][::-1]) for part, rows in found])
+        for name in ("gps_start", "flags", "bns_range_mpc", "band_rms")
     )
+    is_strain = np.isfinite(reach).any()
+    reach[flags & int(Flag.NOT_OBSERVING) != 0] = np.nan
+    # A point of NaN breaks the curves at each gap.
+    gaps = np.flatnonzero(np.diff(gps) > (stride + 0.5) * newest.duration) + 1
+    times = np.insert(gps, gaps, gps[gaps]) + newest.duration / 2
     with np.errstate(divide="ignore"):
-        log10_rms = np.log10(rms)
+        log10_rms = np.log10(np.insert(rms, gaps, np.nan, axis=0))
     return {
         "times": [unix_from_gps(time) for time in times],
-        "range_mpc": _plain(reach.T) if np.isfinite(reach).any() else None,
+        "range_mpc": _plain(np.insert(reach, gaps, np.nan, axis=0).T) if is_strain else None,
         "rms": [
             {"band": f"{low:.4g}-{high:.4g} Hz", "quantiles": _plain(log10_rms[:, :, index].T)}
-            for index, (low, high) in enumerate(part.rms_bands)
+            for index, (low, high) in enumerate(newest.rms_bands)
         ],
     }

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from streampsd.gpstime import unix_from_gps
+from streampsd.rows import Flag
+from streampsd.status import MonitorStatus
 from streampsd.store.baseline import pin_baseline
 from streampsd.store.layout import side_folder
 from streampsd.store.reader import open_monitor
@@ -59,10 +61,29 @@ def test_trends_break_at_a_gap_and_a_short_span_holds_the_newest_rows(url):
     assert short["events"] == []
 
 
+def test_time_that_is_not_observing_has_no_range(url, status):
+    row = status.monitors["h1"].latest = results.result(42, flags=Flag.NOT_OBSERVING)
+    results.write(status.store, [row])
+    history = ask(url, "history", segments=2, reference="start")
+    assert history["range_mpc"][1] == [100, None]
+    assert ask(url, "status")["monitor"]["row"]["flags"] == ["not observing"]
+    metrics = get(f"{url}/metrics")[1]
+    assert 'streampsd_observing{monitor="h1"} 0.0' in metrics
+    assert "streampsd_bns_range_mpc{" not in metrics and "streampsd_band_rms{" in metrics
+
+
+def test_a_row_from_a_wrong_clock_does_not_hold_the_history_in_the_future(url, status):
+    newest = status.monitors["h1"].latest = results.result(42)
+    results.write(status.store, [results.result(10**6), newest])
+    history = ask(url, "history", segments=3, reference="start")
+    assert history["time_edges"] == [unix_from_gps(START + 4 * row) for row in range(40, 44)]
+    assert history["range_mpc"][1] == [100] * 3
+
+
 def test_a_long_span_is_thinned_and_keeps_its_changes(tmp_path):
     events = [results.change(START + 10), *(results.gap(START + 20 + n) for n in range(400))]
     store = results.write(tmp_path / "psd.zarr", results.results(range(1000)), events)
-    with serving(status_of(store, live_monitor())) as url:
+    with serving(status_of(store, MonitorStatus("h1", "X1:A", results.SETTINGS))) as url:
         history = ask(url, "history", segments=21600, reference="rolling")
     assert len(history["time_edges"]) == 241
     assert (len(history["times"]), history["times"][-1]) == (500, unix_from_gps(START + 3998))

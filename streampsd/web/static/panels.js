@@ -104,7 +104,9 @@ function showFigures(monitor, now) {
   const row = monitor?.row;
   if (!row) return ["range", "probability", "pool", "segment"].forEach((id) => tile(id));
   $("range").hidden = !row.range_mpc;
-  if (row.range_mpc) {
+  if (row.flags.includes("not observing")) {
+    tile("range", "–", "not observing");
+  } else if (row.range_mpc) {
     const [low, median, high] = row.range_mpc.map((value) => figure(value, row.range_mpc[1]));
     tile("range", `${median} Mpc`, `${low} to ${high} (90%)`);
   }
