@@ -46,9 +46,9 @@ class BSpline(DirichletMixture):
 
     STREAM: ClassVar[dict[str, Any]] = {
         "temperatures": 4,
-        "swap_every": 2,
+        "swap_every": 3,
         "burn_in": 40,
-        "max_sweeps": 2000,
+        "max_sweeps": 3000,
     }
 
     def bind(self, data: Ordinates) -> "_Sampler":

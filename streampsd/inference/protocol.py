@@ -74,7 +74,7 @@ class Engine(ABC):
     ess: Target = 400.0
     """Sampling stops once every cell has this effective sample size."""
     max_sweeps: Budget = 20_000
-    """The budget at each temperature, burn-in included."""
+    """The budget, burn-in included. Each hotter chain adds a third as many sweeps."""
     burn_in: Count = 25
     """The fewest sweeps that a warm chain discards. A cold one discards four times as many."""
     temperatures: Annotated[int, Field(ge=1, le=64)] = 1

@@ -13,8 +13,10 @@ import numpy as np
 
 from streampsd.arrays import Floats
 from streampsd.inference.protocol import Arrays, Ordinates, Sampler, Sweeps
+from streampsd.inference.whittle import log_likelihood
 
-_SWAP_RATE = 0.35
+_HOT_SHARE = 1 / 3  # of the sweeps: for the same cost, rung 0 mixes better than with equal shares
+_SWAP_RATE = 0.45
 _GAIN = 0.1
 _FIRST_GAP = 0.5
 _GAP_RANGE = (0.02, 2.0)
@@ -107,22 +109,18 @@ class Tempered:
 
         def move(rung: int) -> Sweeps:
             chain, tuning = ladder.chains[rung], ladder.tunings[rung]
+            own = math.ceil(_HOT_SHARE * sweeps) if rung else sweeps
             return self._sampler.advance(
-                chain, tuning, betas[rung], sweeps, self._streams[rung], adapt
+                chain, tuning, betas[rung], own, self._streams[rung], adapt
             )
 
         moved = list(self._each(move, range(len(betas))))
-        fits = self._log_likelihoods(np.array([part.log_psd[-1] for part in moved]))
+        fits = log_likelihood(np.array([part.log_psd[-1] for part in moved]), self._data).tolist()
         for pair in range(self._rounds % 2, len(betas) - 1, 2):
             log_ratio = (betas[pair] - betas[pair + 1]) * (fits[pair + 1] - fits[pair])
             self._swap(pair, 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0)), adapt)
         self._rounds += 1
         return moved[0]
-
-    def _log_likelihoods(self, log_psd: Floats) -> list[float]:
-        # With no data under it, a hot chain may roam beyond the range of exp.
-        inverse = np.exp(np.minimum(-log_psd, 500.0))
-        return (-(log_psd + self._data.power * inverse) @ self._data.count).tolist()
 
     def _swap(self, pair: int, probability: float, adapt: bool) -> None:
         chains, gaps = self._ladder.chains, self._ladder.gaps
