@@ -30,14 +30,15 @@ _AS_PUBLISHED = {"prewhiten": False, "ess": 100.0}
 """No taper and no prewhitening, as in the papers. A median needs few draws."""
 _GP = {"engine": "gp", **_AS_PUBLISHED}
 _SPLINE = {"engine": "smoothing-spline", **_AS_PUBLISHED}
+_BERNSTEIN = {"engine": "bernstein", "max_sweeps": 2000, **_AS_PUBLISHED}
 _PSPLINE = {"engine": "pspline", "knots": "equal", **_AS_PUBLISHED}
 
 METHODS: dict[str, dict[str, Any]] = {
     "logspline": {},
     "logspline, not prewhitened": {"prewhiten": False},
-    "bspline": {"engine": "bspline", **_AS_PUBLISHED},
-    "bernstein": {"engine": "bernstein", **_AS_PUBLISHED},
-    "bernstein, decay 0.05": {"engine": "bernstein", "size_decay": 0.05, **_AS_PUBLISHED},
+    "bspline": {"engine": "bspline", "max_sweeps": 2500, **_AS_PUBLISHED},
+    "bernstein": _BERNSTEIN,
+    "bernstein, Choudhuri's prior": {"size_prior": "square", "size_decay": 0.05, **_BERNSTEIN},
     "pspline, order 1": {"order": 1, **_PSPLINE},
     "pspline, order 2": {"order": 2, **_PSPLINE},
     "pspline, order 3": {"order": 3, **_PSPLINE},
@@ -53,7 +54,7 @@ METHODS: dict[str, dict[str, Any]] = {
 }
 _OURS = {"logspline": (), "logspline, not prewhitened": ()}
 _MORE_SERIES = 4
-"""For the default engine, which is compared with the best published figures."""
+"""For the default engine's IAE, which scatters widely and is held against the best figures."""
 
 Cell = tuple[str, int]
 
@@ -114,7 +115,7 @@ TABLES = [
         "Mean integrated absolute error",
         "iae",
         _cells(["AR(3)"], [64, 128, 256, 512]),
-        {**_OURS, "bernstein, decay 0.05": [0.7972, 0.6303, 0.5376, 0.4480]},
+        {**_OURS, "bernstein, Choudhuri's prior": [0.7972, 0.6303, 0.5376, 0.4480]},
     ),
     Table(
         "Mean RMSE of the natural log",
@@ -193,7 +194,8 @@ def render(table: Table, methods: Sequence[str], wanted: int) -> str:
     header = ["", *(f"{process} {n}" for process, n in table.columns)]
     lines = [header, ["---"] * len(header)]
     for method, figures in table.published.items():
-        count = wanted * (_MORE_SERIES if method == "logspline" else 1) * (method in methods)
+        more = method == "logspline" and table.measure == "iae"
+        count = wanted * (_MORE_SERIES if more else 1) * (method in methods)
         padded = [*figures, *[None] * len(table.columns)]
         entries = [
             _entry(table, results(method, cell, count), figure)

@@ -44,7 +44,7 @@ class LogSpline(Engine):
     STREAM: ClassVar[dict[str, Any]] = {
         "size": 24,
         "knots": "equal",
-        "order": 1,
+        "order": 2,  # Order 1 errs less on a flat ratio, but its 90% intervals cover 96%.
         "ess": 200.0,
         "max_sweeps": 4000,
         "burn_in": 16,

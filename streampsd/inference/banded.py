@@ -2,12 +2,8 @@
 
 import math
 
-from numba import njit
-
 from streampsd.arrays import Floats, Ints
-from streampsd.inference.whittle import VECTOR_MATH
-
-kernel = njit(cache=True, fastmath=VECTOR_MATH, error_model="numpy", nogil=True)
+from streampsd.inference.compiled import kernel
 
 
 @kernel

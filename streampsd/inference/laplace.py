@@ -6,8 +6,8 @@ import numpy as np
 
 from streampsd.arrays import Floats, Ints
 from streampsd.inference import banded
-from streampsd.inference.banded import kernel
 from streampsd.inference.bases import BANDS, SplineBasis
+from streampsd.inference.compiled import kernel
 from streampsd.inference.whittle import misfit
 
 _MOST_ITERATIONS = 200

@@ -14,7 +14,7 @@ import numpy as np
 
 from streampsd.arrays import Floats, Ints
 from streampsd.inference import banded
-from streampsd.inference.banded import kernel
+from streampsd.inference.compiled import kernel
 from streampsd.inference.laplace import energy
 from streampsd.inference.protocol import Arrays, Sweeps
 from streampsd.inference.whittle import misfit
