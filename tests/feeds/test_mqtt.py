@@ -1,5 +1,6 @@
 import asyncio
 import logging
+import signal
 from contextlib import asynccontextmanager
 
 import numpy as np
@@ -158,6 +159,17 @@ def test_readiness_follows_the_broker(broker, caplog):
     assert {record.name for record in caplog.records} == {"streampsd.feeds.broker"}
 
 
+def test_it_can_be_stopped_while_broker_and_disk_both_hang(broker):
+    async def main():
+        async with following(broker, sink := Recorder(stalled=True)) as task:
+            send_raw(broker, numbered([1]))
+            await until(lambda: sink.chunks)
+            broker.process.send_signal(signal.SIGSTOP)
+        assert task.cancelled()
+
+    asyncio.run(main())
+
+
 def test_a_sink_that_fails_gets_the_message_again(broker):
     async def main():
         async with following(broker, sink := Recorder(stalled=True)):
@@ -250,6 +262,10 @@ def test_certificates_are_checked_both_ways(tmp_path):
         publish([1], broker.url, ca_file=broker.ca_file, **own, **series)
         with pytest.raises(StreampsdError, match="certificate verify failed"):
             publish([1], broker.url, **own, **series)
+        with pytest.raises(StreampsdError, match="Hostname mismatch"):
+            publish(
+                [1], f"mqtts://localhost:{broker.port}", ca_file=broker.ca_file, **own, **series
+            )
         with pytest.raises(StreampsdError, match="cannot connect"):
             publish([1], broker.url, ca_file=broker.ca_file, **series)
         with pytest.raises(InputError, match=r"ca_file .*absent\.pem: No such file"):

@@ -1,0 +1,136 @@
+"""Many simulated channels, a real Mosquitto and a real daemon, with their costs in view."""
+
+import os
+import re
+import time
+from collections import defaultdict
+from contextlib import contextmanager
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import paho.mqtt.client as paho
+import psutil
+
+from streampsd.feeds import message
+from streampsd.feeds.simulator import Simulator
+from streampsd.samples import Chunk
+from tests.support.broker import Mosquitto
+from tests.support.daemon import Daemon
+from tests.support.streams import SEGMENT_SECONDS, START, quiet
+
+NOISE_SECONDS = 1200
+
+_GPS = re.compile(rb'"gps_start":([\d.]+)')
+
+
+def noise(rate):
+    """Detector noise with its lines as float64, or a slow sensor's as float32."""
+    if rate >= 1024:
+        return Simulator(rate).read(NOISE_SECONDS * rate)
+    return quiet(NOISE_SECONDS, rate=rate).astype(np.float32)
+
+
+@contextmanager
+def site(samples, rate, flush_interval, workers=None, **analysis):
+    monitors = {"aux": {"pattern": "*", **analysis}}
+    tables = {
+        "store": {"flush_interval": flush_interval},
+        "daemon": {"max_channels": 100_000},
+        "executor": {"workers": workers} if workers else {},
+    }
+    with (
+        TemporaryDirectory() as folder,
+        Mosquitto(folder, persistence=False, settings=["max_inflight_messages 200"]) as broker,
+        Daemon(folder, broker.url, monitors, **tables) as daemon,
+    ):
+        running = Site(broker, daemon, samples, rate)
+        try:
+            yield running
+        finally:
+            running.client.disconnect()
+            running.client.loop_stop()
+
+
+class Site:
+    """A segment counts as done when its rolling PSD comes back through the broker."""
+
+    def __init__(self, broker, daemon, samples, rate):
+        self.broker, self.daemon, self.samples, self.rate = broker, daemon, samples, rate
+        self.sent = []
+        """Seconds of data, for each channel."""
+        self.done = defaultdict(list)
+        """For each channel: seconds of data analysed, and when we heard so."""
+        self.client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+        self.client.max_inflight_messages_set(200)
+        self.client.on_message = self._heard
+        self.client.connect("127.0.0.1", broker.port)
+        self.client.subscribe(f"{message.PSD}#")
+        self.client.loop_start()
+
+    def _heard(self, _client, _data, received):
+        seconds = float(_GPS.search(received.payload)[1]) - START + SEGMENT_SECONDS
+        self.done[int(received.topic.rpartition("-")[2])].append((seconds, time.monotonic()))
+
+    def send(self, channel, seconds):
+        # Each channel reads the noise from a place of its own.
+        first = (channel * 997) % (len(self.samples) // 2) + self.sent[channel] * self.rate
+        samples = self.samples[first : first + seconds * self.rate]
+        assert len(samples) == seconds * self.rate, "the noise has run out"
+        chunk = Chunk(f"X1:AUX-{channel}", START + self.sent[channel], self.rate, samples)
+        self.client.publish(message.topic(message.DATA, chunk.channel), message.encode(chunk), 1)
+        self.sent[channel] += seconds
+
+    def analysed(self, channel):
+        return self.done[channel][-1][0] if self.done[channel] else 0
+
+    @property
+    def waiting_seconds(self):
+        return sum(sent - self.analysed(channel) for channel, sent in enumerate(self.sent))
+
+    def grow(self, channels, history_seconds):
+        """Add channels, each with enough of a past that its state has its full size."""
+        while len(self.sent) < channels:
+            self.sent.append(0)
+            self.send(len(self.sent) - 1, history_seconds)
+            self.daemon.wait_for(lambda: self.waiting_seconds <= 24 * history_seconds)
+        self.settle()
+
+    def settle(self):
+        self.daemon.wait_for(lambda: self.waiting_seconds == 0, "the daemon to catch up")
+
+    def follow(self, seconds):
+        """One message a second from each channel, all at the same instant, as frames give them.
+
+        Returns the lags, as (segment, channel): from a segment's last sample to its PSD.
+        """
+        before, began = list(self.sent), time.monotonic()
+        for second in range(seconds):
+            time.sleep(max(began + second - time.monotonic(), 0))
+            for channel in range(len(self.sent)):
+                self.send(channel, 1)
+        self.settle()
+
+        def lag(channel, end):
+            heard = next(at for done, at in self.done[channel] if done >= before[channel] + end)
+            return heard - (began + end - 1)
+
+        ends = range(SEGMENT_SECONDS, seconds + 1, SEGMENT_SECONDS)
+        return np.array([[lag(channel, end) for channel in range(len(before))] for end in ends])
+
+    def cpu_seconds(self):
+        parts = {
+            "daemon": [psutil.Process(self.daemon.process.pid)],
+            "workers": self.daemon.workers,
+            "broker": [psutil.Process(self.broker.process.pid)],
+            "sender": [psutil.Process(os.getpid())],
+        }
+        return {name: sum(sum(p.cpu_times()[:2]) for p in part) for name, part in parts.items()}
+
+    def memory_bytes(self):
+        """Of the daemon's own process, which holds all that grows with channels, and of all."""
+        own = psutil.Process(self.daemon.process.pid).memory_info().rss
+        return own, own + sum(worker.memory_info().rss for worker in self.daemon.workers)
+
+    def spectra_bytes(self):
+        """The rest of a store is about a hundred bytes a row, in files made ahead of need."""
+        return sum(path.stat().st_size for path in self.daemon.store.glob("*/log10_*/c*"))
