@@ -3,7 +3,7 @@
 import math
 import shutil
 from collections import Counter, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ from streampsd.conditioning.assembler import Assembler
 from streampsd.conditioning.plan import plan_for
 from streampsd.daemon.executors import Pool
 from streampsd.daemon.steps import Stepped, advance
-from streampsd.errors import InputError
+from streampsd.errors import InputError, StreampsdError
 from streampsd.events import Event
 from streampsd.feeds.files import Recording
 from streampsd.rows import Flag, Result
@@ -24,7 +24,8 @@ from streampsd.store.reader import open_monitor
 from streampsd.store.writer import MonitorWriter
 
 _BATCH_SEGMENTS = 64
-_BATCH_SAMPLES = 2**20
+_BATCH_SAMPLES = 2**18
+_CLUSTER_PATIENCE_SECONDS = 15
 _EVENTS_KEPT = 8
 
 Progress = Callable[[float], object]
@@ -97,7 +98,7 @@ def check(jobs: list[Job], store: Path, keep_channels: bool) -> None:
 def run(jobs: list[Job], store: Path, pool: Pool | None, progress: Progress) -> list[Tally]:
     """Steps run in this process if there is no pool. Bad input leaves nothing new behind."""
     tallies = [Tally(job) for job in jobs]
-    with _removed_on_bad_input(store) as made, ExitStack() as stack:
+    with _removed_on_failure(store) as made, ExitStack() as stack:
         waiting = deque(tallies)
         flying: dict[Future[Stepped], _Work] = {}
 
@@ -112,13 +113,23 @@ def run(jobs: list[Job], store: Path, pool: Pool | None, progress: Progress) -> 
                 work = stack.enter_context(closing(_Work(tally, store)))
                 made += [tally.job.name] * is_new
                 go_on(work)
-            for future in wait(flying, return_when=FIRST_COMPLETED).done:
+            for future in _next_done(flying, pool):
                 work = flying.pop(future)
                 progress(work.store(future.result()))
                 go_on(work)
         if not any(tally.rows for tally in tallies):
             raise InputError(f"{jobs[0].recording.source}: {why_no_rows(tallies[0])}")
     return tallies
+
+
+def _next_done(flying: Collection[Future[Stepped]], pool: Pool | None) -> set[Future[Stepped]]:
+    """The pool would wait for a lost cluster for ever, and here a person is waiting too."""
+    while True:
+        done = wait(flying, _CLUSTER_PATIENCE_SECONDS, FIRST_COMPLETED).done
+        if done or not flying:
+            return done
+        if pool and pool.error:
+            raise StreampsdError(pool.error)
 
 
 def why_no_rows(tally: Tally) -> str:
@@ -208,14 +219,19 @@ def _writer(job: Job, store: Path) -> MonitorWriter:
 
 
 @contextmanager
-def _removed_on_bad_input(store: Path) -> Iterator[list[str]]:
-    """Gives a list for the monitors that this run makes. Nothing else is removed."""
+def _removed_on_failure(store: Path) -> Iterator[list[str]]:
+    """Gives a list for the monitors that this run makes. Nothing else is removed.
+
+    Their rows are kept if the fault was not the input's, as on an interrupt.
+    """
     new_store = not store.exists()
     made: list[str] = []
     try:
         yield made
-    except InputError:
+    except BaseException as error:
         for name in made:
+            if not isinstance(error, InputError) and open_monitor(store, name).rows:
+                continue
             number = 1
             while (folder := layout.part_folder(store, name, number)).is_dir():
                 shutil.rmtree(folder)

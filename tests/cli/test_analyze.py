@@ -3,6 +3,7 @@ import pytest
 
 from streampsd.cli import main
 from streampsd.store.reader import monitors, open_monitor
+from tests.support.cluster import Cluster
 from tests.support.daemon import Daemon
 from tests.support.frames import AUX, GPS, STATE, STRAIN, frame_name, strain, write_second
 from tests.support.gwosc import write_gwosc
@@ -69,6 +70,22 @@ def test_channels_spread_over_workers_give_the_rows_of_one_process(analyze, fram
     for name in (STRAIN, AUX):
         assert len(rows(tmp_path / "2", name)[0]) == 8
         assert rows(tmp_path / "1", name) == rows(tmp_path / "2", name)
+
+
+def test_a_dask_cluster_gives_the_same_rows_or_says_that_it_is_absent(
+    analyze, hdf5, tmp_path, monkeypatch
+):
+    with Cluster(tmp_path) as cluster:
+        with monkeypatch.context() as patch:
+            patch.setattr("streampsd.daemon.batch._CLUSTER_PATIENCE_SECONDS", 0.1)
+            status, _, err = analyze(hdf5, "--dask", cluster.address, out="dask")
+        assert status == 1 and cluster.address in err and not (tmp_path / "dask").exists()
+        monkeypatch.setattr("streampsd.daemon.batch._CLUSTER_PATIENCE_SECONDS", 120)
+        cluster.start_scheduler()
+        cluster.start_worker()
+        assert analyze(hdf5, "--dask", cluster.address, out="dask")[0] == 0
+    analyze(hdf5)
+    assert rows(tmp_path / "dask") == rows(tmp_path / "psd.zarr")
 
 
 def test_a_gated_frames_feed_with_a_restart_gives_the_rows_of_analyze(analyze, frames, tmp_path):

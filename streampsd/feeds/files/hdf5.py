@@ -24,6 +24,7 @@ _GWOSC_STRAIN = "strain/Strain"
 class _Dataset:
     location: str
     count: int
+    chunk_bytes: int
     start: float | None
     rate: float | None
     unit: str
@@ -40,7 +41,8 @@ def contents(path: Path) -> Contents:
         rate, time_unit = rate_of(path, dataset.rate, given)
 
         def chunks() -> Iterator[Chunk]:
-            with _opened(path) as file:
+            # It is read once, in order, so a cache of more than one chunk is wasted.
+            with _opened(path, dataset.chunk_bytes) as file:
                 read = file[dataset.location].__getitem__
                 yield from sliced(channel, dataset.start or 0.0, rate, dataset.count, read)
 
@@ -53,9 +55,9 @@ def contents(path: Path) -> Contents:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[h5py.File]:
+def _opened(path: Path, cache_bytes: int = 0) -> Iterator[h5py.File]:
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with h5py.File(path, "r", locking=False, rdcc_nbytes=cache_bytes) as file:
             yield file
     except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
         cause = "is cut short" if "truncated" in str(error) else f"is damaged ({error})"
@@ -81,6 +83,7 @@ def _datasets(file: h5py.File, detector: str) -> dict[str, _Dataset]:
         found[location if name in found else name] = _Dataset(
             location,
             len(node),
+            node.chunks[0] * node.dtype.itemsize if node.chunks else 0,
             None if start is None else start * seconds,
             1 / (step * seconds) if step else _number(attributes, _RATES),
             _text(attributes.get("unit", attributes.get("Yunits", ""))),
