@@ -13,6 +13,7 @@ from streampsd.inference.protocol import Arrays, Diagnostics, Engine, Fit, Ordin
 from streampsd.inference.tempering import Ladder, Tempered
 
 _MOST_RHAT = 1.1
+_MOST_FIRST_SCORE = 4.0
 _COLD_FACTOR = 4
 _BLOCK_VALUES = 2**20
 _KEPT_VALUES = 2**22
@@ -54,6 +55,13 @@ def _fits(warm: Arrays, stamp: Floats) -> bool:
     return not any(np.isnan(values).any() for values in warm.values())
 
 
+def _starts_far_out(draws: Floats) -> bool:
+    """R-hat misses a short transient, however large: it widens the first half as it shifts it."""
+    late = draws[len(draws) // 2 :: len(draws) // 64 + 1]
+    scores = (draws[0] - late.mean(axis=0)) / np.maximum(late.std(axis=0), 1e-9)
+    return bool(np.mean(scores**2) > _MOST_FIRST_SCORE**2)
+
+
 class _Run:
     """Counts the sweeps, and keeps the draws since burn-in, evenly thinned to bound memory."""
 
@@ -75,7 +83,8 @@ class _Run:
             self._forget()
             self._draw(max(math.ceil(1.5 * self._engine.ess), 2 * burn_in))
             burn_in *= 2
-            if self._rhat <= _MOST_RHAT or self._spent + burn_in > budget // 2:
+            settled = self._rhat <= _MOST_RHAT and not _starts_far_out(self.draws)
+            if settled or self._spent + burn_in > budget // 2:
                 return
 
     def finish(self) -> None:
