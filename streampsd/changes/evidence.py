@@ -69,11 +69,11 @@ class Evidence:
         """A range in up to four parts of about equal weight, none of them small."""
         sums = np.cumsum(self.weights[cells])
         count = int(np.clip(sums[-1] // _LEAST_PART, 1, 4))
-        inner = cells.start + np.searchsorted(sums, sums[-1] * np.arange(1, count) / count)
+        ends = cells.start + np.searchsorted(sums, sums[-1] * np.arange(1, count) / count)
         return [
-            slice(*ends)
-            for ends in pairwise(np.unique([cells.start, *inner, cells.stop]))
-            if self.weights[slice(*ends)].any()
+            slice(*pair)
+            for pair in pairwise(np.unique([cells.start, *ends, cells.stop]))
+            if self.weights[slice(*pair)].any()
         ]
 
     def contrast(self, before: slice, after: slice) -> Contrast:
@@ -84,6 +84,17 @@ class Evidence:
         best, ratio, log_factor = _clearest(sides, self.shapes, low, high, prior[allowed])
         edges = self.layout.band_edges
         return Contrast(slice(int(edges[low[best]]), int(edges[high[best]])), ratio, log_factor)
+
+    def ratio(self, cells: slice, before: slice, after: slice) -> float:
+        """The most likely common ratio, with each cell's own level fitted to both stretches."""
+        clean = self.cells[self.clean][:, cells].astype(float)
+        early, late = inner(clean[before]), inner(clean[after])
+        sums, weights = (early.sum(axis=0), late.sum(axis=0)), self.weights[cells]
+        ratio = weights @ sums[1] / (weights @ sums[0]) * len(early) / len(late)
+        for _ in range(8):
+            share = np.average(sums[1] / (sums[1] + ratio * sums[0]), weights=weights)
+            ratio *= share / max(1 - share, 1e-9) * len(early) / len(late)
+        return float(ratio)
 
     def sharpened(self, coarse: Contrast, before: slice, after: slice) -> Contrast:
         """The same, with the range's inner ends moved to the best cells nearby."""
@@ -100,6 +111,11 @@ class Evidence:
         sides = clean[before] * self.weights, clean[after] * self.weights
         best, ratio, _ = _clearest(sides, self.weights, low, high, np.zeros(len(low)))
         return Contrast(slice(int(low[best]), int(high[best])), ratio, coarse.log_bayes_factor)
+
+
+def inner(stretch: Floats) -> Floats:
+    """Without the end blocks, which may hold a part of a step."""
+    return stretch[1:-1] if len(stretch) > 4 else stretch
 
 
 def _clearest(

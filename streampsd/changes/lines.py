@@ -27,7 +27,7 @@ _AMPLITUDE = np.sqrt(np.minimum(_CONTRAST, 36)).astype(np.float32)
 # Mean amplitudes, where noise has 0.89, and the distance between them in standard errors.
 _ON, _OFF, _CLEAR = 2.4, 1.5, 6.5
 # Mean contrasts.
-_VISIBLE, _STRONG = 5.0, 14.0
+_BURIED, _VISIBLE, _STRONG = 3.0, 5.0, 14.0
 
 
 @dataclass(frozen=True)
@@ -136,48 +136,53 @@ def _line_change(lines: Lines, index: int, split: int, rose: bool, plan: Plan) -
     # The segments beside the split may hold a part of each state.
     sides = [slice(split + 1, None), slice(0, split - 1)]
     on_rows, off_rows = sides if rose else sides[::-1]
-    on, off = (_CONTRAST[lines.codes[rows]].mean(axis=0) for rows in (on_rows, off_rows))
+    on_codes, off_codes = lines.codes[on_rows], lines.codes[off_rows]
+    on, off = _CONTRAST[on_codes].mean(axis=0), _CONTRAST[off_codes].mean(axis=0)
     peak = _climb(on, index)
     log_floor = lines.log_floor[:, peak // _FLOOR_STRIDE]
-    if (
-        np.log(on[peak] / _VISIBLE)
-        < log_floor[off_rows].max() - np.median(log_floor[on_rows]) - 0.5
-    ):
+    if np.log(on[peak] / _BURIED) < log_floor[off_rows].max() - np.median(log_floor[on_rows]):
         return None
-    near = np.arange(max(peak - _NEIGHBOURS, 0), min(peak + _NEIGHBOURS + 1, len(on)))
-    gone = near[(off[near] > _VISIBLE) & (off[near] > 8 * on[near])]
+    near = slice(max(peak - _NEIGHBOURS, 0), peak + _NEIGHBOURS + 1)
+    least = max(on[peak] / 20, min(on[peak] / 2, 2 * _VISIBLE))
     frequency, previous, ends = _peak_frequency(on, peak, plan), None, [*_extent(on, peak)]
-    if len(gone):
-        other = _climb(off, int(gone[np.argmax(off[gone])]))
-        around = np.arange(min(peak, other) - 2, max(peak, other) + 3).clip(0, len(on) - 1)
-        if not _jumped(*(lines.codes[rows][:, around] for rows in sides)):
+    replaced = ((off > 2 * _VISIBLE) & (off > 8 * on))[near].any()
+    counts = [_count_peaks(codes[:, near], least) for codes in (on_codes, off_codes)]
+    if counts[0] > counts[1] and not replaced:
+        what = "appeared" if rose else "vanished"
+        if off[peak] > _VISIBLE or _may_fade(
+            lines.codes[:, max(peak - 1, 0) : peak + 2], split, rose
+        ):
             return None
-        previous = _peak_frequency(off, other, plan)
+    else:
+        what, other = "moved", near.start + int(np.argmax((off / np.maximum(on, 1))[near]))
+        other = _climb(off, other)
+        around = slice(max(min(peak, other) - 3, 0), max(peak, other) + 4)
+        if not _jumped(on_codes[:, around], off_codes[:, around]):
+            return None
+        previous, ends = _peak_frequency(off, other, plan), [*ends, *_extent(off, other)]
         if not rose:
             frequency, previous = previous, frequency
-        ends += _extent(off, other)
-    elif off[peak] > _VISIBLE or _may_fade(
-        lines.codes[:, max(peak - 1, 0) : peak + 2], split, rose
-    ):
-        return None
     # The line fills only a part of the segment at its end of the split.
     edge = split if rose else split - 1
     filled = min(np.sqrt(_CONTRAST[lines.codes[edge, peak]] / on[peak]), 1)
     gps = lines.starts[edge] + plan.duration * (1 - filled if rose else filled)
-    what = "moved" if len(gone) else "appeared" if rose else "vanished"
     low, high = plan.frequencies[[min(ends), max(ends)]].tolist()
     settled = float(lines.starts[split + 1])
     return LineChange(what, float(gps), settled, frequency, previous, low, high, float(on[peak]))
 
 
+def _count_peaks(codes: NDArray[np.uint8], least: float) -> int:
+    """In a typical segment. A line that wanders leaves the count alone."""
+    tops = (codes == maximum_filter1d(codes, 5, axis=1)) & (_CONTRAST[codes] > least)
+    tops[:, 1:] &= codes[:, 1:] != codes[:, :-1]
+    return int(np.ceil(np.median(tops.sum(axis=1))))
+
+
 def _may_fade(codes: NDArray[np.uint8], split: int, rose: bool) -> bool:
     """Whether a line that is driven by noise could have been this low, this long, by chance."""
     contrast = _CONTRAST[codes].mean(axis=1)
-    on, off = (
-        (contrast[split + 1 :], contrast[:split])
-        if rose
-        else (contrast[: split - 1], contrast[split:])
-    )
+    on = contrast[split + 1 :] if rose else contrast[: split - 1]
+    off = contrast[:split] if rose else contrast[split:]
     share = np.minimum(np.maximum(off, 1) / on.mean(), 1)
     surprise = np.sum(share - 1 - np.log(share))
     steadiness = np.clip((len(on) - 1) / (len(on) * on.var() / on.mean() ** 2 + 2), 1, 3)
@@ -196,16 +201,19 @@ def _climb(contrast: Floats, index: int) -> int:
 
 def _extent(contrast: Floats, peak: int) -> tuple[int, int]:
     """The first and the last bin of a line, with a margin."""
-    quiet: Ints = np.concatenate([[0], np.flatnonzero(contrast < 3), [len(contrast) - 1]])
+    quiet: Ints = np.concatenate([[0], np.flatnonzero(contrast < _BURIED), [len(contrast) - 1]])
     after = max(int(np.searchsorted(quiet, peak)), 1)
     return max(int(quiet[after - 1]) - 2, 0), min(int(quiet[after]) + 2, len(contrast) - 1)
 
 
-def _jumped(after: NDArray[np.uint8], before: NDArray[np.uint8]) -> bool:
-    """Whether a peak stood in one place and then in another."""
-    tracks = after.argmax(axis=1), before.argmax(axis=1)
-    steady = all(len(track) >= LASTING_SEGMENTS and np.ptp(track) <= 1 for track in tracks)
-    return steady and bool(np.abs(tracks[0][:, None] - tracks[1]).min() >= 2)
+def _jumped(one: NDArray[np.uint8], other: NDArray[np.uint8]) -> bool:
+    """Whether a peak stood still in one place, and then in another."""
+    if min(len(one), len(other)) < LASTING_SEGMENTS:
+        return False
+    weights = [_CONTRAST[codes] ** 2 for codes in (one, other)]
+    tracks = [each @ np.arange(each.shape[1]) / each.sum(axis=1) for each in weights]
+    jump = abs(tracks[0].mean() - tracks[1].mean())
+    return bool(jump > 1.5 and max(np.ptp(track) for track in tracks) < min(jump / 6, 1))
 
 
 def _peak_frequency(contrast: Floats, peak: int, plan: Plan) -> float:

@@ -12,8 +12,9 @@ from streampsd.changes.blocks import BLOCKS_A_SEGMENT
 _POINTS_A_HOP = 8
 _REACH_BLOCKS = 48
 _SLOW_BLOCKS = 6 * BLOCKS_A_SEGMENT
-# The density of an outlier's log power: in a block with a transient, and in any other.
-_DIRTY_OUTLIER, _CLEAN_OUTLIER = 3e-2, 1e-5
+# How likely an outlier is: in a block with a transient, above or below, and in any other block.
+_LOUD_OUTLIER, _QUIET_OUTLIER, _CLEAN_OUTLIER = 0.1, 3e-3, 1e-4
+_BURST_BLOCKS, _BURST_ODDS = 6, 3e-3
 # The band and the levels were fitted to the same data. Set so that the intervals cover 90%.
 _WEIGHT = 0.8
 # A sudden step in a steep spectrum clicks, which the model of a block does not know.
@@ -48,7 +49,7 @@ def step_time(
     phase = np.clip((edges[:, None] - times) / duration + 0.5, 0, 1)
     share = _share_before(phase, (1, -4 / 3, 1 / 3))
     variance_share = _share_before((phase[1:] + phase[:-1]) / 2, (1, -1.6, 0.8, -8 / 35, 1 / 35))
-    log_density = np.zeros(len(edges) - 1)
+    log_fits = np.zeros((len(edges) - 1, len(times)))
     for track in tracks:
         log_means = np.log(track.before * share + track.after * (1 - share))
         log_mean = (log_means[1:] + log_means[:-1]) / 2
@@ -57,12 +58,30 @@ def step_time(
         shapes = 1 / (variance + np.diff(log_means, axis=0) ** 2 / 12)
         error = np.minimum(np.log(track.power[near] + 1e-300) - log_mean, 100)
         fit = shapes * (error + 1 - np.exp(error)) + np.log(shapes / (2 * np.pi)) / 2
-        # A transient only adds power, so it explains no block that is too quiet.
-        outlier = np.where(~clean & (error > 0), _DIRTY_OUTLIER, _CLEAN_OUTLIER)
-        log_density += np.log(np.exp(fit) + outlier).sum(axis=1)
-    density = gaussian_filter1d(np.exp(log_density - log_density.max()), _BLUR_POINTS)
-    mass = np.cumsum(density * np.diff(edges))
+        # A transient only adds power, so it hardly explains a block that is too quiet.
+        dirty = np.where(error > 0, _LOUD_OUTLIER, _QUIET_OUTLIER)
+        outlier = np.where(clean, _CLEAN_OUTLIER, dirty) / (1 + np.abs(error)) ** 2
+        log_fits += np.log(np.exp(fit) + outlier)
+    log_density = log_fits.sum(axis=1)
+    if tracks[0].after > tracks[0].before:
+        bursts = _log_burst_factor(log_fits[0] - log_fits[-1])
+        log_density += np.repeat(bursts, _POINTS_A_HOP)[:-1]
+    mass = np.exp(log_density - log_density.max()) * np.diff(edges)
+    mass = np.cumsum(gaussian_filter1d(mass, _BLUR_POINTS))
     return np.interp(np.array([0.05, 0.5, 0.95]) * mass[-1], np.concatenate([[0], mass]), edges)
+
+
+def _log_burst_factor(gains: Floats) -> Floats:
+    """For a rise at each block: the allowance for a faint burst that ended a little earlier.
+
+    Such a burst would otherwise pull the rise back to itself. `gains` is each block's log
+    likelihood at the higher level over that at the lower.
+    """
+    sums = np.concatenate([np.full(_BURST_BLOCKS, np.inf), [0], np.cumsum(gains)])
+    starts = np.lib.stride_tricks.sliding_window_view(sums[:-1], _BURST_BLOCKS)[1:]
+    ending = np.logaddexp.reduce(sums[_BURST_BLOCKS + 1 :, None] - starts, axis=1)
+    earlier = np.concatenate([[-np.inf] * 2, np.logaddexp.accumulate(ending)])[: len(gains)]
+    return np.logaddexp(0, np.log(_BURST_ODDS) + earlier)
 
 
 def _share_before(phase: Floats, cosines: tuple[float, ...]) -> Floats:

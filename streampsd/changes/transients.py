@@ -86,7 +86,7 @@ def with_crowds(transients: list[Transient], times: Floats, layout: Layout) -> l
 
 def _usual(crowd: Sequence[Transient]) -> set[Transient]:
     most = 3 * np.median([each.snr for each in crowd])
-    return {each for each in crowd if each.snr < most}
+    return {each for each in crowd if each.snr < most and not each.part}
 
 
 def clean_blocks(times: Floats, transients: Iterable[Transient], layout: Layout) -> Mask:
@@ -130,4 +130,7 @@ def due(
             start = min(start, each.gps_low)
     if layout.duration < now - start < BLOCKS_A_SEGMENT * layout.hop:
         held_from = min(held_from, start)
-    return [each for each in new if each.gps_high < held_from]
+    # The window still hides most of a burst in the last quarter block.
+    hidden = now - layout.hop / 2
+    seen = [each for each in new if each.gps_high < hidden or each.gps < now - layout.hop]
+    return [each for each in seen if each.gps_high < held_from]

@@ -8,7 +8,7 @@ import numpy as np
 
 from streampsd.arrays import Floats
 from streampsd.changes.blocks import BLOCKS_A_SEGMENT, WINDOW_BLOCKS
-from streampsd.changes.evidence import Contrast, Evidence
+from streampsd.changes.evidence import Contrast, Evidence, inner
 from streampsd.changes.rjmcmc import Draws
 from streampsd.changes.timing import Track, is_drift, step_time
 from streampsd.changes.transients import Transient
@@ -21,7 +21,7 @@ _LASTING, _LASTING_NARROW = 13, 20
 _NARROW_SHARE, _NARROW_BINS = 0.05, 24
 _LONGEST_WAIT = 23
 _LEAST_CLEAN = 6
-_WOBBLE_BLOCKS = 12
+_WOBBLE_BLOCKS = 18
 _LOUD_RATIO = 1.5
 _CLICKING_RATIO = 3
 # A cut this near the old end of a full window has lost the data that it was judged by.
@@ -127,7 +127,7 @@ class Judge:
                 excursion = self._excursion(onset, slice(cut, resume), onset.ratio)
                 return Verdict(probability, excursion=excursion)
         # What is on its way back must first come to rest.
-        growth = math.log(net.ratio) / math.log(onset.ratio)
+        growth = math.log(net.ratio) / math.log(onset.ratio)  # 1 if the onset was all
         age = self._age(cut if 0.7 < growth < 2 else after.start)
         if (age < lasting and self._age(cut) < _LONGEST_WAIT) or (
             len(self.evidence.power) - cut < _LEAST_CLEAN
@@ -138,27 +138,53 @@ class Judge:
             return Verdict(0.0)
         if after.start == cut and is_drift(*self._clean_series(net), cut):
             return Verdict(0.0, drift_gps=self._time(cut))
-        net = self.evidence.sharpened(net, before, after)
-        # Two blocks may hold a part of a sudden step. More are a slope, or a level of their own.
-        level_between = growth < 2 and last - cut >= _LEAST_CLEAN
-        low, gps, high = self._when(net, before, slice(cut, last) if level_between else after)
-        if self._age(cut) - self._age(after.start) > 3 and growth >= 2:
-            low = min(low, self._time(cut))
-        settled = high if after.start == cut else max(high, self._time(after.start))
-        power = self._clean_series(net)[0]
-        ratio = _level(power[after]) / _level(power[before])
-        change = Change(gps, low, high, settled, probability, *self._band(net), ratio)
+        change = self._change(net, before, slice(cut, last), after, growth, probability)
         return Verdict(probability, change=change)
 
     def _convinces(self, contrast: Contrast, before: slice, after: slice) -> bool:
         """Real noise wobbles for a few segments at a time, most of all in narrow bands."""
-        shortest = min(before.stop - before.start, len(self.evidence.power) - before.stop)
         if before.stop < BLOCKS_A_SEGMENT and contrast.size < _LOUD_RATIO:
             return False
+        shortest = min(before.stop - before.start, len(self.evidence.power) - before.stop)
         wobble = _WOBBLE_BLOCKS * (2 if self._is_narrow(contrast) else 1) / max(shortest, _LASTING)
         power, shape = self._clean_series(contrast)
         scatter = _scatter([power[before], power[after]], shape)
-        return contrast.log_bayes_factor >= self._needed * max(1 + wobble, scatter)
+        # A few bursts can raise the mean, but not the quietest part.
+        quiet = np.quantile(power[after], 1 / 3) / np.quantile(power[before], 1 / 3)
+        even = math.log(max(quiet, 1e-100)) / math.log(contrast.ratio) > 0.4
+        return even and contrast.log_bayes_factor >= self._needed * max(1 + wobble, scatter)
+
+    def _change(
+        self,
+        net: Contrast,
+        before: slice,
+        first: slice,
+        after: slice,
+        growth: float,
+        probability: float,
+    ) -> Change:
+        """`first` is the stretch after the onset, and `after` the one that lasted."""
+        evidence = self.evidence
+        # Fitted to the blocks in doubt, the band would only confirm the sampled place.
+        late = slice(
+            max(min((after.start + after.stop) // 2, after.stop - 10), after.start), after.stop
+        )
+        sure = evidence.contrast(before, late)
+        if sure.log_bayes_factor < self._needed or (sure.ratio > 1) != (net.ratio > 1):
+            sure, late = net, after
+        level_between = growth < 2 and after != first and first.stop - first.start >= _LEAST_CLEAN
+        sure = evidence.sharpened(sure, before, late)
+        low, gps, high = self._when(sure, before, first if level_between else late)
+        # A sudden step is part way in two blocks at most. More are a slope.
+        if growth >= 2 and self._age(first.start) - self._age(after.start) > 3:
+            low = min(low, self._time(first.start))
+        settled = high if after == first else max(high, self._time(after.start))
+        if after == first:
+            cut = np.clip(np.searchsorted(evidence.times, gps), before.start + 1, after.stop - 1)
+            before, after = slice(before.start, cut), slice(cut, after.stop)
+        net = evidence.sharpened(evidence.contrast(before, after), before, after)
+        ratio = evidence.ratio(net.cells, before, after)
+        return Change(gps, low, high, settled, probability, *self._band(net), ratio)
 
     def _when(self, contrast: Contrast, before: slice, after: slice) -> list[float]:
         evidence = self.evidence
@@ -208,8 +234,7 @@ class Judge:
 
 
 def _level(power: Floats) -> float:
-    """The mean without the end blocks, which may hold a part of a step."""
-    return max(float(np.mean(power[1:-1] if len(power) > 4 else power)), 1e-100)
+    return max(float(inner(power).mean()), 1e-100)
 
 
 def _scatter(stretches: list[Floats], shape: float) -> float:

@@ -168,7 +168,7 @@ def _weigh(
         if not (excursion := verdict.excursion):
             return replace(state, since_gps=max(state.since_gps, verdict.drift_gps)), verdict
         reach = excursion.gps_low - layout.duration, excursion.gps_high + layout.duration
-        if any(old.overlaps(*reach) and old.stands for old in state.transients):
+        if any(old.overlaps(*reach) and (old.stands or old.raised) for old in state.transients):
             excursion = replace(excursion, part=True)
         state = replace(state, transients=(*state.transients, excursion))
 

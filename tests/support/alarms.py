@@ -1,11 +1,13 @@
 """Streams for the alarms' tests and studies, and a fast way to get their events."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from streampsd.changes.watch import watch
 from streampsd.conditioning.condition import condition
 from streampsd.conditioning.plan import plan_for
-from streampsd.feeds.simulator import Simulator, detector_psd
+from streampsd.feeds.simulator import Simulator, Step, detector_psd
 from streampsd.posteriors.rolling import rolling_posterior
 from streampsd.samples import Segment
 from streampsd.settings import Analysis
@@ -33,6 +35,12 @@ def with_step(samples, rate, time, ratio, f_low=0.0, f_high=np.inf):
     inside = (frequencies >= f_low) & (frequencies <= f_high)
     band = samples if inside.all() else np.fft.irfft(np.fft.rfft(samples * taper) * inside)
     return samples + (np.sqrt(ratio) - 1) * band * (np.arange(len(samples)) >= time * rate)
+
+
+def tone(source, plan, frequencies, contrast):
+    """A sinusoid that follows a frequency for each sample, and peaks this far over the floor."""
+    amplitude = np.sqrt(3 * contrast * source.psd(frequencies[:1])[0] / plan.duration)
+    return amplitude * np.sin(2 * np.pi * np.cumsum(frequencies) / plan.sample_rate)
 
 
 class Watcher:
@@ -69,6 +77,37 @@ class Watcher:
             )
             events += self.findings.events
         return events
+
+
+class Scene:
+    """A simulated stream, with times in segments and frequencies in shares of the band's top."""
+
+    def __init__(self, rate, segments, steps=(), glitches=(), **settings):
+        self.watcher = Watcher(rate, **settings)
+        plan = self.watcher.plan
+        self.duration, self.top = duration, top = plan.duration, plan.frequencies[-1]
+        steps = [
+            Step(
+                s.time * duration,
+                s.power_ratio,
+                s.f_low * top,
+                s.f_high * top if s.f_high < 1 else np.inf,
+            )
+            for s in steps
+        ]
+        glitches = [
+            replace(g, time=g.time * duration, frequency=g.frequency * top) for g in glitches
+        ]
+        self._source = simulator(rate, steps, glitches)
+        self.samples = self._source.read(segments * plan.segment_samples)
+        self.times = np.arange(len(self.samples)) / plan.segment_samples
+
+    def tone(self, share, contrast, bins=0):
+        frequencies = np.full(len(self.samples), share * self.top) + bins / self.duration
+        return tone(self._source, self.watcher.plan, frequencies, contrast)
+
+    def events(self, samples=None):
+        return self.watcher.push(self.samples if samples is None else samples)
 
 
 def standing(events, kind):

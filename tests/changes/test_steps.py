@@ -1,0 +1,137 @@
+"""Times are in segments and frequencies in shares of the band, for strain and a slow sensor."""
+
+import numpy as np
+import pytest
+
+from streampsd.feeds.simulator import Glitch, Step
+from streampsd.store.codec import decode, encode
+from tests.support.alarms import SLOW_RATE, STRAIN_RATE, Scene, standing
+
+pytestmark = pytest.mark.parametrize("rate", [STRAIN_RATE, SLOW_RATE])
+
+
+def changes(scene, samples=None):
+    return standing(scene.events(samples), "change")
+
+
+def test_stationary_noise_raises_nothing(rate):
+    assert Scene(rate, 80).events() == []
+
+
+@pytest.mark.parametrize("ratio", [1e4, 1e-4, 10, 0.5])
+@pytest.mark.parametrize("time", [1.3, 5.0, 5.6, 5.95])
+def test_a_large_step_is_one_change_within_four_segments(rate, ratio, time):
+    scene = Scene(rate, 11, steps=[Step(time, ratio)])
+    events = scene.events()
+    (change,) = standing(events, "change")
+    assert change.gps / scene.duration == pytest.approx(time, abs=0.25)
+    assert change.raised_gps / scene.duration <= time + 4
+    assert change.details["gps_low"] < change.gps < change.details["gps_high"]
+    assert change.details["probability"] > 0.9
+    assert change.details["power_ratio"] == pytest.approx(ratio, rel=0.25)
+    assert change.details["f_high"] - change.details["f_low"] > 0.8 * scene.top
+    assert standing(events, "transient") == standing(events, "line") == []
+    assert scene.watcher.findings.since_gps >= change.details["gps_high"]
+
+
+def test_a_rise_in_the_first_segment_is_a_change_and_a_loud_start_is_not(rate):
+    assert len(changes(Scene(rate, 5, steps=[Step(0.6, 100)]))) == 1
+    events = Scene(rate, 5, steps=[Step(0.6, 0.01)]).events()
+    assert {event.kind for event in events} == {"transient"}
+
+
+def test_a_change_names_its_band(rate):
+    scene = Scene(rate, 14, steps=[Step(8.3, 4, 0.25, 0.4)])
+    (change,) = changes(scene)
+    band = [change.details[end] / scene.top for end in ("f_low", "f_high")]
+    assert band == pytest.approx([0.25, 0.4], abs=0.03)
+    assert change.details["power_ratio"] == pytest.approx(4, rel=0.25)
+
+
+def test_repeated_steps_are_each_raised_once(rate):
+    steps = [Step(5.2, 3), Step(8.5, 3), Step(11.1, 1 / 9), Step(15, 5, 0.3, 0.6)]
+    scene = Scene(rate, 24, steps=steps)
+    times = [change.gps / scene.duration for change in changes(scene)]
+    assert times == pytest.approx([step.time for step in steps], abs=0.25)
+
+
+@pytest.mark.parametrize("ratio", [10, 0.01])
+def test_a_step_that_comes_back_within_a_segment_is_a_transient(rate, ratio):
+    scene = Scene(rate, 12, steps=[Step(5.5, ratio), Step(6.5, 1 / ratio)])
+    assert {event.kind for event in scene.events()} == {"transient"}
+    covered = [(low, high) for low, high in scene.watcher.findings.transients]
+    for time in np.array([5.7, 6.3]) * scene.duration:
+        assert any(
+            low - scene.duration / 4 < time < high + scene.duration / 4 for low, high in covered
+        )
+
+
+def test_a_glitch_near_a_step_stays_a_transient(rate):
+    scene = Scene(rate, 12, steps=[Step(6.5, 2)], glitches=[Glitch(5.6, 200, 0.1)])
+    events = scene.events()
+    times = [
+        each.gps / scene.duration
+        for kind in ("transient", "change")
+        for each in standing(events, kind)
+    ]
+    assert times == pytest.approx([5.6, 6.5], abs=0.2)
+
+
+def test_a_step_into_impulsive_noise_is_not_thrown_out(rate):
+    scene = Scene(rate, 13)
+    impulses = np.random.default_rng(0).standard_t(3, len(scene.samples)) * scene.samples.std()
+    first = changes(scene, scene.samples + 30 * impulses * (scene.times > 8.4))[0]
+    assert first.gps / scene.duration == pytest.approx(8.4, abs=0.5)
+    assert first.raised_gps / scene.duration <= 12.4
+
+
+def test_slow_drift_shortens_the_pool_without_a_storm(rate):
+    scene = Scene(rate, 130)
+    assert len(changes(scene, scene.samples * 2 ** (np.maximum(scene.times - 20, 0) / 100))) <= 2
+    assert scene.watcher.findings.since_gps / scene.duration > 105
+
+
+def test_a_change_below_the_least_size_is_not_raised(rate):
+    steps = [Step(8.5, 1.6)]
+    assert len(changes(Scene(rate, 16, steps=steps))) == 1
+    assert changes(Scene(rate, 16, steps=steps, least_change=2)) == []
+
+
+def test_fewer_false_alarms_ask_for_more_evidence(rate):
+    steps = [Step(12.5, 1.2, 0, 0.25 if rate == STRAIN_RATE else 1)]
+    eager, wary = (
+        changes(Scene(rate, 26, steps=steps, false_alarms_per_day=alarms)) for alarms in (10, 1e-12)
+    )
+    assert len(eager) == 1
+    assert not wary or wary[0].raised_gps > eager[0].raised_gps
+
+
+def test_a_change_in_a_gap_may_be_anywhere_in_it(rate):
+    scene = Scene(rate, 12)
+    before, after = np.split(scene.samples, 2)
+    assert scene.events(before) == []
+    scene.watcher.resume(16 * scene.duration)
+    (change,) = scene.events(2 * after)
+    assert 5.5 < change.details["gps_low"] / scene.duration < 7
+    assert 15 < change.details["gps_high"] / scene.duration < 16.5
+
+
+@pytest.mark.parametrize("scale", [1e-60, 1e60])
+def test_units_do_not_matter(rate, scale):
+    scene = Scene(rate, 9, steps=[Step(5.3, 2)])
+    (change,) = changes(scene, scene.samples * scale)
+    assert change.gps / scene.duration == pytest.approx(5.3, abs=0.15)
+
+
+def test_the_state_is_small_and_survives_being_saved(rate):
+    arguments = {"steps": [Step(37.7, 30)], "glitches": [Glitch(35.2, 50, 0.2)]}
+    whole, halved = Scene(rate, 42, **arguments), Scene(rate, 42, **arguments)
+    first, rest = np.split(halved.samples, [38 * halved.watcher.plan.segment_samples])
+    events, state = halved.events(first), halved.watcher.state
+    saved = encode(state)
+    assert len(saved) < 400_000
+    halved.watcher.state = decode(type(state), saved)
+    assert events + halved.events(rest) == whole.events()
+    halved.watcher.state = state
+    halved.events(rest)
+    assert encode(state) == saved
