@@ -16,7 +16,7 @@ from streampsd.errors import InputError
 from streampsd.feeds import message
 from streampsd.feeds.broker import Broker, keep_connected, until_lost
 from streampsd.feeds.protocol import Feed, FeedSettings, Selection, Sink
-from streampsd.feeds.receiver import Acknowledge, receiver
+from streampsd.feeds.receiver import Acknowledge, Valve, receiver
 
 MOST_WAITING_BYTES = 64 * 2**20
 """Of messages that the sink has not yet made safe."""
@@ -74,6 +74,7 @@ class MqttFeed:
     async def _session(self, sink: Sink, connected: Callable[[], None]) -> None:
         inbox = _Inbox(sink)
         client, acknowledge = receiver(self.broker, self.client_id, inbox.take)
+        inbox.valve = Valve(client)
         try:
             async with client, asyncio.TaskGroup() as tasks:
                 tasks.create_task(until_lost(client))
@@ -109,6 +110,8 @@ class _Waiting:
 
 class _Inbox:
     """One connection's messages, from their arrival to their acknowledgement."""
+
+    valve: Valve
 
     def __init__(self, sink: Sink) -> None:
         self._sink = sink
@@ -147,6 +150,8 @@ class _Inbox:
                 self._sink.reject(error.reason, f"{channel[:80]!r}: {error}")
         self._waiting.append(_Waiting(received.mid, received.qos, size, safe))
         self._bytes += size
+        if self._bytes > MOST_WAITING_BYTES / 4:
+            self.valve.shut()
 
     async def acknowledge_in_order(self, acknowledge: Acknowledge) -> None:
         while True:
@@ -157,6 +162,8 @@ class _Inbox:
                     await asyncio.shield(first.safe)
                 acknowledge(first.id, first.qos)
                 self._bytes -= self._waiting.popleft().size
+                if self._bytes <= MOST_WAITING_BYTES / 8:
+                    self.valve.open()
             if self._fault is not None:
                 raise self._fault
             self._arrived.clear()

@@ -5,6 +5,7 @@ The feed's tests pin each part against a real broker.
 """
 
 import asyncio
+import ssl
 from collections.abc import Callable
 
 import aiomqtt
@@ -18,6 +19,7 @@ Acknowledge = Callable[[int, int], object]
 
 _READ_BYTES = 2**20
 _TOPIC_BYTES = 2**17
+_SHUT_SECONDS = 3.0
 
 
 def receiver(
@@ -36,6 +38,46 @@ def receiver(
     inner.manual_ack_set(True)
     _cut_oversized(inner)
     return client, inner.ack
+
+
+class Valve:
+    """Stops reading for a moment, so that TCP holds the broker back.
+
+    Mosquitto 2.0 overruns its own limit on messages in flight once it has a long queue.
+    """
+
+    def __init__(self, client: aiomqtt.Client) -> None:
+        self._client = client
+        self._timer: asyncio.TimerHandle | None = None
+
+    def shut(self) -> None:
+        """Not for long, since the broker's answers to pings must be read too."""
+        if self._timer is None and (link := self._client._client.socket()) is not None:
+            loop = asyncio.get_running_loop()
+            loop.remove_reader(link.fileno())
+            self._timer = loop.call_later(_SHUT_SECONDS, self._listen)
+
+    def open(self) -> None:
+        """Only after this can it be shut again."""
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+            self._listen()
+
+    def _listen(self) -> None:
+        if (link := self._client._client.socket()) is not None:
+            asyncio.get_running_loop().add_reader(link.fileno(), self._read)
+
+    def _read(self) -> None:
+        """As aiomqtt's own reader, which cannot be put back."""
+        inner, ended = self._client._client, self._client._disconnected
+        try:
+            inner.loop_read()
+            while isinstance(link := inner.socket(), ssl.SSLSocket) and link.pending():
+                inner.loop_read()
+        except Exception as error:
+            if not ended.done():
+                ended.set_exception(error)
 
 
 def _cut_oversized(client: paho.Client) -> None:

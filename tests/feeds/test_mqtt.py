@@ -9,7 +9,9 @@ import pytest
 from streampsd import publish
 from streampsd.errors import InputError, StreampsdError
 from streampsd.feeds import message, mqtt
+from streampsd.feeds.broker import Broker
 from streampsd.feeds.protocol import Selection
+from streampsd.feeds.publish import send
 from streampsd.samples import Chunk
 from tests.support.broker import Mosquitto
 from tests.support.subscriber import send_raw
@@ -197,6 +199,29 @@ def test_a_stalled_sink_holds_bounded_memory(tmp_path, monkeypatch, qos):
                 await until(lambda: len(set(sink.starts)) == 40)
 
     with Mosquitto(tmp_path, settings=["max_inflight_messages 0"]) as broker:
+        asyncio.run(main(broker))
+
+
+@pytest.mark.parametrize("tls", [False, True])
+def test_a_flood_is_held_back_without_losing_the_connection(tmp_path, monkeypatch, caplog, tls):
+    monkeypatch.setattr(mqtt, "MOST_WAITING_BYTES", 80_000)
+
+    class Slow(Recorder):
+        def put(self, chunk):
+            self.chunks.append(chunk)
+            return asyncio.sleep(0.02)
+
+    async def main(broker):
+        access = {"ca_file": broker.ca_file} if tls else {}
+        async with following(broker, sink := Slow(), **access):
+            chunks = [Chunk("x", at, 4, np.ones(1000)) for at in range(40)]
+            # This blocks the loop, so that all of them wait in the socket.
+            send(Broker(url=broker.url, **access), chunks)
+            await until(lambda: len(sink.chunks) >= 40)
+        assert sink.starts == list(range(40))
+        assert not caplog.records
+
+    with Mosquitto(tmp_path, tls=tls, settings=["max_inflight_messages 0"]) as broker:
         asyncio.run(main(broker))
 
 
