@@ -59,7 +59,9 @@ def find_hits(
         bins = layout.first_bin - 0.5 + np.array([row, row + rows]) * width
         low, high = np.clip(bins / layout.duration, *layout.cell_hz[[0, -1]]).tolist()
         start, end = float(origin + first * tick), float(origin + (first + ticks) * tick)
-        snr, background = math.sqrt(2 * (energy - expected)), level[int(row) :][:rows].mean()
+        background = level[int(row) :][:rows].mean()
+        # Against the past level, since a loud burst's ringing lifts its rows' median.
+        snr = math.sqrt(2 * (energy - expected) * background)
         hits.append(Hit(start, end, low, high, snr, float(energy / expected), float(background)))
     return hits
 
