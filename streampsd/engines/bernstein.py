@@ -30,7 +30,7 @@ from streampsd.inference.mixtures import (
     vector_exp,
     write_logs,
 )
-from streampsd.inference.protocol import Arrays, Budget, Ordinates, Sweeps
+from streampsd.inference.protocol import Arrays, Ordinates, Sweeps
 
 _MOVES = 200
 _JUMP_EVERY = 25
@@ -46,7 +46,6 @@ class Bernstein(DirichletMixture):
     size_prior: Literal["k-log-k", "square"] = "k-log-k"
     """The first is that of the R package beyondWhittle. The paper has the second, with 0.05."""
     sticks: Annotated[int, Field(ge=2, le=100)] = 20
-    max_sweeps: Budget = 20_000
 
     STREAM: ClassVar[dict[str, Any]] = {"burn_in": 40, "max_sweeps": 6000}
 
@@ -62,7 +61,7 @@ class _Model(NamedTuple):
     log_rest: Floats
     """log(1 - x)"""
     power: Floats
-    count: Floats
+    counts: Floats
     log_factorials: Floats
     size_terms: Floats
     concentration: float
@@ -84,10 +83,10 @@ class _Sampler:
     def __init__(self, engine: Bernstein, data: Ordinates) -> None:
         self._engine, self._data = engine, data
         position, power, count = padded_cells(data)
-        logs = np.log(np.maximum([position, 1 - position], 1e-300))
+        log_x, log_rest = np.log(np.maximum([position, 1 - position], 1e-300))
         factorials = gammaln(np.arange(engine.most_size + 1) + 1.0)
         prior = map(float, (engine.concentration, engine.tau_shape, engine.tau_scale))
-        self._model = _Model(*logs, power, count, factorials, engine.size_terms(), *prior)
+        self._model = _Model(log_x, log_rest, power, count, factorials, engine.size_terms(), *prior)
 
     def start(self, rng: Generator) -> tuple[Arrays, Arrays]:
         engine = self._engine
@@ -112,7 +111,7 @@ class _Sampler:
         atoms, masses = np.array([chain["atoms"]] * 2), np.array([chain["masses"]] * 2)
         state = _Chain(atoms, masses, np.empty((*atoms.shape, padded)), np.empty((2, padded)))
         log_psd = np.empty((sweeps, self._data.power.size))
-        shortest = dirichlet.shortest_step(model.count, beta)
+        shortest = dirichlet.shortest_step(model.counts, beta)
         size, accepted = _sweeps(model, state, int(chain["size"][0]), rng, beta, shortest, log_psd)
         chain["size"][0], chain["atoms"][:], chain["masses"][:] = size, atoms[0], masses[0]
         return Sweeps(log_psd, accepted / (sweeps * _MOVES))
@@ -147,7 +146,7 @@ def _sweeps(
             log_ratio += new_prior - prior
             if log_ratio > -math.inf:
                 _write_proposal(model, chain, size, new_size)
-                log_ratio += beta * likelihood_gain(curve[0], curve[1], model.power, model.count)
+                log_ratio += beta * likelihood_gain(curve[0], curve[1], model.power, model.counts)
             taken = log_ratio > -rng.standard_exponential()
             _settle(chain, int(taken), size, new_size)
             if taken:

@@ -3,7 +3,9 @@
     S = tau * sum(w_j * b_j),    j = 1, ..., k
 
 The b_j are cubic B-spline densities. One Dirichlet process gives the k weights, and another the
-k - 3 gaps between the knots. The sampler is reversible-jump MCMC on heights and gaps.
+k - 3 gaps between the knots. The sampler is reversible-jump MCMC on the gaps and on the *heights*
+tau * w_j / area_j, the coefficients of the usual B-splines: a flat S has equal heights whatever
+its knots are. `inference.knots` has the moves.
 
 A *spline* here is an array of two rows: the heights, and the gaps with three zeros on each side,
 so that B-spline j covers gaps[j : j + 4] and piece p is gaps[p + 3].
@@ -58,8 +60,8 @@ class BSpline(DirichletMixture):
 class _Model(NamedTuple):
     position: Floats
     power: Floats
-    count: Floats
-    index: Ints
+    counts: Floats
+    lookup: Ints
     """The first cell at or beyond each point of an even grid over [0, 1]."""
     size_terms: Floats
     """The log prior of k, with the constants of both Dirichlet densities."""
@@ -77,9 +79,9 @@ class _Sampler:
         for size in range(engine.least_size, engine.most_size + 1):
             terms[size] -= size * math.lgamma(engine.concentration / size)
             terms[size] -= (size - 3) * math.lgamma(engine.knot_concentration / (size - 3))
-        index = np.searchsorted(position, np.linspace(0, 1, 4 * position.size + 1))
+        lookup = np.searchsorted(position, np.linspace(0, 1, 4 * position.size + 1))
         prior = engine.concentration, engine.knot_concentration, engine.tau_shape, engine.tau_scale
-        self._model = _Model(position, power, count, index, terms, *map(float, prior))
+        self._model = _Model(position, power, count, lookup, terms, *map(float, prior))
 
     def start(self, rng: Generator) -> tuple[Arrays, Arrays]:
         size = min(max(_FIRST_SIZE, self._engine.least_size), self._engine.most_size)
@@ -105,7 +107,7 @@ class _Sampler:
         splines[:2, 0, :size] = chain["heights"]
         splines[:2, 1, 3:size] = chain["gaps"] / chain["gaps"].sum()
         log_psd = np.empty((sweeps, self._data.power.size))
-        shortest = dirichlet.shortest_step(model.count, beta)
+        shortest = dirichlet.shortest_step(model.counts, beta)
         curves = np.empty((2, model.position.size))
         size, accepted = _sweeps(model, rng, beta, shortest, splines, size, curves, log_psd)
         chain["heights"], chain["gaps"] = splines[0, 0, :size].copy(), splines[0, 1, 3:size].copy()
@@ -145,7 +147,7 @@ def _sweeps(
                     curve[start:stop],
                     new_curve[start:stop],
                     model.power[start:stop],
-                    model.count[start:stop],
+                    model.counts[start:stop],
                 )
             used = max(size, new_size) + 3
             if log_ratio > -rng.standard_exponential():
@@ -224,7 +226,7 @@ def _evaluate(
 @kernel
 def _cell(model: _Model, point: float) -> int:
     """The first at or beyond `point`."""
-    cell = model.index[int(point * (model.index.size - 1))]
+    cell = model.lookup[int(point * (model.lookup.size - 1))]
     while cell < model.position.size and model.position[cell] < point:
         cell += 1
     return cell

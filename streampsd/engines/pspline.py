@@ -40,6 +40,7 @@ class PSpline(Mixture):
     ridge: Annotated[float, Field(ge=1e-8, le=1e6)] = 1e-6
     delta_shape: Positive = 1e-4
     delta_rate: Positive = 1e-4
+    max_sweeps: Annotated[int, Field(ge=50)] = 60_000
 
     STREAM: ClassVar[dict[str, Any]] = {"size": 24, "flat": True, "ess": 200.0, "max_sweeps": 8000}
 
@@ -81,7 +82,7 @@ class _Sampler:
             first=sparse.indices[::4].astype(np.int64),
             values=(sparse.data / areas[sparse.indices]).reshape(-1, 4),
             power=power,
-            count=count,
+            counts=count,
             axes=np.ascontiguousarray(axes),
             inverse=np.ascontiguousarray(inverse),
             stiffness=stiffness,
@@ -90,6 +91,7 @@ class _Sampler:
             ones=inverse.sum(axis=1),
             centre=inverse @ self._centre,
             last_guess=self._mode[-1],
+            last_mean=np.mean(self._mode[:-1] - self._centre),
             tau_shape=float(engine.tau_shape),
             tau_scale=float(engine.tau_scale),
             delta_shape=float(engine.delta_shape),

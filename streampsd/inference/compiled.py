@@ -14,15 +14,21 @@ from streampsd.inference.whittle import VECTOR_MATH
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_OPTIONS: dict[str, Any] = {
+    "cache": True,
+    "fastmath": VECTOR_MATH,
+    "error_model": "numpy",
+    "nogil": True,
+    "_nrt": False,
+}
+
 
 def kernel(function: Function) -> Function:
     """Compiles a function that allocates no array, and caches the result on disk.
 
     Counting references to arrays is off, since it would double the cost of short kernels.
     """
-    compiled = njit(cache=True, fastmath=VECTOR_MATH, error_model="numpy", nogil=True, _nrt=False)(
-        function
-    )
+    compiled: Any = njit(**_OPTIONS)(function)
     # Numba watches only the function's own file, so an upgrade could leave old callees in use.
     # With NUMBA_DISABLE_JIT there is no cache.
     if compiled is not function:

@@ -1,9 +1,10 @@
 """The Dirichlet-process prior on the weights of k densities, and moves that explore it.
 
 A Dirichlet process of concentration M and uniform base gives k equal cells of [0, 1] masses that
-are Dirichlet(M / k, ..., M / k). Sampling those masses needs no truncated stick-breaking. As M / k
+are Dirichlet(M / k, ..., M / k). The B-spline prior samples those masses, with no sticks. As M / k
 is small, a weight is either "on", and held by the data, or "off", tens of e-folds lower: the
-moves must serve both. Densities are with respect to the logs of the heights.
+moves must serve both. A *height* is a mass over its basis function's area, and densities are with
+respect to the logs of the heights.
 """
 
 import math
@@ -18,7 +19,7 @@ from streampsd.arrays import Floats
 from streampsd.errors import InputError
 from streampsd.inference.compiled import kernel
 from streampsd.inference.mixtures import Mixture, log_tau_prior
-from streampsd.inference.protocol import Budget, Count, Target
+from streampsd.inference.protocol import Count, Target
 
 Concentration = Annotated[float, Field(ge=0.5, le=100)]
 
@@ -30,7 +31,6 @@ _NEAR = 0.6
 @dataclass(frozen=True, kw_only=True)
 class DirichletMixture(Mixture):
     ess: Target = 100.0
-    max_sweeps: Budget = 30_000
     burn_in: Count = 100
     least_size: int
     most_size: int
@@ -68,7 +68,9 @@ def draw_sticks(concentration: float, sticks: int, rng: Generator) -> Floats:
 def draw_masses(concentration: float, size: int, rng: Generator) -> Floats:
     """Of `size` equal cells, from so many sticks that the truncation does not show."""
     weights = draw_sticks(concentration, math.ceil(-concentration * math.log(_LEAST_SHARE)), rng)
-    return np.bincount(rng.integers(size, size=weights.size), weights, size) + _LEAST_SHARE
+    masses = np.full(size, _LEAST_SHARE)
+    np.add.at(masses, rng.integers(size, size=weights.size), weights)
+    return masses
 
 
 def shortest_step(count: Floats, beta: float) -> float:

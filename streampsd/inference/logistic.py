@@ -35,7 +35,7 @@ class Model(NamedTuple):
     values: Floats
     """The densities, laid out as in `bases.SplineBasis`."""
     power: Floats
-    count: Floats
+    counts: Floats
     axes: Floats
     inverse: Floats
     stiffness: Floats
@@ -47,6 +47,8 @@ class Model(NamedTuple):
     centre: Floats
     """The prior mean of y is ones * (the last log mass) + centre."""
     last_guess: float
+    last_mean: float
+    """Roughly where the data put the last log mass, and where the prior does."""
     tau_shape: float
     tau_scale: float
     delta_shape: float
@@ -158,7 +160,7 @@ def _accept(
 ) -> bool:
     """The Metropolis-Hastings test of the proposal in row 1."""
     log_ratio += _log_prior(model, work, 1, new_phi) - _log_prior(model, work, 0, phi)
-    log_ratio += beta * likelihood_gain(work.curve[0], work.curve[1], model.power, model.count)
+    log_ratio += beta * likelihood_gain(work.curve[0], work.curve[1], model.power, model.counts)
     if not log_ratio > -rng.standard_exponential():
         return False
     for rows in (work.y, work.masses, work.curve):
@@ -181,7 +183,7 @@ def _write_force(model: Model, work: Work, row: int, beta: float, force: Floats)
     masses, curve, slope = work.masses[row], work.curve[row], work.curve[2]
     for i in range(curve.size):
         inverse = 1 / curve[i]
-        slope[i] = beta * model.count[i] * (model.power[i] * inverse - 1) * inverse
+        slope[i] = beta * model.counts[i] * (model.power[i] * inverse - 1) * inverse
     tau, by_mass = _tau(masses), work.masses[2]
     for j in range(masses.size):
         by_mass[j] = (model.tau_scale / tau - model.tau_shape) / tau
@@ -236,14 +238,17 @@ def _draw_phi(model: Model, rng: Generator, y: Floats, phi: float) -> float:
 @kernel
 def _move_phi(model: Model, work: Work, rng: Generator, beta: float, phi: float) -> float:
     """At fixed z, which mixes well where the penalty outweighs the data."""
-    new_phi = phi * math.exp(0.3 * 8.0 ** rng.random() * rng.standard_normal())
+    new_phi = phi * math.exp(0.3 * 20.0 ** rng.random() * rng.standard_normal())
     if new_phi >= MOST_PHI:
         return phi
     y, new_y, log_jacobian = work.y[0], work.y[1], 0.0
     new_y[-1] = y[-1]
+    if rng.random() < 0.5:  # a sunken last mass would otherwise hold phi down
+        log_jacobian = math.log(phi / new_phi) / 2
+        new_y[-1] = model.last_mean + (y[-1] - model.last_mean) * math.exp(log_jacobian)
     for j in range(model.ones.size):
         mean, sd = _gaussian(model, j, beta, phi, y[-1])
-        new_mean, new_sd = _gaussian(model, j, beta, new_phi, y[-1])
+        new_mean, new_sd = _gaussian(model, j, beta, new_phi, new_y[-1])
         new_y[j] = new_mean + (y[j] - mean) * new_sd / sd
         log_jacobian += math.log(new_sd / sd)
     _place(model, work, 1)
@@ -282,9 +287,9 @@ def _normal(x: float, mean: float, sd: float) -> float:
 def _draw_tau(model: Model, work: Work, rng: Generator, beta: float) -> None:
     """From its inverse-gamma conditional."""
     shape, scale = model.tau_shape, model.tau_scale / _tau(work.masses[0])
-    for i in range(model.count.size):
-        shape += beta * model.count[i]
-        scale += beta * model.count[i] * model.power[i] / work.curve[0, i]
+    for i in range(model.counts.size):
+        shape += beta * model.counts[i]
+        scale += beta * model.counts[i] * model.power[i] / work.curve[0, i]
     shift = math.log(scale / rng.standard_gamma(shape))
     if math.log(_tau(work.masses[0])) + shift < math.log(MOST_TAU):
         for j in range(model.ones.size):

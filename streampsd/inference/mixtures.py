@@ -1,8 +1,4 @@
-"""What the priors share that mix densities on a linear scale: S = tau * sum(w_j * b_j).
-
-The samplers work on the *heights* tau * w_j / area_j, which multiply basis functions that sum to
-one. A flat spectrum then has equal heights, whatever the number and the places of the functions.
-"""
+"""What the priors share that mix densities on a linear scale: S = tau * sum(w_j * b_j)."""
 
 import math
 from dataclasses import dataclass
@@ -64,8 +60,7 @@ def local_power(data: Ordinates, centres: Floats, width: float) -> Floats:
     return np.maximum(weights @ data.power / weights.sum(axis=1), 1e-30)
 
 
-@intrinsic
-def _reinterpret(_: Any, value: Any) -> Any:
+def _bitcast(_: Any, value: Any) -> Any:
     """The bits of a float as an integer, or the reverse."""
     other = types.int64 if value == types.float64 else types.float64
 
@@ -75,12 +70,15 @@ def _reinterpret(_: Any, value: Any) -> Any:
     return other(value), generate
 
 
+_reinterpret: Any = intrinsic(_bitcast)
+
+
 @njit(inline="always")
 def _log(x: float) -> float:
     """Of a positive normal number, good to 1e-13. Unlike libm's, it vectorises."""
-    bits = _reinterpret(x)  # type: ignore[call-arg]
+    bits = _reinterpret(x)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
-    mantissa = _reinterpret(bits - (exponent << 52))  # type: ignore[call-arg]
+    mantissa = _reinterpret(bits - (exponent << 52))
     z = (mantissa - 1) / (mantissa + 1)
     s = z * z
     tail = 2 / 9 + s * (2 / 11 + s * (2 / 13 + s * (2 / 15)))
@@ -96,7 +94,7 @@ def vector_exp(x: float) -> float:
     t = _TAYLOR
     high = t[5] + r * (t[6] + r * (t[7] + r * (t[8] + r * (t[9] + r * t[10]))))
     series = 1 + r * (1 + r * (t[2] + r * (t[3] + r * (t[4] + r * high))))
-    return series * _reinterpret((np.int64(np.int32(exponent)) + 1023) << 52)  # type: ignore[call-arg]
+    return series * _reinterpret((np.int64(np.int32(exponent)) + 1023) << 52)
 
 
 @kernel
