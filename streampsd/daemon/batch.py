@@ -20,6 +20,7 @@ from streampsd.rows import Flag, Result
 from streampsd.samples import Segment
 from streampsd.settings import Analysis
 from streampsd.store import layout
+from streampsd.store.packed import Packed
 from streampsd.store.reader import open_monitor
 from streampsd.store.writer import MonitorWriter
 
@@ -54,12 +55,11 @@ class Tally:
     dropped: dict[str, int] = field(default_factory=dict)
     last: Result | None = None
 
-    def add(self, results: list[Result], events: tuple[Event, ...]) -> None:
+    def add(self, results: list[Packed], events: tuple[Event, ...]) -> None:
         for result in results:
             self.rows += 1
             self.seconds += plan_for(self.job.settings, result.sample_rate).duration
             self.flags.update(Flag(result.row.flags))
-            self.last = result
         for event in events:
             self.kinds[event.kind] += 1
             self.events += [event] * (self.kinds[event.kind] <= _EVENTS_KEPT)
@@ -167,7 +167,7 @@ class _Work:
         """Gives the seconds of data that were stored."""
         before, count = self._tally.seconds, len(stepped.results)
         self._append(stepped.results, self._segments[count - 1].gps_end)
-        self._state = stepped.state
+        self._state, self._tally.last = stepped.state, stepped.latest
         del self._segments[:count]
         return self._tally.seconds - before
 
@@ -175,7 +175,7 @@ class _Work:
         self._state = None
         self._writer.close()
 
-    def _append(self, results: list[Result], until: float) -> None:
+    def _append(self, results: list[Packed], until: float) -> None:
         gaps = [gap for gap in self._gaps if gap.gps < until]
         del self._gaps[: len(gaps)]
         if results or gaps:

@@ -8,11 +8,12 @@ from itertools import islice
 from streampsd.conditioning.assembler import Assembler
 from streampsd.errors import InputError
 from streampsd.events import Event
-from streampsd.rows import Flag, Result
+from streampsd.rows import Flag
 from streampsd.samples import Chunk, Segment
 from streampsd.settings import Analysis
 from streampsd.store.checkpoint import Checkpoint
 from streampsd.store.journal import Journal
+from streampsd.store.packed import Packed
 
 _MOST_BYTES = 4 << 20
 """Of the journal, read at once."""
@@ -69,7 +70,7 @@ class Cursor:
             self._shed_gps = shed.gps_start if self._shed_gps is None else self._shed_gps
         return list(islice((each for each in self._waiting if isinstance(each, Segment)), count))
 
-    def done(self, results: Sequence[Result]) -> tuple[list[Result], list[Event]]:
+    def done(self, results: Sequence[Packed]) -> tuple[list[Packed], list[Event]]:
         """The rows of the first few segments taken, as they are to be stored, and the gaps."""
         rows = list(results)
         for index in range(len(rows)):
@@ -149,7 +150,7 @@ class Cursor:
             self._events.append(event)
             self._waiting.popleft()
 
-    def _after_shedding(self, result: Result, segment: Segment, since_gps: float) -> Result:
+    def _after_shedding(self, result: Packed, segment: Segment, since_gps: float) -> Packed:
         details = {"duration": max(segment.gps_start - since_gps, 0.0), "cause": "shed"}
         self._events.append(Event(self._name, "gap", since_gps, segment.gps_end, details))
         return replace(result, row=replace(result.row, flags=result.row.flags | Flag.SHED))

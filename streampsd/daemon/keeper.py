@@ -12,14 +12,15 @@ from streampsd.daemon.faults import RETRY_SECONDS
 from streampsd.daemon.plant import Plant
 from streampsd.daemon.recovery import Files
 from streampsd.events import Event
-from streampsd.rows import Flag, Result
+from streampsd.rows import Flag
 from streampsd.status import MonitorStatus
 from streampsd.store.checkpoint import Checkpoint
+from streampsd.store.packed import Packed
 
 log = logging.getLogger(__name__)
 
-_MOST_BYTES = 1 << 20
-"""Of spectra that wait in memory for the flush interval to pass."""
+_MOST_ROWS = 32
+"""That wait in memory for the flush interval to pass."""
 
 
 class Keeper:
@@ -31,7 +32,7 @@ class Keeper:
         self._feed = feed
         self._status = status
         self._files = files
-        self._results: list[Result] = []
+        self._results: list[Packed] = []
         self._events: list[Event] = []
         self._state: Checkpoint | None = None
         self._flushed = -math.inf
@@ -40,7 +41,7 @@ class Keeper:
         self._room = asyncio.Event()
         self._room.set()
 
-    def add(self, results: Sequence[Result], gaps: Sequence[Event]) -> None:
+    def add(self, results: Sequence[Packed], gaps: Sequence[Event]) -> None:
         self._results += results
         self._events += [*gaps, *(event for result in results for event in result.events)]
         if self._writing or self._full:
@@ -78,7 +79,7 @@ class Keeper:
 
     @property
     def _full(self) -> bool:
-        return sum(2 * result.row.log10_psd.nbytes for result in self._results) >= _MOST_BYTES
+        return len(self._results) >= _MOST_ROWS
 
     async def _until_due(self) -> None:
         while not (self._closing or self._events or self._state or not self._room.is_set()):
@@ -105,7 +106,7 @@ class Keeper:
             if self._state is state:
                 self._state = None
 
-    def _count(self, results: Sequence[Result], events: Sequence[Event]) -> None:
+    def _count(self, results: Sequence[Packed], events: Sequence[Event]) -> None:
         status = self._status
         status.segments += len(results)
         status.unconverged += sum(Flag.UNCONVERGED in result.row.flags for result in results)

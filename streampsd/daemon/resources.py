@@ -4,7 +4,13 @@ import ctypes
 import resource
 from contextlib import suppress
 
-_M_ARENA_MAX = -8
+_MALLOC_OPTIONS = {
+    # M_ARENA_MAX: each thread would have a heap, and each heap would stay at its own peak.
+    -8: 1,
+    # M_MMAP_THRESHOLD, M_TRIM_THRESHOLD: a step's buffers would be faulted in anew every time.
+    -3: 32 << 20,
+    -1: 64 << 20,
+}
 _libc = ctypes.CDLL(None)
 
 
@@ -14,9 +20,9 @@ def prepare() -> None:
     with suppress(ValueError, OSError):
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    # glibc would give each thread a heap, and each heap would stay at its own peak.
     if hasattr(_libc, "mallopt"):
-        _libc.mallopt(_M_ARENA_MAX, 1)
+        for option, value in _MALLOC_OPTIONS.items():
+            _libc.mallopt(option, value)
 
 
 def release_memory() -> None:

@@ -9,6 +9,7 @@ from streampsd.rows import Result
 from streampsd.samples import Segment
 from streampsd.settings import Analysis
 from streampsd.store.codec import decode, encode
+from streampsd.store.packed import Packed, pack
 
 _BUDGET_SECONDS = 0.5
 """A batch stops early, so that its first row is soon stored and other monitors get their turn."""
@@ -17,8 +18,10 @@ _BUDGET_SECONDS = 0.5
 @dataclass(frozen=True)
 class Stepped:
     state: bytes | None
-    results: list[Result]
+    results: list[Packed]
     """Of the first few segments: at least one."""
+    latest: Result
+    """The last of them, whole."""
     cpu_seconds: float
 
 
@@ -32,11 +35,11 @@ def advance(
     results = []
     for segment in segments:
         state, result = step(name, settings, state, segment)
-        results.append(result)
+        results.append(pack(result))
         if time.monotonic() - started > _BUDGET_SECONDS:
             break
     saved = None if state is None else encode(state)
-    return Stepped(saved, results, time.thread_time() - cpu_before)
+    return Stepped(saved, results, result, time.thread_time() - cpu_before)
 
 
 def check(entries: Mapping[str, Analysis]) -> None:

@@ -5,6 +5,7 @@ import logging
 import random
 import time
 from contextlib import suppress
+from dataclasses import replace
 
 from streampsd.conditioning.plan import plan_for
 from streampsd.daemon import steps
@@ -120,14 +121,15 @@ class Watch:
             if self._stopped.is_set() and not cursor.holding:
                 return
             segments = await self._take()
-            results = await self._step(segments) if segments else []
-        results, gaps = cursor.done(results)
+            stepped = await self._step(segments) if segments else None
+        results, gaps = cursor.done(stepped.results if stepped else [])
         status.backlog_seconds = cursor.backlog_seconds
         status.error = cursor.unfit
         if results or gaps:
             self.keeper.add(results, gaps)
-        if results:
-            self._show(results[-1])
+        if stepped:
+            row = replace(stepped.latest.row, flags=results[-1].row.flags)
+            self._show(replace(stepped.latest, row=row))
 
     async def _take(self) -> list[Segment]:
         cursor = self._cursor
@@ -140,7 +142,7 @@ class Watch:
             self._plant.faults.reject(reason, f"{self.status.name}: {cause}", count)
         return segments
 
-    async def _step(self, segments: list[Segment]) -> list[Result]:
+    async def _step(self, segments: list[Segment]) -> steps.Stepped:
         status = self.status
         call = self._plant.pool.submit(
             steps.advance, status.name, status.settings, self._state, segments
@@ -150,7 +152,7 @@ class Watch:
         status.step_seconds += stepped.cpu_seconds
         done = len(stepped.results)
         self._batch = done if done < len(segments) else min(2 * self._batch, _MOST_SEGMENTS)
-        return stepped.results
+        return stepped
 
     def _show(self, latest: Result) -> None:
         status = self.status

@@ -66,10 +66,10 @@ def read_column(group: Path, name: str, rows: range, shape: tuple[int, ...]) -> 
 
 
 def write_spectra(
-    batch: Batch, group: Path, name: str, first_row: int, spectra: list[Floats]
+    batch: Batch, group: Path, name: str, first_row: int, spectra: list[bytes]
 ) -> None:
     for number, slot, rows in _pieces(first_row, len(spectra), SHARD_ROWS):
-        packed = [_pack(spectrum) for spectrum in spectra[rows]]
+        packed = spectra[rows]
         file = batch.open(chunk_path(group, name, number), os.O_WRONLY | os.O_CREAT)
         end = os.fstat(file).st_size
         if slot == 0 or end < len(_EMPTY_INDEX):
@@ -105,7 +105,7 @@ def read_spectrum(group: Path, name: str, row: int, shape: tuple[int, int]) -> F
     return np.where(steps == MISSING, np.nan, steps * LOG10_STEP)
 
 
-def _pack(log10_psd: Floats) -> bytes:
+def pack_spectrum(log10_psd: Floats) -> bytes:
     """32 bits hold any PSD. The upper two bytes hardly vary, and compress to almost nothing."""
     steps = np.rint(log10_psd * (1 / LOG10_STEP))
     if not np.isfinite(steps.sum()):

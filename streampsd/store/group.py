@@ -10,10 +10,11 @@ import numpy as np
 
 from streampsd.conditioning.plan import Plan
 from streampsd.gpstime import unix_from_gps
-from streampsd.rows import QUANTILES, Row
+from streampsd.rows import QUANTILES
 from streampsd.store import chunks
 from streampsd.store.disk import Batch, make_folder, opened, replace_file, sync_folder, write_at
 from streampsd.store.layout import METADATA, SIDE
+from streampsd.store.packed import Packed
 from streampsd.store.part import Part
 from streampsd.store.schema import AXES, COLUMNS, SPECTRA, VARIABLES, array_metadata
 
@@ -57,12 +58,13 @@ class GroupWriter:
             replace_file(folder / name / "c.0", values.astype(AXES[name].dtype).tobytes())
         sync_folder(folder)
 
-    def append(self, rows: Sequence[Row]) -> None:
+    def append(self, results: Sequence[Packed]) -> None:
+        rows = [result.row for result in results]
         folder, first = self.part.folder, self.part.rows
         with Batch() as batch:
             for name in SPECTRA.values():
                 chunks.write_spectra(
-                    batch, folder, name, first, [getattr(row, name) for row in rows]
+                    batch, folder, name, first, [result.spectra[name] for result in results]
                 )
             for name, column in COLUMNS.items():
                 if name == "time":

@@ -19,6 +19,7 @@ from streampsd.store import attributes, layout
 from streampsd.store.disk import make_folder, sync_folder, writing
 from streampsd.store.eventlog import EventLog
 from streampsd.store.group import GroupWriter
+from streampsd.store.packed import Packed, pack
 from streampsd.store.part import SAME_TIME, Part, read_parts
 from streampsd.store.retention import Retention
 
@@ -98,22 +99,23 @@ class MonitorWriter:
                 "Rows are only added at the end: use another store or another monitor name."
             )
 
-    def append(self, results: Sequence[Result], events: Sequence[Event] = ()) -> Appended:
+    def append(self, results: Sequence[Result | Packed], events: Sequence[Event] = ()) -> Appended:
         """Store the rows, their events and `events`. After a StoreError, call it again."""
         if self._lock is None:
             raise ValueError("the writer is closed")
+        packed = [each if isinstance(each, Packed) else pack(each) for each in results]
         with writing(self._store):
             if self._in_doubt:
                 self._load()
             if results and self._overlap == "refuse":
                 self.refuse_overlap(results[0].row.gps_start)
-            new = self._unstored(results)
+            new = self._unstored(packed)
             self._in_doubt = True
             # Events go first, so that whoever sees a row also sees its events.
             self._append_events([*events, *(event for r in results for event in r.events)])
             for run in _runs(new):
                 plan = plan_for(self._settings, run[0].sample_rate)
-                self._append_rows(plan, [result.row for result in run])
+                self._append_rows(plan, run)
             self._retention.apply(self._parts)
             self._in_doubt = False
         appended = Appended(len(new), tuple(self._unreported.values()))
@@ -167,15 +169,15 @@ class MonitorWriter:
         # The last commit may be in place and yet have failed to sync.
         sync_folder(part.folder)
 
-    def _unstored(self, results: Sequence[Result]) -> list[Result]:
-        new: dict[float, Result] = {}
+    def _unstored(self, results: Sequence[Packed]) -> list[Packed]:
+        new: dict[float, Packed] = {}
         for result in results:
             start = result.row.gps_start
             if start > self._horizon + SAME_TIME or not self._covers(result):
                 new.setdefault(start, result)
         return list(new.values())
 
-    def _covers(self, result: Result) -> bool:
+    def _covers(self, result: Packed) -> bool:
         middle = result.row.gps_start + plan_for(self._settings, result.sample_rate).duration / 2
         return any(piece.row_at(middle) is not None for piece in self._pieces())
 
@@ -186,10 +188,10 @@ class MonitorWriter:
         self._unreported |= {event.id: event for event in events if not self._log.holds(event)}
         self._log.append(events)
 
-    def _append_rows(self, plan: Plan, rows: list[Row]) -> None:
+    def _append_rows(self, plan: Plan, rows: list[Packed]) -> None:
         _check_shapes(plan, rows)
         part = self._group.part
-        goes_back = rows[0].gps_start < self._last_gps
+        goes_back = rows[0].row.gps_start < self._last_gps
         if plan == self._plan and not goes_back:
             self._group.append(rows)
         elif part.rows and attributes.fits(part, plan):
@@ -199,16 +201,16 @@ class MonitorWriter:
             self._group.append(rows)
         else:
             self._start_part(plan, rows)
-        self._plan, self._last_gps = plan, rows[-1].gps_start
+        self._plan, self._last_gps = plan, rows[-1].row.gps_start
         self._horizon = max(self._horizon, self._last_gps)
 
-    def _start_part(self, plan: Plan, rows: list[Row]) -> None:
+    def _start_part(self, plan: Plan, rows: list[Packed]) -> None:
         """A part appears together with its first rows."""
         earlier = [part for part in self._parts if part.rows]
         folder = layout.part_folder(self._store, self._name, len(earlier) + 1)
         described = {
             **self._attributes,
-            "unit": self._settings.unit or _implied_unit(rows[0]),
+            "unit": self._settings.unit or _implied_unit(rows[0].row),
             "sample_rate": plan.sample_rate,
             "segment_seconds": plan.duration,
         }
@@ -229,9 +231,9 @@ class MonitorWriter:
             self._earlier[-1] = group.part
 
 
-def _runs(results: list[Result]) -> Iterator[list[Result]]:
+def _runs(results: list[Packed]) -> Iterator[list[Packed]]:
     """Stretches at one sample rate in which time rises."""
-    run: list[Result] = []
+    run: list[Packed] = []
     for result in results:
         if run and (
             result.sample_rate != run[-1].sample_rate
@@ -248,12 +250,12 @@ def _implied_unit(row: Row) -> str:
     return "strain" if np.isfinite(row.bns_range_mpc).any() else ""
 
 
-def _check_shapes(plan: Plan, rows: list[Row]) -> None:
+def _check_shapes(plan: Plan, rows: list[Packed]) -> None:
     """Values are written as raw bytes, so one of the wrong size would displace others."""
     count = len(QUANTILES)
     spectrum = (count, len(plan.frequencies))
     wanted = (spectrum, spectrum, (count, len(plan.rms_bands)), (count,))
-    for row in rows:
-        arrays = (row.log10_psd, row.log10_rolling_psd, row.band_rms, row.bns_range_mpc)
-        if (shapes := tuple(array.shape for array in arrays)) != wanted:
+    for each in rows:
+        shapes = (*each.shapes, each.row.band_rms.shape, each.row.bns_range_mpc.shape)
+        if shapes != wanted:
             raise ValueError(f"a row has shapes {shapes}, but its settings give {wanted}")

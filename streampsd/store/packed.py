@@ -1,0 +1,35 @@
+"""A result as the store keeps it. It is a twentieth of the size, and a worker can make it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streampsd.events import Event
+from streampsd.rows import Result, Row
+from streampsd.store.chunks import pack_spectrum
+from streampsd.store.schema import SPECTRA
+
+_NOTHING = np.empty(0)
+
+
+@dataclass(frozen=True)
+class Packed:
+    row: Row
+    """With its spectra emptied."""
+    events: tuple[Event, ...]
+    sample_rate: float
+    spectra: dict[str, bytes]
+    """Zarr chunks, by the name of their array."""
+    shapes: tuple[tuple[int, ...], ...]
+    """Of the spectra."""
+
+
+def pack(result: Result) -> Packed:
+    spectra = {name: getattr(result.row, name) for name in SPECTRA.values()}
+    return Packed(
+        replace(result.row, log10_psd=_NOTHING, log10_rolling_psd=_NOTHING),
+        result.events,
+        result.sample_rate,
+        {name: pack_spectrum(values) for name, values in spectra.items()},
+        tuple(values.shape for values in spectra.values()),
+    )
