@@ -65,9 +65,8 @@ def process_seconds(*command):
 
 
 def start_up(folder):
-    print(
-        f"--help: {np.median([process_seconds('-m', 'streampsd', '--help') for _ in range(5)]):.3f} s"
-    )
+    helping = np.median([process_seconds("-m", "streampsd", "--help") for _ in range(5)])
+    print(f"--help: {helping:.3f} s")
     data = Path(os.environ.get("STREAMPSD_TEST_DATA", "../shared/data"))
     file = data / "strain" / "H-H1_LOSC_4_V2-1126259446-32.hdf5"
     if not file.exists():

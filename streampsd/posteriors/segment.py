@@ -17,6 +17,10 @@ from streampsd.rows import QUANTILES
 
 _CELLS = 128
 
+# Of the reference's variance. The rest lies at scales that the ratio follows, so the engine's
+# interval holds it already: its curve has about a third as many knots as the reference.
+_UNRESOLVED_SHARE = 0.65
+
 # Over the level around it, a bin of plain noise passes the first once in ten million times.
 _NEW_PEAK = 16.0
 _NEW_SHOULDER = 4.0
@@ -44,7 +48,7 @@ def segment_posterior(
     fit = sample(engine, data, rng, warm)
 
     low, median, high = (cells.at_bins(row) for row in _quantiles(fit.log_psd) + scale)
-    margin = (NORMAL_SCORES[-1] * deviation) ** 2
+    margin = _UNRESOLVED_SHARE * (NORMAL_SCORES[-1] * deviation) ** 2
     below, above = np.sqrt((median - low) ** 2 + margin), np.sqrt((high - median) ** 2 + margin)
     log_psd = log_smooth + median + np.array([-below, np.zeros_like(median), above])
     log_psd[:, lines] = _line_levels(periodogram, reference, np.exp(median[lines]), lines)
