@@ -1,6 +1,5 @@
 """AdaptSPEC with the optimal smoothing spline (James and Menzies 2022), on one whole series."""
 
-import math
 from functools import cache
 from numbers import Integral
 from typing import Any
@@ -10,19 +9,15 @@ from threadpoolctl import threadpool_limits
 
 from streampsd.arrays import Floats
 from streampsd.changes.adaptspec import Cuts, Partitions
-from streampsd.engines.smoothing_spline import SmoothingSpline
 from streampsd.errors import InputError
-from streampsd.inference.protocol import Ordinates
 from streampsd.series.autoregression import fit_autoregression
-from streampsd.series.cells import tukey
 from streampsd.series.changes import Changes
 from streampsd.series.estimate import estimate
 from streampsd.series.input import checked_seed, checked_series
 from streampsd.series.placing import place
+from streampsd.series.stretches import log_evidence, optimal_size, taper_share
 
 _PILOT_SIZE = 20
-_MOST_CELLS = 512
-_TAPERED_SAMPLES = 16
 _LEAKY_RANGE = 1e6
 
 
@@ -34,13 +29,15 @@ def find_changes(
     *,
     max_changes: int = 10,
     min_samples: int = 40,
-    iterations: int = 1000,
+    iterations: int = 500,
+    autoregression: bool = True,
 ) -> Changes:
     """Where the spectrum of `x`, an array or a gwpy TimeSeries, changes.
 
     sample_rate: in Hz. By default the TimeSeries's own, or 1.
     min_samples: the shortest stretch.
     iterations: of the chain over partitions. The first fifth is burn-in.
+    autoregression: in counting changes, a stretch may be an autoregression as well as a spline.
 
     Raises InputError for bad input.
     """
@@ -51,23 +48,22 @@ def find_changes(
     flat = _flattened(samples)
 
     def partitions(size: int) -> Partitions:
-        spline = SmoothingSpline(least_size=size, most_size=size)
-        evidence = cache(lambda a, b: float(spline.log_evidence(_ordinates(flat[a:b]))[0]))
+        evidence = cache(lambda a, b: log_evidence(flat[a:b], size, autoregression))
         return Partitions(flat.size, min_samples, max_changes, evidence)
 
-    pilot = partitions(_PILOT_SIZE)
-    start = pilot.greedy()
-    model = partitions(_optimal_size(flat, pilot.stretches(start)))
+    start = partitions(_PILOT_SIZE).greedy()
+    model = partitions(optimal_size(np.split(flat, start)))
     chain = model.sample(start, iterations, rng)[iterations // 5 :]
     counts = np.bincount([len(cuts) for cuts in chain], minlength=max_changes + 1)
     likeliest: Cuts = max((c for c in chain if len(c) == counts.argmax()), key=model.log_posterior)
 
     cuts, places = place(flat, likeliest, min_samples)
-    stretches = model.stretches(cuts)
-    size = _optimal_size(flat, stretches)
+    size = optimal_size(np.split(flat, cuts))
     spectra = tuple(
-        estimate(samples[a:b], rate, "smoothing-spline", seed, size=size, taper=_taper(b - a))
-        for a, b in stretches
+        estimate(
+            stretch, rate, "smoothing-spline", seed, size=size, taper=taper_share(stretch.size)
+        )
+        for stretch in np.split(samples, cuts)
     )
     return Changes(
         np.array(cuts, dtype=np.int64), counts / counts.sum(), places, spectra, size, rate
@@ -99,28 +95,3 @@ def _flattened(samples: Floats) -> Floats:
     if spectrum.max() > _LEAKY_RANGE * spectrum.min():
         x = model.whiten(x)
     return x / x.std()
-
-
-def _taper(samples: int) -> float:
-    """A few samples at each end: enough that leakage from a peak does not pass for a change."""
-    return _TAPERED_SAMPLES / samples
-
-
-def _ordinates(x: Floats) -> Ordinates:
-    """Zero and Nyquist frequency count for half, so that every partition counts n / 2 in all."""
-    window = tukey(x.size, _taper(x.size))
-    power = np.abs(np.fft.rfft(x * window)) ** 2 / (window @ window)
-    bins = np.arange(power.size)
-    weights = np.where((bins == 0) | (2 * bins == x.size), 0.5, 1.0)
-    starts = bins[:: math.ceil(bins.size / _MOST_CELLS)]
-    count, position, total = np.add.reduceat(
-        weights * [np.ones(bins.size), bins, power], starts, axis=1
-    )
-    return Ordinates(2 * position / (count * x.size), total / count, count)
-
-
-def _optimal_size(x: Floats, stretches: list[tuple[int, int]]) -> int:
-    spline = SmoothingSpline()
-    return spline.choose_size(
-        np.sum([spline.log_evidence(_ordinates(x[a:b])) for a, b in stretches], axis=0)
-    )

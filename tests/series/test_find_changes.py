@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
+from scipy.special import logsumexp
 
 import streampsd
 from streampsd.cli import main
+from streampsd.inference.whittle import log_likelihood
+from streampsd.series import stretches
 from streampsd.series.measures import rmse
 from tests.support.piecewise import log_psd, piecewise_ar4
 
@@ -58,3 +61,19 @@ def test_the_command_prints_the_change_and_draws_it(tmp_path, capsys):
     assert main(["find-changes", str(tmp_path / "x.txt"), "--rate", "50", "--plot", str(plot)]) == 0
     assert capsys.readouterr().out.splitlines()[-1].split()[:2] == ["150", "3"]
     assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_autoregressive_evidence_matches_quadrature(monkeypatch):
+    monkeypatch.setattr(stretches, "_MOST_ORDER", 1)
+    data = stretches._ordinates(NOISE[1:] + 0.5 * NOISE[:-1])
+    phi, level = np.linspace(-1, 1, 201)[1:-1], np.linspace(-1, 1, 101)
+    shapes = -2 * np.log(np.abs(1 - np.outer(phi, np.exp(1j * np.pi * data.position))))
+    weights = np.exp(-((level / 10) ** 2) / 2) / np.sqrt(200 * np.pi) * 0.02
+    by_phi = logsumexp(log_likelihood(shapes[:, None] + level[:, None], data), axis=1, b=weights)
+    exact = np.logaddexp(by_phi[99], logsumexp(by_phi) + np.log(0.01 / 2)) - np.log(2)
+    assert stretches._autoregressive_evidence(data, 10.0) == pytest.approx(exact, abs=0.1)
+
+
+def test_short_stretches_of_like_spectra_are_told_apart():
+    x = piecewise_ar4([400], np.random.default_rng(4), 800)
+    np.testing.assert_allclose(streampsd.find_changes(x, iterations=100).indices, [400], atol=50)
