@@ -4,14 +4,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from streampsd.conditioning.assembler import Assembler
 from streampsd.errors import InputError
 from streampsd.events import Event
 from streampsd.monitor import MonitorState, check, step
 from streampsd.rows import Result
-from streampsd.samples import Chunk, Segment
+from streampsd.samples import Chunk, Segment, unpacked
 from streampsd.settings import Analysis
 from streampsd.tables import validated
 
@@ -48,15 +46,10 @@ class Monitor:
         A gwpy TimeSeries brings its own rate and start. Otherwise the rate stays as it was, and
         the samples follow the last ones. A gap's event comes with the first result after it.
         """
-        if hasattr(samples, "t0") and hasattr(samples, "sample_rate"):
-            sample_rate = sample_rate or samples.sample_rate.to_value("Hz")
-            gps_start = samples.t0.to_value("s") if gps_start is None else gps_start
+        values, sample_rate, gps_start = unpacked(samples, sample_rate, gps_start)
         rate = self._sample_rate if sample_rate is None else sample_rate
         if rate is None:
             raise InputError("give sample_rate, to Monitor or to push")
-        if np.ma.isMaskedArray(samples):
-            samples = samples.astype(float).filled(np.nan)
-        values = np.asarray(samples)
         start = self._next_gps() if gps_start is None else gps_start
         pieces = self._assembler.push(Chunk(self._name, start, rate, values, observing))
         if gps_start is not None or rate != self._sample_rate:

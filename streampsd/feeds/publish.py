@@ -10,14 +10,13 @@ from pathlib import Path
 from typing import Any
 
 import aiomqtt
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from streampsd.errors import InputError, StreampsdError
 from streampsd.feeds.broker import Broker, cause, keep_connected, run_apart
 from streampsd.feeds.uplink import Uplink, pieces
 from streampsd.gpstime import gps_from_unix
-from streampsd.samples import Chunk
+from streampsd.samples import Chunk, unpacked
 from streampsd.tables import validated
 
 PATIENCE_SECONDS = 60.0
@@ -74,32 +73,18 @@ def send(broker: Broker, *channels: Iterable[Chunk], speed: float = 0.0) -> None
 def _chunk(
     series: Any, channel: str | None, rate: float | None, start: float | None, observing: bool
 ) -> Chunk:
-    if hasattr(series, "t0") and hasattr(series, "sample_rate"):
-        channel = channel or getattr(series.channel, "name", None) or series.name
-        rate = series.sample_rate.to_value("Hz") if rate is None else rate
-        start = series.t0.to_value("s") if start is None else start
+    samples, rate, start = unpacked(series, rate, start)
+    if not samples.size:
+        raise InputError("the samples must be one row of real numbers, not an empty one")
+    if not channel and hasattr(series, "channel"):
+        channel = getattr(series.channel, "name", None) or series.name
     if channel is None:
         raise InputError("the samples name no channel: give channel")
     if rate is None or not 0 < rate < math.inf:
         raise InputError("give sample_rate, a positive number of hertz")
     if start is None:
         raise InputError("give the time of the first sample, as gps_start or unix_start")
-    return Chunk(channel, float(start), float(rate), _real(series), observing)
-
-
-def _real(series: Any) -> NDArray[Any]:
-    if np.ma.isMaskedArray(series):
-        series = np.ma.filled(series.astype(float), np.nan)
-    try:
-        samples = np.asarray(series)
-    except ValueError:
-        raise InputError("the samples must be one row of real numbers") from None
-    if samples.ndim != 1 or samples.dtype.kind not in "fiu" or not samples.size:
-        raise InputError(
-            "the samples must be one row of real numbers, "
-            f"not {samples.dtype} of shape {samples.shape}"
-        )
-    return samples if samples.itemsize <= 8 else samples.astype(float)
+    return Chunk(channel, float(start), float(rate), samples, observing)
 
 
 async def _send(uplink: Uplink, chunks: Iterator[Chunk], speed: float) -> None:

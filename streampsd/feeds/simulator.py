@@ -109,13 +109,16 @@ class Simulator:
     def _colour(self, time: float) -> np.ndarray:
         taken = sum(step.time <= time for step in self._steps)
         if self._filter is None or self._filter[0] != taken:
-            frequencies = np.fft.rfftfreq(self._block, 1 / self.sample_rate)
+            frequencies = self._frequencies(self._block)
             gain = np.sqrt(self.psd(frequencies, time) * self.sample_rate / 2)
             # Flat over most lags, to keep the spectrum; tapered, so that the wall does not leak.
             rise = np.minimum(8 * (0.5 - np.abs(np.arange(self._block) / self._block - 0.5)), 1)
             taps = np.fft.fftshift(np.fft.irfft(gain)) * np.sin(np.pi / 2 * rise) ** 2
             self._filter = taken, np.fft.rfft(taps, 2 * self._block)
         return self._filter[1]
+
+    def _frequencies(self, samples: int) -> Floats:
+        return np.fft.rfftfreq(samples, 1 / self.sample_rate).astype(np.float64)
 
     def _add(self, glitch: Glitch, times: Floats, block: Floats) -> None:
         width = glitch.quality / (math.sqrt(2) * math.pi * glitch.frequency)
@@ -126,7 +129,7 @@ class Simulator:
             return np.exp(-((lags / width) ** 2)) * np.sin(2 * np.pi * glitch.frequency * lags)
 
         span = max(self._block, math.ceil(12 * width * self.sample_rate))
-        frequencies = np.fft.rfftfreq(span, 1 / self.sample_rate)[1:]
+        frequencies = self._frequencies(span)[1:]
         power = np.abs(np.fft.rfft(wave((np.arange(span) - span // 2) / self.sample_rate))[1:]) ** 2
         unit_snr2 = (
             4 * np.sum(power / self.psd(frequencies, glitch.time)) / (span * self.sample_rate)
