@@ -27,6 +27,7 @@ _USUAL_SIZE = 40
 _FIT_ROUNDS = 40
 _ACCEPTANCE = 0.8
 _MOST_STEPS = 40.0
+_FARTHEST_MODE = 2.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,7 +127,7 @@ class _Sampler:
 
     def start(self, rng: Generator) -> tuple[Arrays, Arrays]:
         chain = {"log_masses": self._mode.copy(), "phi": np.array([self._phi])}
-        return chain, {"steps": np.array([4.0])}
+        return chain | {"mode": self._mode}, {"steps": np.array([4.0])}
 
     def prior(self, rng: Generator) -> Floats:
         engine = self._engine
@@ -141,6 +142,11 @@ class _Sampler:
     def advance(
         self, chain: Arrays, tuning: Arrays, beta: float, sweeps: int, rng: Generator, adapt: bool
     ) -> Sweeps:
+        if adapt and np.abs(chain["mode"] - self._mode).max() > _FARTHEST_MODE:
+            # Masses that sank under a very different spectrum can keep phi low for good.
+            for old, new in zip((chain, tuning), self.start(rng), strict=True):
+                old.update(new)
+        chain["mode"] = self._mode
         log_psd, steps = np.empty((sweeps, self._cells)), tuning["steps"]
         work = logistic.Work.for_model(self._model)
         chain["phi"][0], accepted = logistic.sweep(

@@ -115,10 +115,11 @@ def test_a_warm_state_can_be_saved_and_is_left_untouched(name, rng):
     np.testing.assert_array_equal(used.log_psd, again.log_psd)
 
 
-def test_a_warm_chain_comes_back_from_a_violent_segment(name, rng):
+@pytest.mark.parametrize("band", [(100, 300), (40, 58)])
+def test_a_warm_chain_comes_back_from_a_violent_segment(name, band, rng):
     engine, warm = engines.create(name, stream=True, max_sweeps=600), None
     for rise in (1.0, 1e8, 1e-6, 1.0):
-        fit = sample(engine, segment_ratio(rng, rise, cells=32)[0], rng, warm)
+        fit = sample(engine, segment_ratio(rng, rise, band, cells=32)[0], rng, warm)
         assert np.isfinite(fit.log_psd).all()
         warm = fit.warm
     assert np.abs(np.median(fit.log_psd, axis=0)[8:]).max() < 0.4

@@ -1,11 +1,13 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from streampsd import engines
 from streampsd.errors import InputError
+from tests.support import calibration
 
 
 def test_options_override_the_streams_defaults():
@@ -51,3 +53,11 @@ def test_a_bad_choice_is_named(name, options, message):
 def test_the_names_load_no_compiler():
     code = "import sys, streampsd.engines; sys.exit('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_the_example_in_the_docs_is_a_calibrated_engine():
+    page = (Path(__file__).parents[2] / "docs" / "samplers.md").read_text()
+    scope = {"__name__": __name__}
+    exec(page.split("```python")[1].split("```")[0], scope)
+    found = calibration.ranks(scope["Flat"](ess=20.0), 200, np.random.default_rng(0))
+    assert np.abs(calibration.rank_scores(found)).max() < 4.5
