@@ -18,8 +18,8 @@ from streampsd.rows import QUANTILES
 _CELLS = 128
 
 # Of the reference's variance. The rest lies at scales that the ratio follows, so the engine's
-# interval holds it already: its curve has about a third as many knots as the reference.
-_UNRESOLVED_SHARE = 0.65
+# interval holds it already: an engine's curve has a tenth to a third of the reference's freedom.
+_UNRESOLVED_SHARE = 0.8
 
 # Over the level around it, a bin of plain noise passes the first once in ten million times.
 _NEW_PEAK = 16.0
