@@ -1,13 +1,14 @@
 """The tables of the papers, measured for every engine: python -m benchmarks.papers
 
 Each fit's measures are kept under benchmarks/results/papers, so a run resumes where it stopped.
-After changing an engine, pass --fresh.
+After changing an engine, pass --fresh. The piecewise series comes last, and is not kept.
 """
 
 import argparse
 import json
 import os
 import re
+import subprocess
 import sys
 import time
 import warnings
@@ -22,8 +23,9 @@ import numpy as np
 
 import streampsd
 from benchmarks.processes import PROCESSES, series
+from streampsd.arrays import Floats
 from streampsd.series import measures
-from streampsd.series.posterior import ConvergenceWarning
+from streampsd.series.posterior import ConvergenceWarning, Posterior
 
 RESULTS = Path(__file__).parent / "results" / "papers"
 _AS_PUBLISHED = {"prewhiten": False, "ess": 100.0}
@@ -46,6 +48,8 @@ METHODS: dict[str, dict[str, Any]] = {
     "smoothing-spline, 10": {"size": 10, **_SPLINE},
     "smoothing-spline": _SPLINE,
     "smoothing-spline, penalised": {"size": "penalised", **_SPLINE},
+    "smoothing-spline, tapered": {"taper": 0.2, **_SPLINE},
+    "smoothing-spline, prewhitened": _SPLINE | {"prewhiten": True},
     "gp, squared exponential": {"kernel": "squared-exponential", **_GP},
     "gp, Matern 3/2": _GP,
     "gp, Matern 5/2": {"kernel": "matern52", **_GP},
@@ -83,39 +87,38 @@ _SHORT = _cells(["AR(1)", "AR(4)"], [128, 256, 512])
 _LONG = [*_cells(["AR(1)", "AR(2)", "AR(4)"], [500, 1000]), ("Percival-Walden", 1024)]
 _OTHER = _cells(["white", "MA(2)", "bump", "power law"], [512])
 _OTHER_ROWS = {**_OURS, "smoothing-spline": (), "gp, Matern 3/2": ()}
+_MEDIAN_IAE: dict[str, Sequence[float]] = {
+    **_OURS,
+    "bspline": [0.901, 0.756, 0.592, 3.242, 2.371, 1.886],
+    "bernstein": [0.830, 0.706, 0.518, 3.427, 2.920, 2.656],
+    "pspline, order 1": [0.729, 0.632, 0.517, 3.014, 2.462, 2.335],
+    "pspline, order 2": [0.844, 0.612, 0.638, 3.247, 2.619, 2.399],
+    "pspline, order 3": [0.727, 0.728, 0.769, 3.438, 2.786, 2.510],
+}
+_SMOOTH = _cells(["AR(3)"], [64, 128, 256, 512])
+_MEAN_IAE = {"logspline": (), "bernstein, Choudhuri's prior": [0.7972, 0.6303, 0.5376, 0.4480]}
+_BANDS = {"bspline": [0.936, 0.979, 0.907], "bernstein": [0, 0, 0]}
+_INNER = "summed over the Fourier frequencies between the two ends"
 TABLES = [
     Table(
-        "Median integrated absolute error",
-        "iae",
-        _SHORT,
-        {
-            **_OURS,
-            "bspline": [0.901, 0.756, 0.592, 3.242, 2.371, 1.886],
-            "bernstein": [0.830, 0.706, 0.518, 3.427, 2.920, 2.656],
-            "pspline, order 1": [0.729, 0.632, 0.517, 3.014, 2.462, 2.335],
-            "pspline, order 2": [0.844, 0.612, 0.638, 3.247, 2.619, 2.399],
-            "pspline, order 3": [0.727, 0.728, 0.769, 3.438, 2.786, 2.510],
-            "pspline, periodogram knots": (),
-        },
-        np.median,
+        "Median IAE", "iae", _SHORT, {**_MEDIAN_IAE, "pspline, periodogram knots": ()}, np.median
     ),
+    Table(f"Median IAE, {_INNER}", "inner_iae", _SHORT[:3], _MEDIAN_IAE, np.median),
+    Table("Mean IAE", "iae", _SMOOTH, _MEAN_IAE),
+    Table(f"Mean IAE, {_INNER}", "inner_iae", _SMOOTH, _MEAN_IAE),
     Table(
         "Share of series whose 90% uniform band holds the whole truth",
         "band_covers",
         _SHORT[3:],
-        {
-            **_OURS,
-            "bspline": [0.936, 0.979, 0.907],
-            "bernstein": [0, 0, 0],
-            "pspline, order 1": [0.984, 0.992, 0.984],
-        },
+        {**_OURS, **_BANDS},
         digits=2,
     ),
     Table(
-        "Mean integrated absolute error",
-        "iae",
-        _cells(["AR(3)"], [64, 128, 256, 512]),
-        {**_OURS, "bernstein, Choudhuri's prior": [0.7972, 0.6303, 0.5376, 0.4480]},
+        "The same, with the maximum over draws and the quantile over frequencies",
+        "reversed_band_covers",
+        _SHORT[3:],
+        _BANDS,
+        digits=2,
     ),
     Table(
         "Mean RMSE of the natural log",
@@ -132,6 +135,12 @@ TABLES = [
             "gp, sigmoid": _twice(0.15, 0.32, 0.97),
             "gp, sq. exp. + sigmoid": _twice(0.18, 0.21, 0.45),
         },
+    ),
+    Table(
+        "The same, without leakage",
+        "rmse",
+        _LONG[-1:],
+        {"smoothing-spline, tapered": [0.50], "smoothing-spline, prewhitened": [0.50]},
     ),
     Table(
         "Share of series whose peaks pair off with the true ones",
@@ -162,16 +171,26 @@ def measure(method: str, process: str, n: int, index: int) -> dict[str, float]:
     (low, high), (band_low, band_high) = posterior.interval(0.9), posterior.uniform_band(0.9)
     values = {
         "iae": measures.iae(frequencies, posterior.median, truth),
+        "inner_iae": np.abs(posterior.median - truth)[1:-1].sum() / (2 * n),
         "rmse": measures.rmse(*logs),
         "mae": measures.mae(*logs),
         "wasserstein": measures.wasserstein(*logs),
         **asdict(measures.peak_distances(frequencies, *logs)),
         "interval_covers": np.mean((low <= truth) & (truth <= high)),
         "band_covers": np.all((band_low <= truth) & (truth <= band_high)),
+        "reversed_band_covers": _reversed_band_covers(posterior, truth),
         "converged": posterior.diagnostics.converged,
         "seconds": seconds,
     }
     return {name: float(value) for name, value in values.items()}
+
+
+def _reversed_band_covers(posterior: Posterior, truth: Floats) -> bool:
+    """The authors' R packages take the maximum and the quantile in this order."""
+    deviations = np.abs(posterior.draws - posterior.median)
+    spread = np.median(deviations, axis=0)
+    reach = spread * np.quantile(deviations.max(axis=0) / spread, 0.9)
+    return bool(np.all(np.abs(truth - posterior.median) <= reach))
 
 
 def results(method: str, cell: Cell, wanted: int) -> list[dict[str, float]]:
@@ -247,7 +266,9 @@ def main() -> None:
     print("Ours ± a bootstrap standard error [published].\n")
     for table in TABLES:
         print(render(table, methods, args.series))
-    print(costs())
+    print(costs(), flush=True)
+    if re.match(args.only, "piecewise"):
+        subprocess.run([sys.executable, "-m", "benchmarks.piecewise"], check=True)
 
 
 if __name__ == "__main__":
