@@ -27,6 +27,8 @@ class Usage:
     rows: int
     daemon_seconds: float
     worker_seconds: float
+    simulator_seconds: float
+    """The same work for every row, so it tells how the machine's own speed varies."""
     megabytes: float
 
 
@@ -39,12 +41,15 @@ class Day:
         self._simulator = Simulator(rate, steps=steps, glitches=glitches, **psd)
         self._daemon, self._broker, self._rate = daemon, broker, rate
         self._sent = 0
+        self._simulator_seconds = 0.0
 
     def run(self, seconds, paced):
         """In messages of one second. Paced, each is dealt with before the next comes."""
         for first in range(0, seconds, BURST_SECONDS):
             count = min(BURST_SECONDS, seconds - first)
+            began = time.thread_time()
             samples = self._simulator.read(count * self._rate)
+            self._simulator_seconds += time.thread_time() - began
             chunks = streams.cut(samples, rate=self._rate, start=streams.START + self._sent)
             if paced:
                 self._pace(chunks)
@@ -65,6 +70,7 @@ class Day:
             self._daemon.rows("a"),
             sum(daemon.cpu_times()[:2]),
             sum(sum(worker.cpu_times()[:2]) for worker in workers),
+            self._simulator_seconds,
             sum(process.memory_info().rss for process in (daemon, *workers)) / 1e6,
         )
 
@@ -77,19 +83,23 @@ def follow(daemon, broker, args):
     part = round(args.hours * 3600 / PARTS / streams.SEGMENT_SECONDS) * streams.SEGMENT_SECONDS
     day = Day(daemon, broker, args.rate, WARM_UP_SECONDS + PARTS * part)
     before, costs, sizes = day.run(WARM_UP_SECONDS, args.paced), [], []
-    print("  hours    rows  daemon ms/row  worker ms/row  RSS MB  journal MB  store MB")
+    print(
+        "  hours    rows  daemon ms/row  worker ms/row  simulator ms/row  RSS MB  journal MB"
+        "  store MB"
+    )
     for number in range(1, PARTS + 1):
         now = day.run(part, args.paced)
         own = 1e3 * (now.daemon_seconds - before.daemon_seconds) / (now.rows - before.rows)
         steps = 1e3 * (now.worker_seconds - before.worker_seconds) / (now.rows - before.rows)
+        yardstick = (now.simulator_seconds - before.simulator_seconds) / (now.rows - before.rows)
         print(
             f"{number * part / 3600:7.2f} {now.rows:7} {own:14.2f} {steps:14.2f} "
-            f"{now.megabytes:7.0f} {megabytes_in(daemon.journal):11.1f} "
+            f"{1e3 * yardstick:17.2f} {now.megabytes:7.0f} {megabytes_in(daemon.journal):11.1f} "
             f"{megabytes_in(daemon.store):9.1f}",
             flush=True,
         )
         before = now
-        costs.append(own + steps)
+        costs.append((own + steps) / yardstick)
         sizes.append(now.megabytes)
     return costs, sizes
 
@@ -110,8 +120,10 @@ def main():
         Daemon(Path(folder), broker.url, {"a": "X:A"}, **tables) as daemon,
     ):
         costs, sizes = follow(daemon, broker, args)
+    if args.hours < 1:
+        return
     cost, size = (sum(values[-2:]) / sum(values[:2]) for values in (costs, sizes))
-    print(f"Last quarter over first: CPU time a row {cost:.2f}, memory {size:.2f}")
+    print(f"Last quarter over first: cost against the simulator {cost:.2f}, memory {size:.2f}")
     if max(cost, size) > FLAT:
         raise SystemExit("not flat")
 

@@ -25,6 +25,7 @@ from streampsd.feeds.protocol import Feed
 from streampsd.feeds.supervision import keep_feeding
 from streampsd.status import Status
 from streampsd.store.disk import writing
+from streampsd.store.layout import create_store
 from streampsd.web.server import serve
 
 log = logging.getLogger(__name__)
@@ -54,6 +55,8 @@ async def _run(config: Config, companion: Companion | None) -> Status:
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     with _plant(config) as plant, ThreadPoolExecutor(1, "journal") as thread:
         await _check_engines(plant)
+        with writing(config.store.path):
+            create_store(config.store.path)
         with writing(journal_folder(config)):
             token = plant.locks.enter_context(
                 claim_identity(journal_folder(config) / "daemons", config)
