@@ -64,10 +64,10 @@ def median(values, form):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=60)
+    parser.add_argument("--trials", type=int, default=40)
     parser.add_argument("--rate", type=int, choices=list(STEPS), default=STRAIN_RATE)
     parser.add_argument(
-        "--threshold", type=float, default=30.0, help="CUSUM's, from benchmarks.alarms_false"
+        "--threshold", type=float, default=31.4, help="CUSUM's, from benchmarks.alarms_false"
     )
     options = parser.parse_args()
     cusum = Cusum() if options.rate == STRAIN_RATE else None
