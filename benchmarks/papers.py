@@ -137,7 +137,7 @@ TABLES = [
         },
     ),
     Table(
-        "The same, without leakage",
+        "The same, with `taper=0.2` or prewhitening",
         "rmse",
         _LONG[-1:],
         {"smoothing-spline, tapered": [0.50], "smoothing-spline, prewhitened": [0.50]},
