@@ -47,6 +47,8 @@ METHODS: dict[str, dict[str, Any]] = {
     "pspline, periodogram knots": _PSPLINE | {"knots": "periodogram"},
     "smoothing-spline, 10": {"size": 10, **_SPLINE},
     "smoothing-spline": _SPLINE,
+    "smoothing-spline, least size 1": {"least_size": 1, **_SPLINE},
+    "smoothing-spline, 2": {"size": 2, **_SPLINE},
     "smoothing-spline, penalised": {"size": "penalised", **_SPLINE},
     "smoothing-spline, tapered": {"taper": 0.2, **_SPLINE},
     "smoothing-spline, prewhitened": _SPLINE | {"prewhiten": True},
@@ -97,6 +99,9 @@ _MEDIAN_IAE: dict[str, Sequence[float]] = {
 }
 _SMOOTH = _cells(["AR(3)"], [64, 128, 256, 512])
 _MEAN_IAE = {"logspline": (), "bernstein, Choudhuri's prior": [0.7972, 0.6303, 0.5376, 0.4480]}
+_STIFF = dict.fromkeys(
+    ["gp, Matern 3/2", "smoothing-spline, least size 1", "smoothing-spline, 2"], ()
+)
 _BANDS = {"bspline": [0.936, 0.979, 0.907], "bernstein": [0, 0, 0]}
 _INNER = "summed over the Fourier frequencies between the two ends"
 TABLES = [
@@ -104,7 +109,7 @@ TABLES = [
         "Median IAE", "iae", _SHORT, {**_MEDIAN_IAE, "pspline, periodogram knots": ()}, np.median
     ),
     Table(f"Median IAE, {_INNER}", "inner_iae", _SHORT[:3], _MEDIAN_IAE, np.median),
-    Table("Mean IAE", "iae", _SMOOTH, _MEAN_IAE),
+    Table("Mean IAE", "iae", _SMOOTH, _MEAN_IAE | _STIFF),
     Table(f"Mean IAE, {_INNER}", "inner_iae", _SMOOTH, _MEAN_IAE),
     Table(
         "Share of series whose 90% uniform band holds the whole truth",
