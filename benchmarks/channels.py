@@ -2,7 +2,7 @@
 
 python -m benchmarks.channels [--only 4096 256 workers] [--scale 1.0]
 
-It needs an idle machine and about five minutes, and prints the tables of docs/scaling.md.
+It needs an idle machine and about eight minutes, and prints the tables of docs/scaling.md.
 """
 
 import argparse
@@ -88,15 +88,16 @@ def live(running, channels, idle_bytes):
 
 
 def follow_many(rate, scale):
-    """First as many as we aim for, then as many as that trial's costs promise."""
+    """First as many as we aim for, then up to as many as that trial's costs promise."""
     samples = noise(rate)
     state, step = step_sizes(samples, rate)
     with site(samples, rate, FLUSH_SECONDS) as running:
         idle_bytes, _ = running.memory_bytes()
         trials = [live(running, max(round(AIMS[rate] * scale), 1), idle_bytes)]
-        most = round(scale * _promised(trials[0]))
-        if most > 1.1 * trials[0].channels:
-            trials.append(live(running, most, idle_bytes))
+        for share in (0.7, 1.0):
+            most = round(share * scale * _promised(trials[0]))
+            if most > 1.1 * trials[-1].channels and trials[-1].keeps_up:
+                trials.append(live(running, most, idle_bytes))
         running.daemon.stop()
         rows = sum(running.sent) / SEGMENT_SECONDS
         return trials, Sizes(state, step, running.spectra_bytes() / rows, rate * samples.itemsize)
@@ -123,11 +124,15 @@ def rows_a_second(samples, workers, engine, channels, seconds):
 
 def compare_workers(scale):
     samples, rows = noise(4096), []
-    for engine, channels, segments in [("logspline", 12, 96), ("bspline", 4, 8)]:
+    for engine, channels, segments in [("logspline", 12, 144), ("bspline", 4, 12)]:
         seconds = max(round(segments * scale), 1) * SEGMENT_SECONDS
-        one, two = (rows_a_second(samples, n, engine, channels, seconds) for n in (1, 2))
-        rows.append([f"`{engine}`", f"{one:.3g}", f"{two:.3g}", f"{two / one:.2f}"])
-    show(["engine", "rows a second, one worker", "two workers", "ratio"], rows)
+        pairs = [
+            [rows_a_second(samples, n, engine, channels, seconds) for n in (1, 2)] for _ in range(3)
+        ]
+        one, two = np.median(pairs, axis=0)
+        ratios = " / ".join(f"{ratio:.2f}" for ratio in sorted(b / a for a, b in pairs))
+        rows.append([f"`{engine}`", f"{one:.3g}", f"{two:.3g}", ratios])
+    show(["engine", "rows a second, one worker", "two workers", "ratio, in three runs"], rows)
 
 
 def sizing(trial, sizes):
