@@ -11,7 +11,7 @@ from pathlib import Path
 
 from streampsd.conditioning.assembler import Assembler
 from streampsd.conditioning.plan import plan_for
-from streampsd.daemon.executors import Pool
+from streampsd.daemon.pool import Pool
 from streampsd.daemon.steps import Stepped, advance
 from streampsd.errors import InputError, StreampsdError
 from streampsd.events import Event

@@ -14,7 +14,7 @@ from distributed.client import ClosedClientError, FutureCancelledError
 from threadpoolctl import threadpool_limits
 
 from streampsd import __version__
-from streampsd.daemon.executors import Pool, WorkerLost
+from streampsd.daemon.pool import Pool, WorkerLost
 from streampsd.daemon.worker import ONE_THREAD
 from streampsd.errors import StreampsdError
 

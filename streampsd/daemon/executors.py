@@ -1,54 +1,12 @@
-"""Where steps run: in local processes or on a Dask cluster, behind one interface."""
+"""Where steps run: in local processes or on a Dask cluster."""
 
 import os
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from threading import Event
-from typing import Any, TypeVar
 
-from streampsd.errors import InputError, StreampsdError
+from streampsd.daemon.pool import Pool
+from streampsd.daemon.processes import ProcessPool
+from streampsd.errors import InputError
 
-T = TypeVar("T")
-
-ATTEMPTS = 3
 _CLUSTER_SLOTS = 32
-
-
-class WorkerLost(StreampsdError):
-    """A call outlived several workers, so it is probably what kills them."""
-
-
-class Pool(Executor, ABC):
-    """Runs pure, importable functions. A call whose worker dies runs again on another."""
-
-    def __init__(self, threads: int, slots: int) -> None:
-        self.slots = slots
-        """How many calls in flight keep every worker busy."""
-        self.restarts = 0
-        """How many workers were found dead."""
-        self.error: str | None = None
-        """Why no worker can be reached, if so."""
-        self._closed = Event()
-        self._threads = ThreadPoolExecutor(threads, "pool")
-
-    def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
-        return self._threads.submit(self._call, fn, args, kwargs)
-
-    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        """Abandons unfinished calls: they are pure, so nothing is left half done."""
-        self._closed.set()
-        self._threads.shutdown(wait=False, cancel_futures=True)
-        self._release()
-        self._threads.shutdown(wait=wait)
-
-    @abstractmethod
-    def _call(self, fn: Callable[..., T], args: tuple[Any, ...], kwargs: dict[str, Any]) -> T:
-        """Blocks one of the pool's threads until the call has an outcome."""
-
-    @abstractmethod
-    def _release(self) -> None:
-        """Makes every blocked `_call` raise."""
 
 
 def open_executor(workers: int | None = None, address: str | None = None) -> Pool:
@@ -57,8 +15,6 @@ def open_executor(workers: int | None = None, address: str | None = None) -> Poo
     On a cluster, `workers` is how many calls may be in flight.
     """
     if address is None:
-        from streampsd.daemon.processes import ProcessPool
-
         return ProcessPool(workers or _cores())
     try:
         from streampsd.daemon.cluster import ClusterPool

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from streampsd.config import Config
-from streampsd.daemon.executors import Pool
 from streampsd.daemon.faults import Faults
+from streampsd.daemon.pool import Pool
 from streampsd.feeds.outbox import Outbox
 from streampsd.status import Status
 

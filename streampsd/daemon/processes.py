@@ -16,7 +16,7 @@ from threading import Lock
 from typing import Any, TypeVar
 
 from streampsd.daemon import worker
-from streampsd.daemon.executors import ATTEMPTS, Pool, WorkerLost
+from streampsd.daemon.pool import ATTEMPTS, Pool, WorkerLost
 
 T = TypeVar("T")
 

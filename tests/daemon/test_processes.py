@@ -7,7 +7,8 @@ import time
 import psutil
 import pytest
 
-from streampsd.daemon.executors import WorkerLost, open_executor
+from streampsd.daemon.executors import open_executor
+from streampsd.daemon.pool import WorkerLost
 from streampsd.errors import InputError
 from streampsd.gpstime import parse_time
 from tests.support.calls import blas_threads, die_once, nap
