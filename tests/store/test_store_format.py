@@ -15,7 +15,7 @@ from tests.support.results import START, results, write
 @pytest.fixture
 def store(tmp_path):
     """White noise of PSD 1 at 64 Hz, nine times louder from 60 s; from 128 s, 8 s at 128 Hz."""
-    with tarfile.open(Path(__file__).with_name("store-format-1.tar.xz")) as archive:
+    with tarfile.open(Path(__file__).parents[1] / "fixtures" / "store-format-1.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     return tmp_path / "psd.zarr"
 
