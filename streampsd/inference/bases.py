@@ -45,7 +45,7 @@ class SplineBasis:
         return bands
 
 
-def spline_basis(positions: Floats, knots: Floats, derivative: int = 0) -> SplineBasis:
+def spline_basis(positions: Floats, knots: Floats) -> SplineBasis:
     """The len(knots) + 2 cubic B-splines on strictly rising knots, both ends included.
 
     The end spacings continue outward, so equal knots give the P-splines of Eilers and Marx.
@@ -61,10 +61,9 @@ def spline_basis(positions: Floats, knots: Floats, derivative: int = 0) -> Splin
     for degree in range(1, BANDS):
         left, right = near[3 - degree : 3], near[3 : 3 + degree]
         share = values / (right - left)
-        differentiate = degree >= BANDS - derivative
         values = np.zeros((degree + 1, x.size))
-        values[:-1] = share * (-degree if differentiate else right - x)
-        values[1:] += share * (degree if differentiate else x - left)
+        values[:-1] = share * (right - x)
+        values[1:] += share * (x - left)
     return SplineBasis(first, np.ascontiguousarray(values.T), knots.size + 2)
 
 
@@ -76,14 +75,6 @@ def difference_penalty(size: int, order: int, weights: Floats | float = 1.0) -> 
         for b in range(a + 1):
             bands[a : size - order + a, a - b] += weights * stencil[a] * stencil[b]
     return bands
-
-
-def roughness_penalty(knots: Floats, order: int = 2) -> Floats:
-    """The bands of R, where c' R c is the integral of the spline's squared derivative."""
-    nodes, weights = np.polynomial.legendre.leggauss(BANDS)
-    half = np.diff(knots)[:, None] / 2
-    positions = knots[:-1, None] + half * (1 + nodes)
-    return spline_basis(positions.ravel(), knots, order).gram((half * weights).ravel())
 
 
 def cosine_basis(positions: Floats, size: int) -> Floats:

@@ -2,23 +2,17 @@ import numpy as np
 import pytest
 from scipy.interpolate import BSpline
 
-from streampsd.inference.bases import (
-    cosine_basis,
-    difference_penalty,
-    roughness_penalty,
-    spline_basis,
-)
+from streampsd.inference.bases import cosine_basis, difference_penalty, spline_basis
 from tests.support.bands import full
 
 KNOTS = np.array([0.0, 0.1, 0.15, 0.5, 0.7, 1.0])
 X = np.linspace(0, 1, 41)
 
 
-@pytest.mark.parametrize("derivative", [0, 1, 2, 3])
-def test_splines_are_scipys(derivative):
+def test_splines_are_scipys():
     extended = np.concatenate([[-0.3, -0.2, -0.1], KNOTS, [1.3, 1.6, 1.9]])
-    expected = BSpline(extended, np.eye(8), 3)(X, derivative)
-    assert np.allclose(spline_basis(X, KNOTS, derivative).dense(), expected)
+    expected = BSpline(extended, np.eye(8), 3)(X)
+    assert np.allclose(spline_basis(X, KNOTS).dense(), expected)
 
 
 def test_evaluate_and_gram_are_the_matrix_products():
@@ -39,12 +33,6 @@ def test_difference_penalty(order):
     differences, weights = np.diff(np.eye(9), order, axis=0), np.arange(1.0, 10 - order)
     expected = (differences.T * weights) @ differences
     assert np.allclose(full(difference_penalty(9, order, weights)), expected)
-
-
-def test_roughness_of_a_cubic():
-    c = np.linalg.lstsq(spline_basis(X, KNOTS).dense(), X**3)[0]
-    assert c @ full(roughness_penalty(KNOTS, 1)) @ c == pytest.approx(9 / 5)
-    assert c @ full(roughness_penalty(KNOTS, 2)) @ c == pytest.approx(12)
 
 
 def test_cosines_are_orthogonal_with_falling_norms():
