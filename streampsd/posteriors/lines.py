@@ -13,7 +13,7 @@ from streampsd.arrays import Floats, Ints, Mask
 from streampsd.rows import QUANTILES
 
 # Chances that a bin of plain noise passes each test.
-_PEAK_CHANCE = 3e-4
+_PEAK_CHANCE = 3e-5
 _SHOULDER_CHANCE = 0.15
 _NOTCH_CHANCE = 1e-6
 

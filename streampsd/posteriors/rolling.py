@@ -23,7 +23,7 @@ _KNOTS_PER_DECADE = 36
 _LEAST_KNOTS = 12
 _CELLS_PER_KNOT = 6
 # Stiffer splines would suit a featureless curve, but promise more than a real sensor keeps.
-_SMOOTHINGS = np.geomspace(100, 0.03, 8)
+_SMOOTHINGS = np.geomspace(30, 0.03, 7)
 _FIRST_SMOOTHING = 10.0
 _ROUNDS = 3
 _MEDIAN_REACH = 8
