@@ -39,6 +39,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (StreampsdError, OSError) as error:
         print(f"streampsd: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except RuntimeError as error:
+        # Numba has no class of its own for this.
+        if "cannot cache function" not in str(error):
+            raise
+        print(
+            "streampsd: compiled code needs a writable folder: set NUMBA_CACHE_DIR", file=sys.stderr
+        )
+        return 1
     except KeyboardInterrupt:
         print("streampsd: interrupted", file=sys.stderr)
         return 1
