@@ -6,17 +6,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from streampsd.cli.assignments import assignments
-from streampsd.errors import InputError
-
-
-def add_series_arguments(parser: ArgumentParser) -> None:
-    """Those of every command that reads one whole series."""
-    add = parser.add_argument
-    add("file", type=Path, metavar="FILE")
-    add("--channel", metavar="C", help="a channel or column, if the file has several")
-    add("--rate", type=float, metavar="HZ", help="for a file that does not say (default 1)")
-    add("--seed", type=int, default=0, metavar="N", help="default: 0")
-    add("--plot", type=Path, metavar="PNG", help="draw the result")
+from streampsd.cli.series import add_series_arguments, series_of
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -28,7 +18,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from streampsd.feeds.files import read_series
     from streampsd.products import estimate as products
     from streampsd.products.output import write_output
     from streampsd.series.estimate import checked_estimator
@@ -36,15 +25,11 @@ def run(args: Namespace) -> None:
 
     options = assignments(args.set, "prewhiten=false")
     estimator = checked_estimator(args.engine, args.seed, options)
-    for output in filter(None, (args.out, args.plot)):
-        if output.resolve() == args.file.resolve():
-            raise InputError(f"{output} is the input; write to another file")
-    series = read_series(args.file, channel=args.channel, rate=args.rate)
-    with warnings.catch_warnings(record=True, action="always", category=ConvergenceWarning) as met:
-        try:
-            posterior = estimator.posterior(series.samples, series.sample_rate)
-        except InputError as error:
-            raise InputError(f"{args.file}: {error}") from None
+    with (
+        series_of(args, args.out, args.plot) as series,
+        warnings.catch_warnings(record=True, action="always", category=ConvergenceWarning) as met,
+    ):
+        posterior = estimator.posterior(series.samples, series.sample_rate)
     for warning in met or ():
         print(f"streampsd: warning: {warning.message}", file=sys.stderr)
     if args.out:

@@ -2,8 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from streampsd.cli.estimate import add_series_arguments
-from streampsd.errors import InputError
+from streampsd.cli.series import add_series_arguments, series_of
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -14,20 +13,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from streampsd.feeds.files import read_series
     from streampsd.products import series_changes as products
     from streampsd.products.estimate import extent
     from streampsd.products.output import write_output
     from streampsd.series.find_changes import find_changes
 
-    if args.plot and args.plot.resolve() == args.file.resolve():
-        raise InputError(f"{args.plot} is the input; write to another file")
-    series = read_series(args.file, channel=args.channel, rate=args.rate)
     limits = {"max_changes": args.max_changes, "min_samples": args.min_samples}
-    try:
+    with series_of(args, args.plot) as series:
         changes = find_changes(series.samples, series.sample_rate, args.seed, **limits)
-    except InputError as error:
-        raise InputError(f"{args.file}: {error}") from None
     print(f"{args.file}: {extent(series)}", *products.summary(changes, series), sep="\n")
     if args.plot:
         write_output(args.plot, products.picture(changes, series, args.file.name))

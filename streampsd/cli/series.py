@@ -1,0 +1,36 @@
+"""What the commands that read one whole series share."""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from streampsd.errors import InputError
+
+if TYPE_CHECKING:
+    from streampsd.feeds.files import Series
+
+
+def add_series_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", type=Path, metavar="FILE")
+    add("--channel", metavar="C", help="a channel or column, if the file has several")
+    add("--rate", type=float, metavar="HZ", help="for a file that does not say (default 1)")
+    add("--seed", type=int, default=0, metavar="N", help="default: 0")
+    add("--plot", type=Path, metavar="PNG", help="draw the result")
+
+
+@contextmanager
+def series_of(args: Namespace, *outputs: Path | None) -> "Iterator[Series]":
+    """The file's series. An InputError from the block is told with the file's name."""
+    from streampsd.feeds.files import read_series
+
+    for output in filter(None, outputs):
+        if output.resolve() == args.file.resolve():
+            raise InputError(f"{output} is the input; write to another file")
+    series = read_series(args.file, channel=args.channel, rate=args.rate)
+    try:
+        yield series
+    except InputError as error:
+        raise InputError(f"{args.file}: {error}") from None
