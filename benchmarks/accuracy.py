@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from streampsd.conditioning.plan import plan_for
-from streampsd.feeds.simulator import LINES, Simulator, detector_floor, detector_psd
-from streampsd.settings import Analysis
-from tests.support import spectra
+from streampsd.demo.simulator import LINES, Simulator, detector_floor, detector_psd
+from streampsd.settings.analysis import Analysis
+from testbed import spectra
 
 FREQUENCIES = plan_for(Analysis(), 4096).frequencies
 

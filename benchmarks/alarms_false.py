@@ -5,9 +5,9 @@ from collections import Counter
 
 import numpy as np
 
-from benchmarks.cusum import Cusum
-from streampsd.feeds.simulator import Glitch
-from tests.support.alarms import SLOW_RATE, STRAIN_RATE, Watcher, simulator, standing, tone
+from streampsd.demo.simulator import Glitch
+from testbed.alarms import SLOW_RATE, STRAIN_RATE, Watcher, simulator, standing, tone
+from testbed.cusum import Cusum
 
 SEGMENTS_A_RUN = 225
 WANDERING, BREATHING = 700.0, 1300.0

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import signal
 
 from streampsd.conditioning.plan import plan_for
-from streampsd.feeds.simulator import Simulator, Step, detector_floor, detector_psd
-from streampsd.settings import Analysis
-from tests.support.spectra import monitor_rows
+from streampsd.demo.simulator import Simulator, Step, detector_floor, detector_psd
+from streampsd.settings.analysis import Analysis
+from testbed.spectra import monitor_rows
 
 RATE, SEGMENT = 4096, 4
 STEPS = [

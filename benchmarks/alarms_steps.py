@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from benchmarks.cusum import Cusum
-from streampsd.feeds.simulator import Step
-from tests.support.alarms import SLOW_RATE, STRAIN_RATE, Watcher, simulator, standing
+from streampsd.demo.simulator import Step
+from testbed.alarms import SLOW_RATE, STRAIN_RATE, Watcher, simulator, standing
+from testbed.cusum import Cusum
 
 ALL = 0, math.inf
 STEPS = {

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.stats import chisquare
 
 from streampsd import engines
-from tests.support import calibration
-from tests.support.calibration import RANKED_DRAWS, moderate, rank_scores, ranks
+from testbed import calibration
+from testbed.calibration import RANKED_DRAWS, moderate, rank_scores, ranks
 
 
 def row(name, repeats, sweeps, rng):

@@ -15,11 +15,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.many_channels import noise, site
-from streampsd.conditioning.assembler import Assembler
-from streampsd.daemon import steps
-from streampsd.samples import Chunk
-from streampsd.settings import Analysis
-from tests.support.streams import SEGMENT_SECONDS, START
+from streampsd.assembly.assembler import Assembler
+from streampsd.core.samples import Chunk
+from streampsd.settings.analysis import Analysis
+from streampsd.workers import steps
+from testbed.streams import SEGMENT_SECONDS, START
 
 AIMS = {4096: 100, 256: 300}
 HISTORY_SECONDS = Analysis().memory_segments * SEGMENT_SECONDS

@@ -16,9 +16,9 @@ from tempfile import TemporaryDirectory
 
 from distributed import Client
 
-from tests.support import streams
-from tests.support.broker import Mosquitto
-from tests.support.daemon import Daemon
+from testbed import streams
+from testbed.broker import Mosquitto
+from testbed.daemon import Daemon
 
 CHANNELS = [f"X1:AUX-{index}" for index in range(6)]
 SECONDS = 480

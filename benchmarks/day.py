@@ -11,10 +11,10 @@ from tempfile import TemporaryDirectory
 
 import psutil
 
-from streampsd.feeds.simulator import Glitch, Simulator, Step
-from tests.support import streams
-from tests.support.broker import Mosquitto
-from tests.support.daemon import Daemon
+from streampsd.demo.simulator import Glitch, Simulator, Step
+from testbed import streams
+from testbed.broker import Mosquitto
+from testbed.daemon import Daemon
 
 PARTS = 8
 WARM_UP_SECONDS = 160

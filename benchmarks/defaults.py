@@ -7,8 +7,8 @@ import warnings
 import numpy as np
 
 import streampsd
-from benchmarks.processes import series
 from streampsd import engines
+from testbed.processes import series
 
 _PROCESSES = ("AR(1)", "AR(2)", "AR(4)", "Percival-Walden", "white", "bump", "power law")
 _SAMPLES = 512

@@ -17,12 +17,12 @@ import numpy as np
 from scipy.linalg import solve_toeplitz
 
 import streampsd
-from benchmarks import gibbs
 from benchmarks.papers import METHODS, entry, inner_iae, markdown
-from benchmarks.processes import PROCESSES, Arma, series
-from streampsd.arrays import Floats
+from streampsd.core.arrays import Floats
 from streampsd.series import measures
 from streampsd.series.autoregression import fit_autoregression
+from testbed import gibbs
+from testbed.processes import PROCESSES, Arma, series
 
 _FINE = np.linspace(0, 0.5, 2049)
 _CHEAP = 20

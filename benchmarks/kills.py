@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 from tqdm import tqdm
 
-from tests.support.kills import kill_run
+from testbed.kills import kill_run
 
 
 def main():

@@ -19,7 +19,7 @@ def write(path: Path, seconds: int) -> None:
     import h5py
     import numpy as np
 
-    from streampsd.feeds.simulator import Simulator
+    from streampsd.demo.simulator import Simulator
 
     samples = Simulator(_RATE, seed=0).read(seconds * _RATE)
     if path.suffix == ".npy":

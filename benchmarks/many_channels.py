@@ -11,12 +11,12 @@ import numpy as np
 import paho.mqtt.client as paho
 import psutil
 
-from streampsd.feeds import message
-from streampsd.feeds.simulator import Simulator
-from streampsd.samples import Chunk
-from tests.support.broker import Mosquitto
-from tests.support.daemon import Daemon
-from tests.support.streams import SEGMENT_SECONDS, START, quiet
+from streampsd.core.samples import Chunk
+from streampsd.demo.simulator import Simulator
+from streampsd.mqtt import message
+from testbed.broker import Mosquitto
+from testbed.daemon import Daemon
+from testbed.streams import SEGMENT_SECONDS, START, quiet
 
 NOISE_SECONDS = 1200
 

@@ -22,10 +22,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 import streampsd
-from benchmarks.processes import PROCESSES, series
-from streampsd.arrays import Floats
+from streampsd.core.arrays import Floats
 from streampsd.series import measures
 from streampsd.series.posterior import Posterior
+from testbed.processes import PROCESSES, series
 
 RESULTS = Path(__file__).parent / "results" / "papers"
 _AS_PUBLISHED = {"prewhiten": False, "ess": 100.0}

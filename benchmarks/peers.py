@@ -19,10 +19,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 import streampsd
-from benchmarks.processes import PROCESSES, series
-from streampsd.arrays import Floats
+from streampsd.core.arrays import Floats
 from streampsd.inference.diagnostics import ess_and_rhat
 from streampsd.series.measures import rmse
+from testbed.processes import PROCESSES, series
 
 PROCESS = "AR(4)"
 OURS = {

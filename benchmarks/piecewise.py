@@ -7,7 +7,7 @@ import numpy as np
 
 import streampsd
 from streampsd.series.measures import rmse
-from tests.support.piecewise import log_psd, piecewise_ar4
+from testbed.piecewise import log_psd, piecewise_ar4
 
 
 def random_cuts(rng, samples=3000, shortest=300):

@@ -8,9 +8,9 @@ from tempfile import TemporaryDirectory
 
 import aiohttp
 
-from streampsd.status import Status
 from streampsd.web.server import serve
-from tests.support.statuses import live_monitor, status_of
+from streampsd.web.status import Status
+from testbed.statuses import live_monitor, status_of
 
 TICK_SECONDS = 0.002
 

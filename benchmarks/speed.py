@@ -20,7 +20,7 @@ from scipy import signal
 from threadpoolctl import threadpool_limits
 
 from streampsd.cli import main as streampsd
-from streampsd.feeds.simulator import Simulator
+from streampsd.demo.simulator import Simulator
 from streampsd.store.reader import open_monitor
 
 RATE = 16384

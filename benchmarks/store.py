@@ -14,17 +14,17 @@ import numpy as np
 import xarray
 import zarr
 
-from streampsd.conditioning.assembler import Assembler
-from streampsd.feeds.files import open_files
-from streampsd.feeds.simulator import Simulator
-from streampsd.monitor import step
-from streampsd.products.figures import overview, rendered
+from streampsd.assembly.assembler import Assembler
+from streampsd.core.samples import Chunk, Segment
+from streampsd.demo.simulator import Simulator
+from streampsd.monitor.step import step
+from streampsd.products.plots import overview, rendered
 from streampsd.products.span import open_spans
-from streampsd.samples import Chunk, Segment
-from streampsd.settings import Analysis
+from streampsd.readers import open_files
+from streampsd.settings.analysis import Analysis
 from streampsd.store.schema import COLUMNS, SPECTRA
 from streampsd.store.writer import MonitorWriter
-from tests.support.results import SETTINGS, START, result
+from testbed.results import SETTINGS, START, result
 
 DAY_ROWS = 86400 // 4
 

@@ -9,12 +9,12 @@ from threadpoolctl import threadpool_limits
 
 from streampsd import Monitor, engines
 from streampsd.conditioning.plan import plan_for
-from streampsd.feeds.simulator import LINES, Simulator, detector_psd
+from streampsd.demo.simulator import LINES, Simulator, detector_psd
 from streampsd.inference.diagnostics import ess_and_rhat
 from streampsd.inference.sampling import sample
-from streampsd.settings import Analysis
-from tests.support.calibration import segment_ratio
-from tests.support.spectra import covered, stacked, windowed_log10_psd
+from streampsd.settings.analysis import Analysis
+from testbed.calibration import segment_ratio
+from testbed.spectra import covered, stacked, windowed_log10_psd
 
 RATE = 4096
 SEGMENT_SECONDS = 4

@@ -7,12 +7,12 @@ __version__ = "0.1.0"
 
 # Loaded on first use, so that the command line answers without importing NumPy.
 _HOMES = {
-    "ConvergenceWarning": "streampsd.errors",
-    "InputError": "streampsd.errors",
-    "Monitor": "streampsd.stream",
+    "ConvergenceWarning": "streampsd.core.errors",
+    "InputError": "streampsd.core.errors",
+    "Monitor": "streampsd.monitor.stream",
     "estimate": "streampsd.series.estimate",
-    "find_changes": "streampsd.series.find_changes",
-    "publish": "streampsd.feeds.publish",
+    "find_changes": "streampsd.series.changepoints.find",
+    "publish": "streampsd.mqtt.publish",
     "read_psd": "streampsd.products.export",
 }
 

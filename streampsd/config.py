@@ -9,23 +9,24 @@ from typing import Any, Literal, Self, TypeVar
 
 from pydantic import Field, field_validator, model_validator
 
-from streampsd.errors import InputError, suggestion
+from streampsd.core.errors import InputError, suggestion
 from streampsd.feeds import registry
-from streampsd.feeds.broker import Broker
-from streampsd.feeds.protocol import Feed, FeedSettings, Selection
-from streampsd.settings import Analysis, Table
-from streampsd.tables import at, blaming, validated
-from streampsd.tomlfile import read_toml
+from streampsd.feeds.protocol import Feed, FeedSettings
+from streampsd.mqtt.broker import Broker
+from streampsd.settings.analysis import Analysis, SettingsTable
+from streampsd.settings.selection import Selection
+from streampsd.settings.tomlfile import read_toml
+from streampsd.settings.validation import at, blaming, validated
 
 
-class StoreSettings(Table):
+class StoreSettings(SettingsTable):
     path: Path
     flush_interval: float = Field(default=1.0, ge=0, le=3600)
     retain_days: float | None = Field(default=None, gt=0)
     retain_gb: float | None = Field(default=None, gt=0)
 
 
-class HttpSettings(Table):
+class HttpSettings(SettingsTable):
     listen: str = "127.0.0.1:9714"
 
     @field_validator("listen")
@@ -50,7 +51,7 @@ def host_and_port(address: str) -> tuple[str, int]:
     return found[1] or found[2], int(found[3])
 
 
-class ExecutorSettings(Table):
+class ExecutorSettings(SettingsTable):
     kind: Literal["local", "dask"] = "local"
     workers: int | None = Field(default=None, ge=1, le=4096)
     address: str | None = Field(default=None, min_length=1)
@@ -64,7 +65,7 @@ class ExecutorSettings(Table):
         return self
 
 
-class DaemonSettings(Table):
+class DaemonSettings(SettingsTable):
     journal: Path | None = None
     checkpoint_interval: float = Field(default=60.0, ge=0)
     max_channels: int = Field(default=1000, ge=1)
@@ -84,25 +85,25 @@ class DaemonSettings(Table):
         return int.from_bytes(digest[:8]) % self.parts == self.part - 1
 
 
-class LogSettings(Table):
+class LogSettings(SettingsTable):
     level: Literal["debug", "info", "warning", "error"] = "info"
     format: Literal["text", "json"] = "text"
 
 
-class Source(Selection):
+class FeederChannel(Selection):
     """Channels of a named feed."""
 
     feed: str
 
 
-class MonitorSettings(Analysis, Source):
+class MonitorSettings(Analysis, FeederChannel):
     @cached_property
     def analysis(self) -> Analysis:
         given = self.model_fields_set & Analysis.model_fields.keys()
         return Analysis(**{name: getattr(self, name) for name in given})
 
 
-class Config(Table):
+class Config(SettingsTable):
     store: StoreSettings
     http: HttpSettings = HttpSettings()
     executor: ExecutorSettings = ExecutorSettings()
@@ -131,20 +132,20 @@ class Config(Table):
         return self.feeds[name].create(wanted, f"{identity}\n{name}")
 
 
-class FeederSettings(Table):
+class FeederSettings(SettingsTable):
     state: Path
 
 
-class FeederConfig(Table):
+class FeederConfig(SettingsTable):
     feeder: FeederSettings
     broker: Broker
     log: LogSettings = LogSettings()
     feeds: dict[str, FeedSettings]
-    forward: dict[str, Source]
+    forward: dict[str, FeederChannel]
 
 
-S = TypeVar("S", bound=Source)
-C = TypeVar("C", bound=Table)
+S = TypeVar("S", bound=FeederChannel)
+C = TypeVar("C", bound=SettingsTable)
 
 
 def load(path: Path | str) -> Config:
@@ -178,7 +179,7 @@ def _parse_feeder(values: Mapping[str, Any], folder: Path) -> FeederConfig:
         raise InputError("[monitors] are a daemon's settings: a feeder takes [forward.NAME]")
     config = validated(FeederConfig, {**values, "feeds": {}, "forward": {}}, folder)
     feeds = _feeds(values, folder)
-    forward = _sources(Source, values, "forward", feeds, folder)
+    forward = _sources(FeederChannel, values, "forward", feeds, folder)
     for name, entry in forward.items():
         feed = feeds[entry.feed]
         if isinstance(feed, Broker) and feed.address == config.broker.address:

@@ -8,6 +8,8 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+from testbed.broker import Mosquitto
+
 threadpool_limits(1)  # for the libraries that pytest's plugins have loaded already
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -20,6 +22,12 @@ def real_data():
     if not (folder / "strain").is_dir():
         pytest.skip(f"no real data in {folder}: set STREAMPSD_TEST_DATA")
     return folder
+
+
+@pytest.fixture
+def broker(tmp_path):
+    with Mosquitto(tmp_path) as running:
+        yield running
 
 
 @pytest.hookimpl(wrapper=True)

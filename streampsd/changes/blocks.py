@@ -7,10 +7,10 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from streampsd.arrays import Floats, Ints, Mask
 from streampsd.conditioning.condition import Conditioned
 from streampsd.conditioning.periodogram import hann
 from streampsd.conditioning.plan import Plan
+from streampsd.core.arrays import Floats, Ints, Mask
 
 BLOCKS_A_SEGMENT = 8
 WINDOW_BLOCKS = 32 * BLOCKS_A_SEGMENT

@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from streampsd.arrays import Floats, Ints, Mask, Singles
 from streampsd.changes.blocks import CORRELATION, Layout, Window
 from streampsd.changes.rjmcmc import OCCAM, range_prior
+from streampsd.core.arrays import Floats, Ints, Mask, Singles
 
 # Running sums lose what is far below the mean.
 _LEAST_LEVEL = 1e-9

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d, median_filter
 
-from streampsd.arrays import Floats, Ints, Mask, Singles
 from streampsd.changes.blocks import Layout
 from streampsd.conditioning.plan import Plan
+from streampsd.core.arrays import Floats, Ints, Mask, Singles
 
 LASTING_SEGMENTS = 3
 _SEGMENTS = 16

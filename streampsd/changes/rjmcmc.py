@@ -18,7 +18,7 @@ from functools import lru_cache
 import numpy as np
 from numba import njit
 
-from streampsd.arrays import Floats, Ints
+from streampsd.core.arrays import Floats, Ints
 
 MOST_CUTS = 8
 OCCAM = math.log(math.sqrt(2 * math.pi) / 2.0)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from streampsd.arrays import Floats, Mask
 from streampsd.changes.blocks import BLOCKS_A_SEGMENT
+from streampsd.core.arrays import Floats, Mask
 
 _POINTS_A_HOP = 8
 _REACH_BLOCKS = 48
@@ -24,7 +24,7 @@ _STEP_MARGIN = 1.5
 
 
 @dataclass(frozen=True)
-class Track:
+class PowerTrack:
     """Every block's power in one part of a step's band."""
 
     power: Floats
@@ -34,7 +34,7 @@ class Track:
 
 
 def step_time(
-    times: Floats, clean: Mask, tracks: Sequence[Track], around: int, duration: float
+    times: Floats, clean: Mask, tracks: Sequence[PowerTrack], around: int, duration: float
 ) -> Floats:
     """The 5, 50 and 95% points of the posterior of a step's time, near block `around`.
 

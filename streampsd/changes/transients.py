@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streampsd.arrays import Floats, Mask
 from streampsd.changes.blocks import BLOCKS_A_SEGMENT, Layout
-from streampsd.changes.tiles import Hit
+from streampsd.changes.excess_power import Hit
+from streampsd.core.arrays import Floats, Mask
 
 # In blocks. A loud burst rings through the tiles of both blocks that hold it.
 _ECHO = 0.8

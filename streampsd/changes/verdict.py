@@ -6,12 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from streampsd.arrays import Floats
 from streampsd.changes.blocks import BLOCKS_A_SEGMENT, WINDOW_BLOCKS
 from streampsd.changes.evidence import Contrast, Evidence, inner
 from streampsd.changes.rjmcmc import Draws
-from streampsd.changes.timing import Track, is_drift, step_time
+from streampsd.changes.timing import PowerTrack, is_drift, step_time
 from streampsd.changes.transients import Transient
+from streampsd.core.arrays import Floats
 
 LEAST_PROBABILITY = 0.9
 
@@ -197,7 +197,7 @@ class Judge:
             series, shape = evidence.series(cells)
             early, late = series[blocks[before]], series[blocks[after]]
             shape /= _scatter([early, late], shape)
-            tracks.append(Track(series[span], shape, _level(early), _level(late)))
+            tracks.append(PowerTrack(series[span], shape, _level(early), _level(late)))
         times, clean = evidence.all_times[span], evidence.clean[span]
         around = blocks[before.stop] - span.start
         return list(step_time(times, clean, tracks, around, evidence.layout.duration).tolist())

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from streampsd import __version__
-from streampsd.errors import InputError, StreampsdError
+from streampsd.core.errors import InputError, StreampsdError
 
 COMMANDS = {
     "demo": "watch a simulated detector, with no broker",

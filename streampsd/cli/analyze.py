@@ -7,12 +7,12 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from streampsd.errors import InputError
+from streampsd.core.errors import InputError
 
 if TYPE_CHECKING:
-    from streampsd.daemon.batch import Job
-    from streampsd.feeds.protocol import Gate
-    from streampsd.settings import Analysis
+    from streampsd.batch.run import Job
+    from streampsd.settings.analysis import Analysis
+    from streampsd.settings.selection import Gate
 
 # Not the channel's name, which differs between forms of the same data: the random stream
 # derives from the monitor's name.
@@ -43,15 +43,16 @@ def run(args: Namespace) -> None:
     started = time.monotonic()
     from tqdm import tqdm
 
-    from streampsd import monitor
-    from streampsd.daemon import batch, summary
-    from streampsd.daemon.executors import open_executor
+    from streampsd.batch import run as batch
+    from streampsd.batch import summary
+    from streampsd.monitor.step import check_analysis
+    from streampsd.workers.executors import open_executor
 
     if args.workers is not None and args.workers < 1:
         raise InputError(f"--workers must be at least 1, not {args.workers}")
     settings = _settings(args)
     jobs = _jobs(args, settings)
-    monitor.check(settings)
+    check_analysis(settings)
     batch.check(jobs, args.out, keep_channels=args.name is None)
     print(*(line for job in jobs for line in summary.opening(job)), sep="\n", flush=True)
     spread = args.dask or (len(jobs) > 1 and args.workers != 1)
@@ -66,8 +67,8 @@ def run(args: Namespace) -> None:
 
 
 def _settings(args: Namespace) -> "Analysis":
-    from streampsd.settings import Analysis
-    from streampsd.tables import validated
+    from streampsd.settings.analysis import Analysis
+    from streampsd.settings.validation import validated
 
     values: dict[str, Any] = {}
     for setting in args.set:
@@ -87,10 +88,10 @@ def _settings(args: Namespace) -> "Analysis":
 
 
 def _jobs(args: Namespace, settings: "Analysis") -> "list[Job]":
-    from streampsd.daemon.batch import Job
-    from streampsd.feeds.files import open_files
-    from streampsd.gpstime import parse_time
-    from streampsd.tables import blaming
+    from streampsd.batch.run import Job
+    from streampsd.core.gpstime import parse_time
+    from streampsd.readers import open_files
+    from streampsd.settings.validation import blaming
 
     with blaming(["--start"]):
         start = None if args.start is None else parse_time(args.start)
@@ -108,7 +109,7 @@ def _jobs(args: Namespace, settings: "Analysis") -> "list[Job]":
 
 
 def _gate(text: str) -> "Gate":
-    from streampsd.feeds.protocol import Gate
+    from streampsd.settings.selection import Gate
 
     channel, _, bits = text.rpartition("=")
     try:

@@ -4,7 +4,7 @@ import tomllib
 from collections.abc import Iterable
 from typing import Any
 
-from streampsd.errors import InputError
+from streampsd.core.errors import InputError
 
 
 def assignments(words: Iterable[str], example: str) -> dict[str, Any]:

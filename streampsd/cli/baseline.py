@@ -6,7 +6,7 @@ import sys
 import numpy as np
 
 from streampsd.cli.selection import add_store, gps_time
-from streampsd.errors import InputError
+from streampsd.core.errors import InputError
 from streampsd.products.describe import band_text, counted, printable, time_text
 from streampsd.products.export import caveats, spectrum_for
 from streampsd.store.baseline import clear_baseline, pin_baseline

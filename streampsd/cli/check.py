@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from streampsd import config
-from streampsd.errors import InputError
+from streampsd.core.errors import InputError
 from streampsd.feeds.protocol import FeedSettings
-from streampsd.tables import blaming
+from streampsd.settings.validation import blaming
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,13 +26,13 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _daemon(settings: config.Config) -> list[str]:
-    from streampsd import monitor
+    from streampsd.monitor.step import check_analysis
 
     _check_feeds(settings.feeds, settings.monitors)
     lines = [f"store {settings.store.path}", f"status page http://{settings.http.listen}/"]
     for name, entry in settings.monitors.items():
         with blaming(["monitors", name]):
-            monitor.check(entry.analysis)
+            check_analysis(entry.analysis)
         ours = entry.channel is None or settings.daemon.owns(entry.channel)
         work = f"engine {entry.engine}" if ours else "left to another part"
         lines.append(f"monitor {name}: {_source(entry)}, {work}")
@@ -47,14 +47,16 @@ def _feeder(settings: config.FeederConfig) -> list[str]:
     return [f"broker {settings.broker.url}", *forwards]
 
 
-def _check_feeds(feeds: Mapping[str, FeedSettings], sources: Mapping[str, config.Source]) -> None:
+def _check_feeds(
+    feeds: Mapping[str, FeedSettings], sources: Mapping[str, config.FeederChannel]
+) -> None:
     """Making a feed reads its secrets, and connects to nothing."""
     for name, feed in feeds.items():
         with blaming(["feeds", name]):
             feed.create([source for source in sources.values() if source.feed == name], "check")
 
 
-def _source(source: config.Source) -> str:
+def _source(source: config.FeederChannel) -> str:
     channels = source.channel or f"channels like {source.pattern}"
     gate = f", gated by {source.gate.channel}" if source.gate else ""
     return f"{channels} from feed {source.feed}{gate}"

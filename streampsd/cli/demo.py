@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from functools import partial
 from pathlib import Path
 
-from streampsd.errors import InputError
+from streampsd.core.errors import InputError
 
 _SEGMENT_SECONDS = 4
 
@@ -31,7 +31,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from streampsd.config import host_and_port
-    from streampsd.daemon import demo, logs
+    from streampsd.core import logs
+    from streampsd.demo import run as demo
 
     if not _SEGMENT_SECONDS <= args.duration < math.inf:
         raise InputError(

@@ -18,7 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from streampsd.errors import ConvergenceWarning
+    from streampsd.core.errors import ConvergenceWarning
     from streampsd.products import estimate as products
     from streampsd.products.output import write_output
     from streampsd.series.estimate import checked_estimator

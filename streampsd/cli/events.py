@@ -7,9 +7,9 @@ import math
 from collections.abc import Iterable
 
 from streampsd.cli.selection import add_span, add_store
-from streampsd.errors import InputError
-from streampsd.events import KINDS, Event
-from streampsd.gpstime import utc_text
+from streampsd.core.errors import InputError
+from streampsd.core.events import KINDS, Event
+from streampsd.core.gpstime import utc_text
 from streampsd.products.describe import detail, printable
 from streampsd.store.reader import monitors, open_monitor
 

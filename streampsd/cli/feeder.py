@@ -9,8 +9,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from streampsd import config
-    from streampsd.daemon import feeder, logs
+    from streampsd import config, feeder
+    from streampsd.core import logs
 
     settings = config.load_feeder(args.config)
     logs.configure(settings.log.level, settings.log.format)

@@ -16,7 +16,7 @@ def run(args: Namespace) -> None:
     from streampsd.products import series_changes as products
     from streampsd.products.estimate import extent
     from streampsd.products.output import write_output
-    from streampsd.series.find_changes import find_changes
+    from streampsd.series.changepoints.find import find_changes
 
     limits = {"max_changes": args.max_changes, "min_samples": args.min_samples}
     with series_of(args, args.plot) as series:

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from streampsd.cli.selection import add_span, add_store
-from streampsd.errors import InputError
+from streampsd.core.errors import InputError
 from streampsd.products.output import write_output
 from streampsd.products.span import open_spans
 
@@ -23,6 +23,6 @@ def run(args: argparse.Namespace) -> None:
     if kind not in _FORMATS:
         raise InputError(f"{args.out}: the name must end in one of .{', .'.join(_FORMATS)}")
     spans = open_spans(args.store, args.monitor, args.start, args.end, _MOST_MONITORS)
-    from streampsd.products.figures import overview, rendered
+    from streampsd.products.plots import overview, rendered
 
     write_output(args.out, rendered(overview(spans), kind))

@@ -4,8 +4,8 @@ import argparse
 import math
 from pathlib import Path
 
-from streampsd.errors import InputError
-from streampsd.gpstime import parse_time
+from streampsd.core.errors import InputError
+from streampsd.core.gpstime import parse_time
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,11 +23,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from streampsd.feeds import message
-    from streampsd.feeds.broker import Broker
-    from streampsd.feeds.files import open_files
-    from streampsd.feeds.publish import send
-    from streampsd.tables import validated
+    from streampsd.mqtt import message
+    from streampsd.mqtt.broker import Broker
+    from streampsd.mqtt.publish import send
+    from streampsd.readers import open_files
+    from streampsd.settings.validation import validated
 
     if not 0 <= args.speed < math.inf:
         raise InputError(f"--speed must be 0 or more, not {args.speed:g}")

@@ -10,7 +10,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from streampsd import config
-    from streampsd.daemon import logs, service
+    from streampsd.core import logs
+    from streampsd.daemon import service
 
     settings = config.load(args.config)
     logs.configure(settings.log.level, settings.log.format)

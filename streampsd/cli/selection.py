@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from streampsd.errors import InputError
-from streampsd.gpstime import parse_time
+from streampsd.core.errors import InputError
+from streampsd.core.gpstime import parse_time
 
 
 def add_store(parser: argparse.ArgumentParser, default: str) -> None:

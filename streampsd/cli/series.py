@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from streampsd.errors import InputError
+from streampsd.core.errors import InputError
 
 if TYPE_CHECKING:
-    from streampsd.feeds.files import Series
+    from streampsd.readers import Series
 
 
 def add_series_arguments(parser: ArgumentParser) -> None:
@@ -24,7 +24,7 @@ def add_series_arguments(parser: ArgumentParser) -> None:
 @contextmanager
 def series_of(args: Namespace, *outputs: Path | None) -> "Iterator[Series]":
     """The file's series. An InputError from the block is told with the file's name."""
-    from streampsd.feeds.files import read_series
+    from streampsd.readers import read_series
 
     for output in filter(None, outputs):
         if output.resolve() == args.file.resolve():

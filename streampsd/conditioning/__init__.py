@@ -1,1 +1,1 @@
-"""From chunks of samples to segments and their periodograms."""
+"""From a segment of samples to its periodogram: the plan, the filters and the window."""

@@ -5,11 +5,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from streampsd.arrays import Floats
 from streampsd.conditioning.filters import downsample, response
 from streampsd.conditioning.periodogram import periodogram
 from streampsd.conditioning.plan import Plan
-from streampsd.samples import Segment
+from streampsd.core.arrays import Floats
+from streampsd.core.samples import Segment
 
 # A noiseless input, such as a ramp or a pure tone, has bins of exactly zero, which have no log.
 _LEAST_SHARE = 1e-30

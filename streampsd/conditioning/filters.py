@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 from numba import njit
 
-from streampsd.arrays import Floats
 from streampsd.conditioning.plan import Plan
+from streampsd.core.arrays import Floats
 
 # A Kaiser window for 100 dB between 0.4 and 0.6 of the new rate: what passes the filter above
 # the new Nyquist frequency folds to outside the band.

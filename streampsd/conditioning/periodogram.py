@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from streampsd.arrays import Floats
+from streampsd.core.arrays import Floats
 
 HANN_CORRELATION = 35 / 18
 """N sum(w^4) / sum(w^2)^2: this many neighbouring bins are worth one independent ordinate."""

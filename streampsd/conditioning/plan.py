@@ -7,9 +7,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from streampsd.arrays import Floats
-from streampsd.errors import InputError
-from streampsd.settings import Analysis
+from streampsd.core.arrays import Floats
+from streampsd.core.errors import InputError
+from streampsd.settings.analysis import Analysis
 
 _FAST_HZ = 1024
 _KEPT_HZ = 4096

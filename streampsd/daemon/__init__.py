@@ -1,1 +1,1 @@
-"""The asyncio shell around the monitors. It never computes."""
+"""The live service: an asyncio shell around the monitors. It never computes."""

@@ -3,8 +3,8 @@
 import logging
 import time
 
-from streampsd.feeds import message
-from streampsd.status import Status
+from streampsd.mqtt import message
+from streampsd.web.status import Status
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from streampsd.config import Config
-from streampsd.errors import InputError
+from streampsd.core.errors import InputError
 from streampsd.store.disk import make_folder, opened, replace_file
 
 

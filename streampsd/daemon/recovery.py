@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from streampsd.config import Config
-from streampsd.settings import Analysis
+from streampsd.settings.analysis import Analysis
 from streampsd.store import checkpoint
 from streampsd.store.checkpoint import Checkpoint, DamagedState
 from streampsd.store.journal import Journal, journalled_channel

@@ -11,22 +11,23 @@ from typing import Any
 
 from streampsd import __version__
 from streampsd.config import Config
-from streampsd.daemon import resources, steps
-from streampsd.daemon.executors import open_executor
+from streampsd.core.errors import StreampsdError
+from streampsd.daemon import resources
+from streampsd.daemon.context import DaemonContext
 from streampsd.daemon.faults import Faults
 from streampsd.daemon.identity import claim_identity
-from streampsd.daemon.plant import Plant
-from streampsd.daemon.recorder import FeedSink, Recorder
+from streampsd.daemon.journal_writer import FeedSink, JournalWriter
+from streampsd.daemon.outbox import Outbox
 from streampsd.daemon.recovery import journal_folder
-from streampsd.daemon.roster import Roster
-from streampsd.errors import StreampsdError
-from streampsd.feeds.outbox import Outbox
+from streampsd.daemon.registry import MonitorRegistry
 from streampsd.feeds.protocol import Feed
 from streampsd.feeds.supervision import keep_feeding
-from streampsd.status import Status
 from streampsd.store.disk import writing
 from streampsd.store.layout import create_store
 from streampsd.web.server import serve
+from streampsd.web.status import Status
+from streampsd.workers import steps
+from streampsd.workers.executors import open_executor
 
 log = logging.getLogger(__name__)
 
@@ -53,65 +54,69 @@ async def _run(config: Config, companion: Companion | None) -> Status:
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    with _plant(config) as plant, ThreadPoolExecutor(1, "journal") as thread:
-        await _check_engines(plant)
+    with _context(config) as context, ThreadPoolExecutor(1, "journal") as thread:
+        await _check_engines(context)
         with writing(config.store.path):
             create_store(config.store.path)
         with writing(journal_folder(config)):
-            token = plant.locks.enter_context(
+            token = context.locks.enter_context(
                 claim_identity(journal_folder(config) / "daemons", config)
             )
-        feeds = {name: config.create_feed(name, token) for name in plant.status.feeds_ready}
+        feeds = {name: config.create_feed(name, token) for name in context.status.feeds_ready}
         async with asyncio.TaskGroup() as tasks:
-            roster = Roster(plant, tasks)
-            await roster.resume()
-            async with serve(plant.status, config.http.host, config.http.port) as address:
-                fields = {"version": __version__, "monitors": len(roster.watches)}
+            registry = MonitorRegistry(context, tasks)
+            await registry.resume()
+            async with serve(context.status, config.http.host, config.http.port) as address:
+                fields = {"version": __version__, "monitors": len(registry.runners)}
                 log.info("started", extra={**fields, "page": address.url})
-                beside = [plant.outbox.run(), _tick(plant, roster), _tidy()]
-                beside += [companion(plant.status, address.url)] if companion else []
+                beside = [context.outbox.run(), _tick(context, registry), _tidy()]
+                beside += [companion(context.status, address.url)] if companion else []
                 others = [tasks.create_task(each) for each in beside]
-                await _work(plant, roster, Recorder(plant, roster, thread), feeds, tasks, stop)
-                await plant.outbox.drain()
+                await _work(
+                    context, registry, JournalWriter(context, registry, thread), feeds, tasks, stop
+                )
+                await context.outbox.drain()
                 for task in others:
                     task.cancel()
     log.info("stopped")
-    return plant.status
+    return context.status
 
 
 async def _work(
-    plant: Plant,
-    roster: Roster,
-    recorder: Recorder,
+    context: DaemonContext,
+    registry: MonitorRegistry,
+    journal_writer: JournalWriter,
     feeds: dict[str, Feed],
     tasks: asyncio.TaskGroup,
     stop: asyncio.Event,
 ) -> None:
     """Ends each stage before the one that it feeds."""
-    recording = tasks.create_task(recorder.run())
+    recording = tasks.create_task(journal_writer.run())
     feeding = [
-        tasks.create_task(keep_feeding(name, feed, FeedSink(name, plant, roster, recorder)))
+        tasks.create_task(
+            keep_feeding(name, feed, FeedSink(name, context, registry, journal_writer))
+        )
         for name, feed in feeds.items()
     ]
 
     async def run_dry() -> None:
         await asyncio.wait(feeding)
-        recorder.close()
+        journal_writer.close()
         await asyncio.wait([recording])
-        await roster.finish()
+        await registry.finish()
         stop.set()
 
     drying = [tasks.create_task(run_dry())] if feeding else []
     await stop.wait()
     for task in (*drying, *feeding):
         task.cancel()
-    recorder.close()
+    journal_writer.close()
     await asyncio.wait([recording, *feeding])
-    await roster.stop()
+    await registry.stop()
 
 
 @contextmanager
-def _plant(config: Config) -> Iterator[Plant]:
+def _context(config: Config) -> Iterator[DaemonContext]:
     status = Status(config.store.path, time.time())
     for entry in config.monitors.values():
         if entry.channel is None or config.daemon.owns(entry.channel):
@@ -122,25 +127,27 @@ def _plant(config: Config) -> Iterator[Plant]:
         open_executor(config.executor.workers, config.executor.address) as pool,
     ):
         slots = asyncio.Semaphore(pool.slots)
-        yield Plant(config, status, Faults(status), Outbox(config.feeds), pool, slots, disk, locks)
+        yield DaemonContext(
+            config, status, Faults(status), Outbox(config.feeds), pool, slots, disk, locks
+        )
 
 
-async def _check_engines(plant: Plant) -> None:
+async def _check_engines(context: DaemonContext) -> None:
     """On a local worker, since a cluster may have none yet."""
-    entries = {name: entry.analysis for name, entry in plant.config.monitors.items()}
+    entries = {name: entry.analysis for name, entry in context.config.monitors.items()}
     with ExitStack() as stack:
-        local = plant.config.executor.kind == "local"
-        pool = plant.pool if local else stack.enter_context(open_executor(1))
+        local = context.config.executor.kind == "local"
+        pool = context.pool if local else stack.enter_context(open_executor(1))
         await asyncio.wrap_future(pool.submit(steps.check, entries))
 
 
-async def _tick(plant: Plant, roster: Roster) -> None:
+async def _tick(context: DaemonContext, registry: MonitorRegistry) -> None:
     while True:
-        journals = [watch.files.journal for watch in roster.watches.values()]
-        plant.status.journal_bytes = sum(journal.end - journal.start for journal in journals)
-        plant.status.worker_restarts = plant.pool.restarts
-        for watch in roster.watches.values():
-            watch.tick()
+        journals = [runner.files.journal for runner in registry.runners.values()]
+        context.status.journal_bytes = sum(journal.end - journal.start for journal in journals)
+        context.status.worker_restarts = context.pool.restarts
+        for runner in registry.runners.values():
+            runner.tick()
         await asyncio.sleep(_TICK_SECONDS)
 
 

@@ -8,7 +8,7 @@ from typing import Any, get_type_hints
 import numpy as np
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
-from streampsd.errors import InputError, suggestion
+from streampsd.core.errors import InputError, suggestion
 from streampsd.inference.protocol import Engine
 
 _ENGINES = {

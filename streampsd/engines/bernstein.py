@@ -16,11 +16,9 @@ from numpy.random import Generator
 from pydantic import Field
 from scipy.special import betaln, gammaln
 
-from streampsd.arrays import Floats
-from streampsd.inference import dirichlet
-from streampsd.inference.compiled import kernel
-from streampsd.inference.dirichlet import DirichletMixture, step
-from streampsd.inference.mixtures import (
+from streampsd.core.arrays import Floats
+from streampsd.engines.mixture import dirichlet
+from streampsd.engines.mixture.densities import (
     FLOOR,
     copy,
     likelihood_gain,
@@ -30,6 +28,8 @@ from streampsd.inference.mixtures import (
     vector_exp,
     write_logs,
 )
+from streampsd.engines.mixture.dirichlet import DirichletMixture, step
+from streampsd.inference.compiled import kernel
 from streampsd.inference.protocol import Arrays, Budget, Ordinates, Sweeps
 
 _MOVES = 200

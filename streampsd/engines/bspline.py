@@ -19,11 +19,9 @@ import numpy as np
 from numpy.random import Generator
 from pydantic import Field
 
-from streampsd.arrays import Floats, Ints
-from streampsd.inference import dirichlet, knots
-from streampsd.inference.compiled import kernel
-from streampsd.inference.dirichlet import Concentration, DirichletMixture
-from streampsd.inference.mixtures import (
+from streampsd.core.arrays import Floats, Ints
+from streampsd.engines.mixture import dirichlet, knots
+from streampsd.engines.mixture.densities import (
     FLOOR,
     LANES,
     copy,
@@ -32,6 +30,8 @@ from streampsd.inference.mixtures import (
     padded_cells,
     write_logs,
 )
+from streampsd.engines.mixture.dirichlet import Concentration, DirichletMixture
+from streampsd.inference.compiled import kernel
 from streampsd.inference.protocol import Arrays, Ordinates, Sweeps
 
 _MOVES = 200

@@ -15,9 +15,9 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from streampsd.arrays import Floats
-from streampsd.errors import InputError
-from streampsd.inference.dense import DensePrior, DenseSampler, dense_prior
+from streampsd.core.arrays import Floats
+from streampsd.core.errors import InputError
+from streampsd.engines.gaussian.dense import DensePrior, DenseSampler, dense_prior
 from streampsd.inference.protocol import Engine, Ordinates
 from streampsd.inference.whittle import contiguous
 

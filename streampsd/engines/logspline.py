@@ -14,13 +14,13 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from streampsd.arrays import Floats
-from streampsd.errors import InputError
+from streampsd.core.arrays import Floats
+from streampsd.core.errors import InputError
+from streampsd.engines.gaussian.transport import TransportSampler, proposal_chances
 from streampsd.inference import banded
 from streampsd.inference.bases import BANDS, SplineBasis, difference_penalty, spline_basis
 from streampsd.inference.laplace import BandedFit, fit_path, half_log_det
 from streampsd.inference.protocol import Engine, Ordinates
-from streampsd.inference.transport import TransportSampler, proposal_chances
 from streampsd.inference.whittle import contiguous
 
 _GRID_STEP = 0.35

@@ -17,10 +17,10 @@ from pydantic import Field
 from scipy.interpolate import BSpline
 from scipy.linalg import eigh
 
-from streampsd.arrays import Floats
-from streampsd.inference import logistic
-from streampsd.inference.logistic import MOST_PHI, Model
-from streampsd.inference.mixtures import FLOOR, Mixture, Positive, local_power, padded_cells
+from streampsd.core.arrays import Floats
+from streampsd.engines.mixture import logistic
+from streampsd.engines.mixture.densities import FLOOR, Mixture, Positive, local_power, padded_cells
+from streampsd.engines.mixture.logistic import MOST_PHI, Model
 from streampsd.inference.protocol import Arrays, Budget, Ordinates, Sweeps
 
 _USUAL_SIZE = 40

@@ -12,10 +12,10 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from streampsd.arrays import Floats
-from streampsd.errors import InputError
+from streampsd.core.arrays import Floats
+from streampsd.core.errors import InputError
+from streampsd.engines.gaussian.dense import DenseFit, DenseSampler, dense_prior, fit_dense
 from streampsd.inference.bases import cosine_basis
-from streampsd.inference.dense import DenseFit, DenseSampler, dense_prior, fit_dense
 from streampsd.inference.protocol import Engine, Ordinates
 from streampsd.inference.whittle import contiguous
 

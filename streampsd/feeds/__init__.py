@@ -1,1 +1,1 @@
-"""Sources of samples. Each yields the same Chunk."""
+"""Live sources of samples. Each yields the same Chunk."""

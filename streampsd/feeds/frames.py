@@ -14,11 +14,11 @@ from typing import Literal
 
 from pydantic import Field
 
-from streampsd.errors import InputError
-from streampsd.feeds import gating
-from streampsd.feeds.files import gwf
-from streampsd.feeds.protocol import Feed, FeedSettings, Selection, Sink
-from streampsd.samples import Chunk
+from streampsd.core.errors import InputError
+from streampsd.core.samples import Chunk
+from streampsd.feeds.protocol import Feed, FeedSettings, Sink
+from streampsd.readers import gating, gwf
+from streampsd.settings.selection import Selection
 
 log = logging.getLogger(__name__)
 

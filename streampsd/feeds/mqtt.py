@@ -12,11 +12,12 @@ from typing import Literal
 import aiomqtt
 from pydantic import Field
 
-from streampsd.errors import InputError
-from streampsd.feeds import message
-from streampsd.feeds.broker import Broker, keep_connected, until_lost
-from streampsd.feeds.protocol import Feed, FeedSettings, Selection, Sink
-from streampsd.feeds.receiver import Acknowledge, Valve, receiver
+from streampsd.core.errors import InputError
+from streampsd.feeds.protocol import Feed, FeedSettings, Sink
+from streampsd.mqtt import message
+from streampsd.mqtt.broker import Broker, keep_connected, until_lost
+from streampsd.mqtt.receiver import Acknowledge, Valve, receiver
+from streampsd.settings.selection import Selection
 
 MOST_WAITING_BYTES = 64 * 2**20
 """Of messages that the sink has not yet made safe."""

@@ -2,13 +2,11 @@
 
 from abc import abstractmethod
 from collections.abc import Awaitable, Sequence
-from fnmatch import fnmatchcase
-from typing import Protocol, Self
+from typing import Protocol
 
-from pydantic import Field, model_validator
-
-from streampsd.samples import Chunk
-from streampsd.settings import Table
+from streampsd.core.samples import Chunk
+from streampsd.settings.analysis import SettingsTable
+from streampsd.settings.selection import Selection
 
 
 class Sink(Protocol):
@@ -31,37 +29,7 @@ class Feed(Protocol):
         """Deliver until cancelled, or until a finite source ends. Retries its own faults."""
 
 
-class Gate(Table):
-    """A state vector or data-quality mask. Time is observing while all of `bits` are set."""
-
-    channel: str = Field(min_length=1)
-    bits: int = Field(ge=1, lt=2**63)
-
-
-class Selection(Table):
-    """What is wanted of a feed: one channel, or all that match a shell-style pattern."""
-
-    channel: str | None = Field(default=None, min_length=1)
-    pattern: str | None = Field(default=None, min_length=1)
-    gate: Gate | None = None
-
-    @model_validator(mode="after")
-    def _names_one(self) -> Self:
-        if self.channel is None and self.pattern is None:
-            raise ValueError("needs a channel, or a pattern to match many")
-        if self.channel is not None and self.pattern is not None:
-            raise ValueError("takes a channel or a pattern, not both")
-        if "*" in (self.channel or ""):
-            raise ValueError("to match many channels, use pattern in place of channel")
-        return self
-
-    def matches(self, channel: str) -> bool:
-        if self.pattern is None:
-            return channel == self.channel
-        return fnmatchcase(channel, self.pattern)
-
-
-class FeedSettings(Table):
+class FeedSettings(SettingsTable):
     """A `[feeds.NAME]` table. A field of type Path is relative to the settings file."""
 
     kind: str

@@ -2,14 +2,14 @@
 
 from importlib import import_module
 
-from streampsd.errors import InputError, suggestion
+from streampsd.core.errors import InputError, suggestion
 from streampsd.feeds.protocol import FeedSettings
 
 # Imported on first use, so that a feed's libraries load only where it is asked for.
 KINDS = {
     "mqtt": "streampsd.feeds.mqtt:MqttSettings",
     "frames": "streampsd.feeds.frames:FramesSettings",
-    "gwpy": "streampsd.feeds.archive:GwpySettings",
+    "gwpy": "streampsd.feeds.gwpy.feed:GwpySettings",
 }
 
 

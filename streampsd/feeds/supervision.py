@@ -3,7 +3,7 @@
 import asyncio
 import logging
 
-from streampsd.errors import StreampsdError
+from streampsd.core.errors import StreampsdError
 from streampsd.feeds.protocol import Feed, Sink
 
 _PAUSE_SECONDS = 10.0

@@ -2,7 +2,7 @@
 
 import math
 
-from streampsd.arrays import Floats, Ints
+from streampsd.core.arrays import Floats, Ints
 from streampsd.inference.compiled import kernel
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numba import njit
 
-from streampsd.arrays import Floats
+from streampsd.core.arrays import Floats
 
 _TILE = 8  # cells to a cache line
 

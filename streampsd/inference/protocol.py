@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, Protocol
 import numpy as np
 from pydantic import Field
 
-from streampsd.arrays import Floats
+from streampsd.core.arrays import Floats
 
 Arrays = dict[str, Floats]
 """A chain's state or its tuning, as named arrays, so that it can be saved."""

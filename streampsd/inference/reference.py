@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from streampsd.arrays import Floats, Mask
+from streampsd.core.arrays import Floats, Mask
 
 
 @dataclass(frozen=True)

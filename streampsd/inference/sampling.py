@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from streampsd.arrays import Floats
+from streampsd.core.arrays import Floats
 from streampsd.inference.diagnostics import ess_and_rhat
 from streampsd.inference.protocol import Arrays, Diagnostics, Engine, Fit, Ordinates
 from streampsd.inference.tempering import Ladder, Tempered

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from streampsd.arrays import Floats
+from streampsd.core.arrays import Floats
 from streampsd.inference.protocol import Arrays, Ordinates, Sampler, Sweeps
 from streampsd.inference.whittle import log_likelihood
 

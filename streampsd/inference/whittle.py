@@ -7,7 +7,7 @@ import numpy as np
 from numba import njit, types
 from numba.extending import intrinsic
 
-from streampsd.arrays import Floats
+from streampsd.core.arrays import Floats
 from streampsd.inference.protocol import Ordinates
 
 # Sums may be reordered, so that loops vectorise; NaN and infinity keep their meaning.

@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from streampsd.arrays import Floats, Ints, Mask
 from streampsd.conditioning.plan import Plan
+from streampsd.core.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)

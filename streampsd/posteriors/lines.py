@@ -9,8 +9,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import digamma, gammainc, gammainccinv, gammaincinv
 
-from streampsd.arrays import Floats, Ints, Mask
-from streampsd.rows import QUANTILES
+from streampsd.core.arrays import Floats, Ints, Mask
+from streampsd.core.rows import QUANTILES
 
 # Chances that a bin of plain noise passes each test.
 _PEAK_CHANCE = 3e-5

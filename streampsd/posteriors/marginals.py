@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from streampsd.arrays import Floats, Mask
 from streampsd.conditioning.periodogram import HANN_CORRELATION
+from streampsd.core.arrays import Floats, Mask
+from streampsd.core.rows import QUANTILES
 from streampsd.posteriors.cells import Cells
-from streampsd.rows import QUANTILES
 
 NORMAL_SCORES = ndtri(QUANTILES)[:, None]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from streampsd.arrays import Floats, Ints, Mask
+from streampsd.core.arrays import Floats, Ints, Mask
 
 # The pool travels with every step, so its logs are kept in 16 bits, to 0.2% in power.
 _STEP = 0.002

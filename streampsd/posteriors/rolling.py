@@ -8,9 +8,9 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from streampsd.arrays import Floats, Ints, Mask
 from streampsd.conditioning.periodogram import HANN_CORRELATION
 from streampsd.conditioning.plan import Plan
+from streampsd.core.arrays import Floats, Ints, Mask
 from streampsd.inference import banded
 from streampsd.inference.bases import SplineBasis, difference_penalty, spline_basis
 from streampsd.inference.laplace import BandedFit, fit_banded, fit_path

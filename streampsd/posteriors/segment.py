@@ -4,16 +4,16 @@ from functools import partial
 
 import numpy as np
 
-from streampsd.arrays import Floats, Mask
 from streampsd.conditioning.periodogram import HANN_CORRELATION
 from streampsd.conditioning.plan import Plan
+from streampsd.core.arrays import Floats, Mask
+from streampsd.core.rows import QUANTILES
 from streampsd.inference.protocol import Arrays, Engine, Fit, Ordinates
 from streampsd.inference.reference import Reference
 from streampsd.inference.sampling import sample
 from streampsd.posteriors.cells import Cells, cells_for
 from streampsd.posteriors.lines import gamma_table, with_shoulders
 from streampsd.posteriors.marginals import NORMAL_SCORES, Marginals
-from streampsd.rows import QUANTILES
 
 _CELLS = 128
 

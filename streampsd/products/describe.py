@@ -1,7 +1,7 @@
 """Events and quantities in words."""
 
-from streampsd.events import Event
-from streampsd.gpstime import utc_text
+from streampsd.core.events import Event
+from streampsd.core.gpstime import utc_text
 
 _BAD_SAMPLES = {
     "nan": "NaN",

@@ -4,8 +4,8 @@ import io
 
 import numpy as np
 
-from streampsd.feeds.files import Series
 from streampsd.products.colours import BLUE, GREY
+from streampsd.readers import Series
 from streampsd.series.posterior import Posterior
 
 _LISTED_PEAKS = 8
@@ -56,7 +56,7 @@ def picture(posterior: Posterior, series: Series, title: str) -> bytes:
     """PNG"""
     from matplotlib.figure import Figure
 
-    from streampsd.products.figures import rendered
+    from streampsd.products.plots import rendered
 
     figure = Figure(figsize=(10.5, 5), layout="constrained")
     axes, f = figure.subplots(), posterior.frequencies

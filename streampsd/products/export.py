@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streampsd.errors import InputError, StreampsdError, suggestion
-from streampsd.gpstime import parse_time
+from streampsd.core.errors import InputError, StreampsdError, suggestion
+from streampsd.core.gpstime import parse_time
+from streampsd.core.rows import QUANTILES, Flag
 from streampsd.products.describe import counted, gps_text, printable, time_text
-from streampsd.rows import QUANTILES, Flag
 from streampsd.store.reader import MonitorReader, open_monitor
 from streampsd.store.schema import SPECTRA
 from streampsd.store.spectrum import Posterior, Spectrum

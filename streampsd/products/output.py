@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from streampsd.errors import InputError
+from streampsd.core.errors import InputError
 
 
 def write_output(path: Path, data: bytes) -> None:

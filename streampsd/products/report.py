@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from streampsd import __version__
-from streampsd.events import KINDS
-from streampsd.gpstime import utc_text
-from streampsd.products import figures
+from streampsd.core.events import KINDS
+from streampsd.core.gpstime import utc_text
+from streampsd.core.rows import Flag
+from streampsd.products import plots
 from streampsd.products.describe import counted, detail, duration_text, printable, time_text
 from streampsd.products.span import Span
-from streampsd.rows import Flag
 from streampsd.store.schema import CHUNK_ROWS
 
 _CHANGES_DRAWN = 10
@@ -54,7 +54,7 @@ def report(spans: Sequence[Span]) -> str:
 def _section(span: Span, number: int) -> Iterator[str]:
     yield _tag("h2", span.reader.name, f' id="m{number}"')
     yield _facts(_summary(span))
-    yield _picture(figures.overview([span]), "The spectrum, the spectrogram and the band RMS")
+    yield _picture(plots.overview([span]), "The spectrum, the spectrogram and the band RMS")
     yield from _changes(span)
     yield from _events(span)
     yield "<details><summary>Settings</summary>"
@@ -101,7 +101,7 @@ def _changes(span: Span) -> Iterator[str]:
         yield _tag("p", f"{utc_text(event.gps)}: {detail(event)}")
         before, after = span.reader.around(event)
         if before is not None and after is not None:
-            figure = figures.change_figure(event, before, after, span.reader.unit)
+            figure = plots.change_figure(event, before, after, span.reader.unit)
             yield _picture(figure, "The spectra before and after the change")
 
 
@@ -126,7 +126,7 @@ def _facts(facts: Iterable[tuple[str, object]]) -> str:
 
 
 def _picture(figure: Figure, description: str) -> str:
-    data = base64.b64encode(figures.rendered(figure, "png")).decode()
+    data = base64.b64encode(plots.rendered(figure, "png")).decode()
     return f'<figure><img alt="{description}" src="data:image/png;base64,{data}"></figure>'
 
 

@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from streampsd.feeds.files import Series
 from streampsd.products.colours import RED
 from streampsd.products.estimate import frequency_unit
-from streampsd.products.figures import rendered
-from streampsd.series.changes import Changes
+from streampsd.products.plots import rendered
+from streampsd.readers import Series
+from streampsd.series.changepoints.posterior import Changes
 
 
 def summary(changes: Changes, series: Series) -> list[str]:

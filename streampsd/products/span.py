@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from streampsd.arrays import Floats
-from streampsd.errors import InputError
-from streampsd.events import KINDS, Event
+from streampsd.core.arrays import Floats
+from streampsd.core.errors import InputError
+from streampsd.core.events import KINDS, Event
 from streampsd.products.describe import time_text
-from streampsd.store.part import Part
+from streampsd.store.group_reader import GroupReader
 from streampsd.store.reader import MonitorReader, monitors, open_monitor
 from streampsd.store.spectrum import Spectrum
 
@@ -34,14 +34,14 @@ class Span:
     reader: MonitorReader
     start: float
     end: float
-    pieces: list[tuple[Part, range]]
+    pieces: list[tuple[GroupReader, range]]
     events: Happenings
 
     def last_spectrum(self) -> Spectrum | None:
         part, rows = self.pieces[-1]
         return part.spectrum(rows[-1], "rolling")
 
-    def trace(self, name: str, part: Part, rows: range) -> tuple[Floats, Floats]:
+    def trace(self, name: str, part: GroupReader, rows: range) -> tuple[Floats, Floats]:
         """Times and values of a line with a level step for each row, and NaN in gaps."""
         total = sum(len(rows) for _, rows in self.pieces)
         stride = math.ceil(total / _POINTS)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from streampsd.arrays import Floats
+from streampsd.core.arrays import Floats
 
 _MOST_ORDER = 1024
 _LEAST_VARIANCE = 1e-26

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streampsd.arrays import Floats
-from streampsd.inference.dense import DenseSampler, dense_prior, fit_dense
+from streampsd.core.arrays import Floats
+from streampsd.engines.gaussian.dense import DenseSampler, dense_prior, fit_dense
 from streampsd.inference.protocol import Engine, Ordinates
 from streampsd.inference.whittle import contiguous
 

@@ -9,14 +9,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from streampsd import engines
-from streampsd.arrays import Floats
-from streampsd.errors import ConvergenceWarning, InputError
+from streampsd.core.arrays import Floats
+from streampsd.core.errors import ConvergenceWarning, InputError
 from streampsd.inference.protocol import Diagnostics, Engine, Fit
 from streampsd.inference.sampling import sample
-from streampsd.series.cells import Cells
+from streampsd.series.fourier_cells import FourierCells
 from streampsd.series.input import checked_seed, checked_series
+from streampsd.series.model_average import Component, posterior_parts
 from streampsd.series.posterior import Posterior
-from streampsd.series.views import Part, posterior_parts
 
 _LEAST_SAMPLES = 16
 _MAX_FREQUENCIES = 4096
@@ -62,7 +62,10 @@ class Estimator:
         samples, rate = checked_series(x, sample_rate, _LEAST_SAMPLES)
         samples = samples - samples.mean()
         scale = np.abs(samples).max()
-        cells, rng = Cells(samples.size, self.max_frequencies), np.random.default_rng(self.seed)
+        cells, rng = (
+            FourierCells(samples.size, self.max_frequencies),
+            np.random.default_rng(self.seed),
+        )
         # The matrices are small: on a busy machine BLAS threads slow them down many times.
         with threadpool_limits(limits=1, user_api="blas"):
             parts = posterior_parts(samples / scale, cells, self.taper, self.engine, self.prewhiten)
@@ -109,7 +112,7 @@ def checked_estimator(name: str, seed: Any, options: dict[str, Any]) -> Estimato
     return Estimator(name, engine, checked_seed(seed), whiten, float(taper), int(most))
 
 
-def _pooled(parts: list[Part], fits: list[Fit], rng: np.random.Generator) -> Floats:
+def _pooled(parts: list[Component], fits: list[Fit], rng: np.random.Generator) -> Floats:
     """Each part gives its share of the draws, taken evenly from its chain."""
     count, cells = min(fit.log_psd.shape for fit in fits)
     sources = rng.choice(len(parts), count, p=[part.share for part in parts])

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from streampsd.arrays import Floats
-from streampsd.errors import InputError
+from streampsd.core.arrays import Floats
+from streampsd.core.errors import InputError
 
 _LARGEST = 1e130
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from streampsd.arrays import Floats, Ints
+from streampsd.core.arrays import Floats, Ints
 
 
 def iae(frequencies: Floats, psd: Floats, true_psd: Floats) -> float:

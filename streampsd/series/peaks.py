@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from streampsd.arrays import Floats
+from streampsd.core.arrays import Floats
 
 
 @dataclass(frozen=True)

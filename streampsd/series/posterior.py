@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from streampsd.arrays import Floats
-from streampsd.errors import InputError, StreampsdError
+from streampsd.core.arrays import Floats
+from streampsd.core.errors import InputError, StreampsdError
 from streampsd.inference.protocol import Diagnostics
 from streampsd.series.peaks import Peak, posterior_peaks
 

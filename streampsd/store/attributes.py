@@ -7,10 +7,10 @@ import numpy as np
 
 from streampsd import __version__
 from streampsd.conditioning.plan import Plan, plan_for
-from streampsd.errors import InputError
-from streampsd.settings import Analysis
+from streampsd.core.errors import InputError
+from streampsd.settings.analysis import Analysis
+from streampsd.store.group_reader import GroupReader
 from streampsd.store.layout import FORMAT_VERSION
-from streampsd.store.part import Part
 
 _GRID_KEYS = ("segment", "fmin", "fmax", "rms_bands")
 # Rates within a hair of each other, as 4096 and 4095.9999999, give one grid.
@@ -29,7 +29,7 @@ def fresh(monitor: str, channel: str, settings: Analysis) -> dict[str, Any]:
     }
 
 
-def updated(part: Part, wanted: dict[str, Any]) -> dict[str, Any]:
+def updated(part: GroupReader, wanted: dict[str, Any]) -> dict[str, Any]:
     """The part's attributes with new values. What they replace goes into `history`."""
     old = part.attributes
     new = {**old, **{key: value for key, value in wanted.items() if value not in ("", [])}}
@@ -44,7 +44,7 @@ def updated(part: Part, wanted: dict[str, Any]) -> dict[str, Any]:
     return new
 
 
-def fits(part: Part, plan: Plan) -> bool:
+def fits(part: GroupReader, plan: Plan) -> bool:
     """Whether rows made to the plan lie on the part's grid."""
     return (
         (part.bins, part.bands) == (len(plan.frequencies), len(plan.rms_bands))
@@ -53,7 +53,7 @@ def fits(part: Part, plan: Plan) -> bool:
     )
 
 
-def refuse_misfit(part: Part, settings: Analysis) -> None:
+def refuse_misfit(part: GroupReader, settings: Analysis) -> None:
     """Refuse settings that give the stored sample rate another grid, or the rows another unit."""
     old, new = part.attributes["settings"], settings.model_dump(mode="json")
     try:

@@ -11,8 +11,8 @@ from uuid import uuid4
 
 import numpy as np
 
-from streampsd.errors import InputError
-from streampsd.rows import QUANTILES, Flag
+from streampsd.core.errors import InputError
+from streampsd.core.rows import QUANTILES, Flag
 from streampsd.store import layout
 from streampsd.store.disk import replace_file, sync_folder, writing
 from streampsd.store.spectrum import Spectrum

@@ -5,8 +5,8 @@ import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
-from streampsd.conditioning.assembler import AssemblerState
-from streampsd.errors import InputError, StreampsdError
+from streampsd.assembly.assembler import AssemblerState
+from streampsd.core.errors import InputError, StreampsdError
 from streampsd.store.codec import decode, encode
 from streampsd.store.disk import replace_file
 

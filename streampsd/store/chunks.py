@@ -15,8 +15,8 @@ import numpy as np
 from numcodecs import blosc
 from numpy.typing import NDArray
 
-from streampsd.arrays import Floats
-from streampsd.errors import InputError
+from streampsd.core.arrays import Floats
+from streampsd.core.errors import InputError
 from streampsd.store.disk import Batch, opened, write_at
 from streampsd.store.schema import CHUNK_ROWS, LOG10_STEP, MISSING, SHARD_ROWS, VARIABLES
 

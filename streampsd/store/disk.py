@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Self
 
-from streampsd.errors import StreampsdError
+from streampsd.core.errors import StreampsdError
 
 # macOS has no fdatasync.
 sync_data = getattr(os, "fdatasync", os.fsync)

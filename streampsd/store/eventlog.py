@@ -6,8 +6,8 @@ import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from streampsd.errors import InputError
-from streampsd.events import Event
+from streampsd.core.errors import InputError
+from streampsd.core.events import Event
 from streampsd.store.disk import make_folder, opened, sync_data, sync_folder, write_at
 
 _DAY = 86400

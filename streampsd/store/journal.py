@@ -16,8 +16,8 @@ from threading import Lock
 
 import numpy as np
 
-from streampsd.errors import InputError
-from streampsd.samples import Chunk
+from streampsd.core.errors import InputError
+from streampsd.core.samples import Chunk
 from streampsd.store.disk import make_folder, opened, replace_file, sync_folder, write_at
 
 VERSION = 1

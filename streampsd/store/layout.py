@@ -9,7 +9,7 @@ from typing import Any
 from urllib.parse import quote
 from uuid import uuid4
 
-from streampsd.errors import InputError
+from streampsd.core.errors import InputError
 from streampsd.store.disk import make_folder, replace_file
 
 FORMAT_VERSION = 1

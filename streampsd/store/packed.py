@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streampsd.events import Event
-from streampsd.rows import Result, Row
+from streampsd.core.events import Event
+from streampsd.core.rows import Result, Row
 from streampsd.store.chunks import pack_spectrum
 from streampsd.store.schema import SPECTRA
 

@@ -10,12 +10,12 @@ from urllib.parse import unquote
 import numpy as np
 from numpy.typing import NDArray
 
-from streampsd.errors import InputError, suggestion
-from streampsd.events import Event
+from streampsd.core.errors import InputError, suggestion
+from streampsd.core.events import Event
 from streampsd.store import layout
 from streampsd.store.baseline import read_baseline
 from streampsd.store.eventlog import EventLog
-from streampsd.store.part import SAME_TIME, Part, in_time_order, read_parts
+from streampsd.store.group_reader import SAME_TIME, GroupReader, in_time_order, read_parts
 from streampsd.store.spectrum import Posterior, Spectrum
 
 _NAMES_SHOWN = 12
@@ -58,7 +58,7 @@ def open_monitor(store: Path, name: str | None = None) -> "MonitorReader":
 class MonitorReader:
     """The rows that were committed when it was opened. Events are read when asked for."""
 
-    def __init__(self, store: Path, name: str, parts: list[Part]) -> None:
+    def __init__(self, store: Path, name: str, parts: list[GroupReader]) -> None:
         self.store, self.name = store, name
         self.attributes = parts[-1].attributes
         self.channel: str = self.attributes["channel"]
@@ -79,14 +79,14 @@ class MonitorReader:
         last = self._newest
         return last.gps_start(last.rows - 1) + last.duration if self.rows else None
 
-    def row_at(self, gps: float) -> tuple[Part, int] | None:
+    def row_at(self, gps: float) -> tuple[GroupReader, int] | None:
         """The row whose segment holds the time."""
         for part in reversed(self.parts):
             if (row := part.row_at(gps)) is not None:
                 return part, row
         return None
 
-    def rows_in(self, start: float, end: float) -> list[tuple[Part, range]]:
+    def rows_in(self, start: float, end: float) -> list[tuple[GroupReader, range]]:
         return [(part, rows) for part in self.parts if (rows := part.rows_in(start, end))]
 
     def spectrum_at(self, gps: float, posterior: Posterior = "rolling") -> Spectrum | None:

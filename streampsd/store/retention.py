@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from streampsd.store.chunks import chunk_path
-from streampsd.store.part import Part
+from streampsd.store.group_reader import GroupReader
 from streampsd.store.schema import SHARD_ROWS, SPECTRA
 
 # It takes this many rows to move the present on, so one wrong stamp cannot age everything.
@@ -23,7 +23,7 @@ class Retention:
         self._oldest = self._uncounted = (0, 0)
         self._total = 0
 
-    def apply(self, parts: Sequence[Part]) -> None:
+    def apply(self, parts: Sequence[GroupReader]) -> None:
         """Age counts back from the newest rows, not the clock. The newest shard always stays."""
         if not parts[-1].rows or self._seconds == self._bytes == math.inf:
             return
@@ -46,16 +46,16 @@ class Retention:
             self._oldest = _after(parts, self._oldest)
 
 
-def _after(parts: Sequence[Part], place: tuple[int, int]) -> tuple[int, int]:
+def _after(parts: Sequence[GroupReader], place: tuple[int, int]) -> tuple[int, int]:
     part, shard = place
     return (part, shard + 1) if (shard + 1) * SHARD_ROWS < parts[part].rows else (part + 1, 0)
 
 
-def _paths(parts: Sequence[Part], place: tuple[int, int]) -> list[str]:
+def _paths(parts: Sequence[GroupReader], place: tuple[int, int]) -> list[str]:
     return [chunk_path(parts[place[0]].folder, name, place[1]) for name in SPECTRA.values()]
 
 
-def _size(parts: Sequence[Part], place: tuple[int, int]) -> int:
+def _size(parts: Sequence[GroupReader], place: tuple[int, int]) -> int:
     size = 0
     for path in _paths(parts, place):
         with suppress(FileNotFoundError):
@@ -63,7 +63,7 @@ def _size(parts: Sequence[Part], place: tuple[int, int]) -> int:
     return size
 
 
-def _last_gps(parts: Sequence[Part], place: tuple[int, int]) -> float:
+def _last_gps(parts: Sequence[GroupReader], place: tuple[int, int]) -> float:
     """A shard is no younger than anything written after it, whatever its own stamps say."""
     part = parts[place[0]]
     last = min((place[1] + 1) * SHARD_ROWS, part.rows) - 1

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streampsd.rows import QUANTILES, Flag
+from streampsd.core.rows import QUANTILES, Flag
 
 CHUNK_ROWS = 4096
 SHARD_ROWS = 64

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streampsd.arrays import Floats
-from streampsd.store.part import Part
+from streampsd.core.arrays import Floats
+from streampsd.store.group_reader import GroupReader
 from streampsd.store.reader import MonitorReader
 from streampsd.store.spectrum import Posterior, band_means
 
 _ROWS_PER_COLUMN = 4
 
-_Column = list[tuple[Part, int]]
+_Column = list[tuple[GroupReader, int]]
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def spectrogram(
     return Spectrogram(gps_edges, edges, segment, rolling)
 
 
-def _a_column_a_row(found: list[tuple[Part, range]]) -> tuple[Floats, list[_Column]]:
+def _a_column_a_row(found: list[tuple[GroupReader, range]]) -> tuple[Floats, list[_Column]]:
     edges = [found[0][0].gps_start(found[0][1][0])]
     chosen: list[_Column] = []
     for part, rows in found:
@@ -54,7 +54,9 @@ def _a_column_a_row(found: list[tuple[Part, range]]) -> tuple[Floats, list[_Colu
     return np.array(edges), chosen
 
 
-def _even_columns(found: list[tuple[Part, range]], columns: int) -> tuple[Floats, list[_Column]]:
+def _even_columns(
+    found: list[tuple[GroupReader, range]], columns: int
+) -> tuple[Floats, list[_Column]]:
     (first, first_rows), (last, last_rows) = found[0], found[-1]
     span = first.gps_start(first_rows[0]), last.gps_start(last_rows[-1]) + last.duration
     edges = np.linspace(*span, columns + 1)
@@ -70,7 +72,7 @@ def _even_columns(found: list[tuple[Part, range]], columns: int) -> tuple[Floats
     return edges, chosen
 
 
-def _frequency_edges(parts: list[Part], bands: int) -> Floats:
+def _frequency_edges(parts: list[GroupReader], bands: int) -> Floats:
     """Even in log frequency, but never narrower than a bin."""
     cuts = np.unique(np.concatenate([part.frequencies - 0.5 / part.duration for part in parts]))
     top = max(part.frequencies[-1] + 0.5 / part.duration for part in parts)

@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from streampsd.arrays import Floats
-from streampsd.rows import Flag
+from streampsd.core.arrays import Floats
+from streampsd.core.rows import Flag
 
 Posterior = Literal["rolling", "segment"]
 

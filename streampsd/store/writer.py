@@ -11,16 +11,16 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from streampsd.conditioning.plan import Plan, plan_for
-from streampsd.errors import InputError
-from streampsd.events import Event
-from streampsd.rows import QUANTILES, Result, Row
-from streampsd.settings import Analysis
+from streampsd.core.errors import InputError
+from streampsd.core.events import Event
+from streampsd.core.rows import QUANTILES, Result, Row
+from streampsd.settings.analysis import Analysis
 from streampsd.store import attributes, layout
 from streampsd.store.disk import make_folder, sync_folder, writing
 from streampsd.store.eventlog import EventLog
-from streampsd.store.group import GroupWriter
+from streampsd.store.group_reader import SAME_TIME, GroupReader, read_parts
+from streampsd.store.group_writer import GroupWriter
 from streampsd.store.packed import Packed, pack
-from streampsd.store.part import SAME_TIME, Part, read_parts
 from streampsd.store.retention import Retention
 
 
@@ -123,7 +123,7 @@ class MonitorWriter:
         return appended
 
     @property
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[GroupReader]:
         return [*self._earlier, self._group.part]
 
     def _take_lock(self, side: Path) -> None:
@@ -151,7 +151,7 @@ class MonitorWriter:
         else:
             self._last_gps = -math.inf
             folder = layout.part_folder(self._store, self._name)
-            self._group = GroupWriter(Part(folder, self._attributes, 0, 0, 0))
+            self._group = GroupWriter(GroupReader(folder, self._attributes, 0, 0, 0))
             self._group.lay_out(None)
             self._group.mend()
             self._group.commit(0)
@@ -160,7 +160,7 @@ class MonitorWriter:
         self._plan: Plan | None = None
         self._in_doubt = False
 
-    def _resume(self, part: Part, wanted: dict[str, Any]) -> None:
+    def _resume(self, part: GroupReader, wanted: dict[str, Any]) -> None:
         make_folder(part.folder / layout.SIDE)
         self._group = GroupWriter(replace(part, attributes=attributes.updated(part, wanted)))
         self._group.mend()
@@ -181,7 +181,7 @@ class MonitorWriter:
         middle = result.row.gps_start + plan_for(self._settings, result.sample_rate).duration / 2
         return any(piece.row_at(middle) is not None for piece in self._pieces())
 
-    def _pieces(self) -> list[Part]:
+    def _pieces(self) -> list[GroupReader]:
         return [piece for part in self._parts for piece in part.rising_pieces()]
 
     def _append_events(self, events: list[Event]) -> None:
@@ -214,7 +214,9 @@ class MonitorWriter:
             "sample_rate": plan.sample_rate,
             "segment_seconds": plan.duration,
         }
-        group = GroupWriter(Part(folder, described, 0, len(plan.frequencies), len(plan.rms_bands)))
+        group = GroupWriter(
+            GroupReader(folder, described, 0, len(plan.frequencies), len(plan.rms_bands))
+        )
         group.lay_out(plan)
         group.mend()
         group.append(rows)

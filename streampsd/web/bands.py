@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streampsd.arrays import Floats, Ints
+from streampsd.core.arrays import Floats, Ints
 from streampsd.store.spectrum import Spectrum
 
 

@@ -2,7 +2,7 @@
 
 from typing import Literal, get_args
 
-from streampsd.status import MonitorStatus, Status
+from streampsd.web.status import MonitorStatus, Status
 
 State = Literal["waiting", "starting", "live", "silent", "stalled", "failed"]
 STATES: tuple[State, ...] = get_args(State)

@@ -8,15 +8,15 @@ from prometheus_client import Metric, ProcessCollector, generate_latest
 
 from streampsd import __version__
 from streampsd.conditioning.plan import plan_for
-from streampsd.errors import InputError
-from streampsd.events import KINDS
-from streampsd.gpstime import unix_from_gps
-from streampsd.rows import Flag, Row
-from streampsd.status import MonitorStatus, Status
+from streampsd.core.errors import InputError
+from streampsd.core.events import KINDS
+from streampsd.core.gpstime import unix_from_gps
+from streampsd.core.rows import Flag, Row
 from streampsd.store.baseline import read_baseline
 from streampsd.store.spectrum import Spectrum
 from streampsd.web.freshness import STATES, state_of
 from streampsd.web.spectra import BOUNDS, band_lines
+from streampsd.web.status import MonitorStatus, Status
 
 PREFIX = "streampsd_"
 _BY_BAND = ("asd", "segment_asd", "baseline_ratio")

@@ -14,10 +14,10 @@ from typing import Any, get_args
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from streampsd.errors import StreampsdError
-from streampsd.status import Status
+from streampsd.core.errors import StreampsdError
 from streampsd.web.freshness import problems, state_of
-from streampsd.web.views import MonitorView, Reference
+from streampsd.web.page_data import MonitorView, Reference
+from streampsd.web.status import Status
 
 _STATIC = Path(__file__).with_name("static")
 _MOST_SEGMENTS = 10**6

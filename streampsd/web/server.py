@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 from aiohttp import web
 
-from streampsd.errors import StreampsdError
-from streampsd.status import Status
+from streampsd.core.errors import StreampsdError
 from streampsd.web.freshness import problems
 from streampsd.web.metrics import exposition
 from streampsd.web.page import Page
+from streampsd.web.status import Status
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 

@@ -7,9 +7,9 @@ import math
 from collections.abc import Iterator
 from functools import lru_cache
 
-from streampsd.arrays import Floats
 from streampsd.conditioning.plan import Plan
-from streampsd.rows import Row
+from streampsd.core.arrays import Floats
+from streampsd.core.rows import Row
 from streampsd.store.spectrum import Spectrum
 from streampsd.web.bands import LogBands, median_on
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from streampsd.feeds.simulator import Step
-from tests.support.alarms import SLOW_RATE, STRAIN_RATE, Scene, standing
-from tests.support.spectra import monitor_rows
+from streampsd.demo.simulator import Step
+from testbed.alarms import SLOW_RATE, STRAIN_RATE, Scene, standing
+from testbed.spectra import monitor_rows
 
 pytestmark = pytest.mark.parametrize("rate", [STRAIN_RATE, SLOW_RATE])
 

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from tests.support.alarms import Watcher, standing
+from testbed.alarms import Watcher, standing
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from streampsd import Monitor
-from streampsd.rows import Flag
-from tests.support.alarms import Watcher, standing, with_step
-from tests.support.spectra import QUIET_FILES, read_strain
+from streampsd.core.rows import Flag
+from testbed.alarms import Watcher, standing, with_step
+from testbed.spectra import QUIET_FILES, read_strain
 
 GLITCHY = "L-L1_GWOSC_4KHZ_R1-1187008867-32.hdf5"
 # GW170817 itself raises 100-300 Hz by a third from 14 to 15.5 s, too faintly for a transient.

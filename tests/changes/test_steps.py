@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from streampsd.feeds.simulator import Glitch, Step
+from streampsd.demo.simulator import Glitch, Step
 from streampsd.store.codec import decode, encode
-from tests.support.alarms import SLOW_RATE, STRAIN_RATE, Scene, standing
+from testbed.alarms import SLOW_RATE, STRAIN_RATE, Scene, standing
 
 pytestmark = pytest.mark.parametrize("rate", [STRAIN_RATE, SLOW_RATE])
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from streampsd.changes.tiles import _RARITY, _best_tiles
-from streampsd.feeds.simulator import Glitch, Step
-from tests.support.alarms import SLOW_RATE, STRAIN_RATE, Scene, standing
-from tests.support.spectra import monitor_rows
+from streampsd.changes.excess_power import _RARITY, _best_tiles
+from streampsd.demo.simulator import Glitch, Step
+from testbed.alarms import SLOW_RATE, STRAIN_RATE, Scene, standing
+from testbed.spectra import monitor_rows
 
 both_rates = pytest.mark.parametrize("rate", [STRAIN_RATE, SLOW_RATE])
 

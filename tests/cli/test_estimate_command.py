@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from benchmarks.processes import series
 from streampsd import estimate
 from streampsd.cli import main
+from testbed.processes import series
 
 
 @pytest.fixture

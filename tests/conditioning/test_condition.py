@@ -7,8 +7,8 @@ from streampsd.conditioning import filters
 from streampsd.conditioning.condition import condition
 from streampsd.conditioning.periodogram import HANN_CORRELATION, hann, periodogram
 from streampsd.conditioning.plan import plan_for
-from streampsd.samples import Segment
-from streampsd.settings import Analysis
+from streampsd.core.samples import Segment
+from streampsd.settings.analysis import Analysis
 
 
 def conditioned(samples, plan, history=0):

@@ -9,10 +9,10 @@ from contextlib import contextmanager
 import psutil
 import pytest
 
-from streampsd.rows import Flag
-from tests.support import streams
-from tests.support.daemon import Daemon
-from tests.support.kills import kill_run
+from streampsd.core.rows import Flag
+from testbed import streams
+from testbed.daemon import Daemon
+from testbed.kills import kill_run
 
 
 def test_kills_lose_nothing_and_repeat_nothing(tmp_path):

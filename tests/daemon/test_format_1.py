@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import xarray
 
-from streampsd.monitor import MonitorState
+from streampsd.monitor.step import MonitorState
 from streampsd.store import checkpoint
 from streampsd.store.codec import decode
 from streampsd.store.journal import Journal
+from testbed import streams
+from testbed.daemon import Daemon
 from tests.fixtures.make_format_1 import GAIN, JOURNALLED, MONITORS, SAVED, STORED
-from tests.support import streams
-from tests.support.daemon import Daemon
 
 
 def unpack(folder):

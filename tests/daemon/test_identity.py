@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 
 from streampsd.config import Config
+from streampsd.core.errors import InputError
 from streampsd.daemon.identity import claim_identity
-from streampsd.errors import InputError
 
 
 def claim(folder, names, **daemon):

@@ -8,18 +8,18 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streampsd.conditioning.assembler import Assembler
+from streampsd.assembly.assembler import Assembler
 from streampsd.config import Config
-from streampsd.daemon.cursor import Cursor
+from streampsd.core.errors import InputError
+from streampsd.core.samples import Segment
+from streampsd.daemon.journal_cursor import JournalCursor
 from streampsd.daemon.recovery import recover
-from streampsd.errors import InputError
-from streampsd.samples import Segment
-from streampsd.settings import Analysis
+from streampsd.settings.analysis import Analysis
 from streampsd.store import checkpoint
 from streampsd.store.checkpoint import Checkpoint
 from streampsd.store.codec import encode
 from streampsd.store.journal import Journal
-from tests.support import streams
+from testbed import streams
 
 SAMPLES = np.random.default_rng(0).standard_normal(40 * streams.RATE)
 
@@ -44,14 +44,14 @@ def test_resuming_anywhere_gives_the_segments_and_gaps_of_an_unbroken_run(data):
     with tempfile.TemporaryDirectory() as name:
         journal, path = Journal(Path(name), "X:A"), Path(name, "state")
         append(journal, chunks)
-        cursor = Cursor("a", Analysis(), journal, Checkpoint(), None)
+        cursor = JournalCursor("a", Analysis(), journal, Checkpoint(), None)
         while cursor.behind:
             taken = cursor.take(data.draw(st.integers(1, 4)))[: data.draw(st.integers(1, 4))]
             segments += taken
             gaps += cursor.done([None] * len(taken))[1]
             if not cursor.holding:
                 checkpoint.save(path, cursor.checkpoint(None))
-                cursor = Cursor("a", Analysis(), journal, checkpoint.load(path), None)
+                cursor = JournalCursor("a", Analysis(), journal, checkpoint.load(path), None)
     assert cursor.backlog_seconds == 0
     assert list(map(encode, segments)) == [encode(x) for x in wanted if isinstance(x, Segment)]
     assert gaps == [item for item in wanted if not isinstance(item, Segment)]
@@ -64,7 +64,7 @@ def test_damage_in_the_journal_is_counted_and_passed(tmp_path, damaged):
     with open(next(tmp_path.glob("*.log")), "r+b") as file:
         file.seek(journal.end * damaged // 40 + 100)
         file.write(b"rot")
-    cursor = Cursor("a", Analysis(), journal, Checkpoint(), None)
+    cursor = JournalCursor("a", Analysis(), journal, Checkpoint(), None)
     segments = cursor.take(100)
     cursor.done([None] * len(segments))
     assert (len(segments), cursor.behind) == (9, False)
@@ -78,7 +78,7 @@ def reopen(tmp_path):
     files, saved = recover(config, "a", "X:A", Analysis())
     with files.writer:
         append(files.journal, streams.cut(SAMPLES)[:2])
-        cursor = Cursor("a", Analysis(), files.journal, saved, None)
+        cursor = JournalCursor("a", Analysis(), files.journal, saved, None)
         assert cursor.take(1) == []
         files.save(cursor.checkpoint(b"posteriors"))
 

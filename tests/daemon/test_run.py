@@ -8,10 +8,10 @@ import psutil
 import pytest
 
 from streampsd.cli import main
-from streampsd.feeds import message
-from tests.support import streams
-from tests.support.daemon import Daemon
-from tests.support.subscriber import send_raw, subscribed
+from streampsd.mqtt import message
+from testbed import streams
+from testbed.daemon import Daemon
+from testbed.subscriber import send_raw, subscribed
 
 
 def test_a_file_and_the_broker_give_the_same_rows_however_the_samples_are_cut(tmp_path, broker):

@@ -8,11 +8,12 @@ from typing import Any
 import pytest
 
 from streampsd.config import Config, MonitorSettings
-from streampsd.daemon import service, steps
+from streampsd.daemon import service
 from streampsd.feeds import supervision
 from streampsd.feeds.protocol import FeedSettings
 from streampsd.store.writer import MonitorWriter
-from tests.support import calls, streams
+from streampsd.workers import steps
+from testbed import calls, streams
 
 
 class Scripted(FeedSettings):

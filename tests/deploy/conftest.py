@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.programs import free_port, program
+from testbed.programs import free_port, program
 
 SHIPPED = Path(__file__).parents[2] / "deploy" / "mosquitto"
 

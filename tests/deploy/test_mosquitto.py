@@ -4,7 +4,7 @@ import time
 import aiomqtt
 import pytest
 
-from streampsd.feeds.message import MOST_BYTES
+from streampsd.mqtt.message import MOST_BYTES
 
 
 def client(broker, **options):

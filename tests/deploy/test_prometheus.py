@@ -14,11 +14,11 @@ import numpy as np
 import yaml
 
 from streampsd import cli, publish
-from streampsd.feeds.simulator import Simulator, Step
-from streampsd.gpstime import gps_from_unix, unix_from_gps
-from tests.support.daemon import Daemon
-from tests.support.programs import free_port, program
-from tests.support.statuses import get
+from streampsd.core.gpstime import gps_from_unix, unix_from_gps
+from streampsd.demo.simulator import Simulator, Step
+from testbed.daemon import Daemon
+from testbed.programs import free_port, program
+from testbed.statuses import get
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 SHIPPED = DEPLOY / "prometheus"

@@ -14,7 +14,7 @@ import pytest
 import yaml
 
 from streampsd import cli, config
-from tests.support.programs import program
+from testbed.programs import program
 
 ROOT = Path(__file__).parents[2]
 SERVICES = ("monitor", "feeder", "worker")

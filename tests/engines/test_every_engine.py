@@ -10,8 +10,8 @@ import streampsd
 from streampsd import engines
 from streampsd.inference.protocol import Ordinates
 from streampsd.inference.sampling import sample
-from tests.support import calibration
-from tests.support.calibration import disagreement, moderate, segment_ratio
+from testbed import calibration
+from testbed.calibration import disagreement, moderate, segment_ratio
 
 pytestmark = pytest.mark.parametrize("name", engines.NAMES)
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from streampsd import engines
+from streampsd.engines.gaussian.dense import fit_dense
 from streampsd.engines.gp import Kernel, covariances
 from streampsd.inference.bases import cosine_basis
-from streampsd.inference.dense import fit_dense
 from streampsd.inference.diagnostics import ess_and_rhat
 from streampsd.inference.protocol import Ordinates
 from streampsd.inference.sampling import sample

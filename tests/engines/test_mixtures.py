@@ -6,17 +6,16 @@ from scipy import stats
 from scipy.interpolate import BSpline
 
 import streampsd
-from benchmarks import gibbs
-from benchmarks.processes import series
 from streampsd import engines
+from streampsd.engines.mixture.densities import FLOOR, likelihood_gain, write_logs
 from streampsd.engines.pspline import periodogram_knots
 from streampsd.inference.diagnostics import ess_and_rhat
-from streampsd.inference.mixtures import FLOOR, likelihood_gain, write_logs
 from streampsd.inference.protocol import Ordinates
 from streampsd.inference.sampling import sample
 from streampsd.inference.whittle import log_likelihood
-from tests.support import calibration
-from tests.support.calibration import POSITION, disagreement, moderate, segment_ratio
+from testbed import calibration, gibbs
+from testbed.calibration import POSITION, disagreement, moderate, segment_ratio
+from testbed.processes import series
 
 TAU = {"tau_shape": 4.0, "tau_scale": 4.0}
 

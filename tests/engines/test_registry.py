@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from streampsd import engines
-from streampsd.errors import InputError
-from tests.support import calibration
+from streampsd.core.errors import InputError
+from testbed import calibration
 
 
 def test_options_override_the_streams_defaults():

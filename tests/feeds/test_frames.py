@@ -5,12 +5,12 @@ import sys
 import numpy as np
 import pytest
 
-from streampsd.errors import InputError
+from streampsd.core.errors import InputError
 from streampsd.feeds.frames import FramesSettings
-from streampsd.feeds.protocol import Gate, Selection
-from tests.support import frames
-from tests.support.following import following
-from tests.support.frames import AUX, GPS, STATE, STRAIN, frame_name, strain, write_second
+from streampsd.settings.selection import Gate, Selection
+from testbed import frames
+from testbed.following import following
+from testbed.frames import AUX, GPS, STATE, STRAIN, frame_name, strain, write_second
 
 ONLY_STRAIN = [Selection(channel=STRAIN)]
 

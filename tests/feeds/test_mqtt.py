@@ -7,14 +7,15 @@ import numpy as np
 import pytest
 
 from streampsd import publish
-from streampsd.errors import InputError, StreampsdError
-from streampsd.feeds import message, mqtt
-from streampsd.feeds.broker import Broker
-from streampsd.feeds.protocol import Selection
-from streampsd.feeds.publish import send
-from streampsd.samples import Chunk
-from tests.support.broker import Mosquitto
-from tests.support.subscriber import send_raw
+from streampsd.core.errors import InputError, StreampsdError
+from streampsd.core.samples import Chunk
+from streampsd.feeds import mqtt
+from streampsd.mqtt import message
+from streampsd.mqtt.broker import Broker
+from streampsd.mqtt.publish import send
+from streampsd.settings.selection import Selection
+from testbed.broker import Mosquitto
+from testbed.subscriber import send_raw
 
 
 class Recorder:
@@ -158,7 +159,7 @@ def test_readiness_follows_the_broker(broker, caplog):
 
     asyncio.run(main())
     assert "refused" in caplog.records[0].error
-    assert {record.name for record in caplog.records} == {"streampsd.feeds.broker"}
+    assert {record.name for record in caplog.records} == {"streampsd.mqtt.broker"}
 
 
 def test_it_can_be_stopped_while_broker_and_disk_both_hang(broker):

@@ -3,7 +3,7 @@ import pytest
 from scipy.interpolate import BSpline
 
 from streampsd.inference.bases import cosine_basis, difference_penalty, spline_basis
-from tests.support.bands import full
+from testbed.bands import full
 
 KNOTS = np.array([0.0, 0.1, 0.15, 0.5, 0.7, 1.0])
 X = np.linspace(0, 1, 41)

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
+from streampsd.engines.gaussian.dense import fit_dense
 from streampsd.inference.bases import difference_penalty, spline_basis
-from streampsd.inference.dense import fit_dense
 from streampsd.inference.laplace import fit_banded, half_log_det
 from streampsd.inference.protocol import Ordinates
 from streampsd.inference.whittle import log_likelihood, misfit
-from tests.support.bands import full
+from testbed.bands import full
 
 X = np.linspace(0, 1, 120)
 BASIS = spline_basis(X, np.linspace(0, 1, 10))

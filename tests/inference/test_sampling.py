@@ -10,7 +10,7 @@ from streampsd.inference.protocol import Engine, Ordinates, Sweeps
 from streampsd.inference.sampling import sample
 from streampsd.inference.tempering import Ladder, Tempered
 from streampsd.inference.whittle import log_likelihood
-from tests.support.calibration import segment_ratio
+from testbed.calibration import segment_ratio
 
 
 def flat(cells):

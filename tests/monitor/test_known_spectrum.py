@@ -5,10 +5,10 @@ import pytest
 
 from streampsd import Monitor
 from streampsd.conditioning.plan import plan_for
-from streampsd.feeds.simulator import LINES, Simulator, Step, detector_floor, detector_psd
+from streampsd.demo.simulator import LINES, Simulator, Step, detector_floor, detector_psd
 from streampsd.posteriors import rolling, segment
-from streampsd.settings import Analysis
-from tests.support.spectra import covered, monitor_rows, stacked, windowed_log10_psd
+from streampsd.settings.analysis import Analysis
+from testbed.spectra import covered, monitor_rows, stacked, windowed_log10_psd
 
 FREQUENCIES = plan_for(Analysis(), 16384).frequencies
 TRUTH = windowed_log10_psd(detector_psd, FREQUENCIES)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from streampsd.conditioning.plan import plan_for
-from streampsd.settings import Analysis
-from tests.support.spectra import QUIET_FILES, gains_over_welch, monitor_rows, read_strain
+from streampsd.settings.analysis import Analysis
+from testbed.spectra import QUIET_FILES, gains_over_welch, monitor_rows, read_strain
 
 
 @pytest.mark.parametrize("name", QUIET_FILES)

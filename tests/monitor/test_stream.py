@@ -4,12 +4,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streampsd import InputError, Monitor
-from streampsd.monitor import MonitorState, step
-from streampsd.rows import Flag
-from streampsd.samples import Segment
-from streampsd.settings import Analysis
+from streampsd.core.rows import Flag
+from streampsd.core.samples import Segment
+from streampsd.monitor.step import MonitorState, step
+from streampsd.settings.analysis import Analysis
 from streampsd.store import codec
-from tests.support.spectra import monitor_rows, stacked
+from testbed.spectra import monitor_rows, stacked
 
 NOISE = np.random.default_rng(0).standard_normal(1024 * 12)
 NOISE.flags.writeable = False

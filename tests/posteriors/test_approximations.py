@@ -6,14 +6,14 @@ import pytest
 from streampsd import engines
 from streampsd.conditioning.periodogram import HANN_CORRELATION
 from streampsd.conditioning.plan import plan_for
-from streampsd.feeds.simulator import detector_floor
+from streampsd.core.rows import QUANTILES
+from streampsd.demo.simulator import detector_floor
 from streampsd.inference.laplace import fit_banded
 from streampsd.inference.protocol import Ordinates
 from streampsd.inference.sampling import sample
 from streampsd.posteriors import rolling, segment
 from streampsd.posteriors.cells import cells_for
-from streampsd.rows import QUANTILES
-from streampsd.settings import Analysis
+from streampsd.settings.analysis import Analysis
 
 PLAN = plan_for(Analysis(), 4096)
 BINS = len(PLAN.frequencies)

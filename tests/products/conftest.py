@@ -1,8 +1,8 @@
 import pytest
 
 from streampsd.cli import main
-from streampsd.rows import Flag
-from tests.support.results import START, change, gap, result, results, write
+from streampsd.core.rows import Flag
+from testbed.results import START, change, gap, result, results, write
 
 
 @pytest.fixture

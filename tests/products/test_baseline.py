@@ -1,5 +1,5 @@
 from streampsd.store.baseline import read_baseline
-from tests.support.results import START, write
+from testbed.results import START, write
 
 
 def test_pin_show_and_clear(command, store):

@@ -2,9 +2,9 @@ import json
 
 import pytest
 
-from streampsd.events import Event
+from streampsd.core.events import Event
 from streampsd.products.describe import describe, detail
-from tests.support.results import START, change, gap, write
+from testbed.results import START, change, gap, write
 
 
 def test_json_merges_the_monitors_in_order_of_time(command, store):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import streampsd
-from streampsd.settings import Analysis
-from tests.support.results import START, result, results, write
+from streampsd.settings.analysis import Analysis
+from testbed.results import START, result, results, write
 
 PACKING = 1.2e-3
 

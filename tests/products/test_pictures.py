@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from streampsd.products.figures import overview, rendered
+from streampsd.products.plots import overview, rendered
 from streampsd.products.span import open_spans
-from streampsd.settings import Analysis
-from tests.support.results import START, change, gap, result, results, write
+from streampsd.settings.analysis import Analysis
+from testbed.results import START, change, gap, result, results, write
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.signal import welch
 
-from benchmarks.processes import PROCESSES, series
 from streampsd import ConvergenceWarning, InputError, estimate
 from streampsd.series import measures
 from streampsd.series.autoregression import fit_autoregression
+from testbed.processes import PROCESSES, series
 
 NOISE = np.random.default_rng(0).standard_normal(2048)
 

@@ -3,7 +3,7 @@ import sys
 import numpy as np
 import pytest
 
-from streampsd.errors import InputError, StreampsdError
+from streampsd.core.errors import InputError, StreampsdError
 from streampsd.inference.protocol import Diagnostics
 from streampsd.series.posterior import Posterior
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from streampsd.arrays import Floats
+from streampsd.core.arrays import Floats
 from streampsd.store.codec import decode, encode
 
 

@@ -18,14 +18,14 @@ from streampsd.store.disk import StoreError
 from streampsd.store.reader import open_monitor
 from streampsd.store.schema import SHARD_ROWS
 from streampsd.store.writer import MonitorWriter
-from tests.support.results import SETTINGS, START, gap, result, results, skip_syncs, write
+from testbed.results import SETTINGS, START, gap, result, results, skip_syncs, write
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 WRITER = """
 import sys, time
 from streampsd.store.writer import MonitorWriter
-from tests.support.results import SETTINGS, START, gap, result
+from testbed.results import SETTINGS, START, gap, result
 
 with MonitorWriter(sys.argv[1], "h1", SETTINGS) as writer:
     for index in range(max(writer.rows - 3, 0), 10**6):

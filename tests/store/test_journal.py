@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streampsd.errors import InputError
-from streampsd.samples import Chunk
+from streampsd.core.errors import InputError
+from streampsd.core.samples import Chunk
 from streampsd.store.journal import FILE_BYTES, Journal, journalled_channel
 
 

@@ -3,15 +3,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from streampsd.errors import InputError
-from streampsd.events import Event
+from streampsd.core.errors import InputError
+from streampsd.core.events import Event
 from streampsd.store import chunks
 from streampsd.store.baseline import clear_baseline, pin_baseline, read_baseline
 from streampsd.store.reader import open_monitor
 from streampsd.store.spectrogram import spectrogram
 from streampsd.store.spectrum import band_means
 from streampsd.store.writer import MonitorWriter
-from tests.support.results import SETTINGS, START, change, gap, result, results, write
+from testbed.results import SETTINGS, START, change, gap, result, results, write
 
 pytestmark = pytest.mark.filterwarnings("error")
 

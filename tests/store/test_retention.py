@@ -5,7 +5,7 @@ import xarray as xr
 from streampsd.store.reader import open_monitor
 from streampsd.store.schema import SHARD_ROWS
 from streampsd.store.writer import MonitorWriter
-from tests.support.results import SETTINGS, START, gap, result, results, write
+from testbed.results import SETTINGS, START, gap, result, results, write
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from streampsd.settings import Analysis
+from streampsd.settings.analysis import Analysis
 from streampsd.store.reader import open_monitor
-from tests.support.results import START, results, write
+from testbed.results import START, results, write
 
 
 @pytest.fixture

@@ -10,13 +10,13 @@ import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streampsd.errors import InputError
-from streampsd.settings import Analysis
+from streampsd.core.errors import InputError
+from streampsd.settings.analysis import Analysis
 from streampsd.store import layout
 from streampsd.store.reader import monitors, open_monitor
 from streampsd.store.schema import CHUNK_ROWS, SHARD_ROWS
 from streampsd.store.writer import MonitorWriter
-from tests.support.results import SETTINGS, START, change, gap, result, results, skip_syncs, write
+from testbed.results import SETTINGS, START, change, gap, result, results, skip_syncs, write
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -3,11 +3,11 @@ import time
 import pytest
 
 from streampsd.conditioning.plan import plan_for
-from streampsd.events import Event
-from streampsd.status import MonitorStatus
-from tests.support import results
-from tests.support.results import SETTINGS, START
-from tests.support.statuses import status_of
+from streampsd.core.events import Event
+from streampsd.web.status import MonitorStatus
+from testbed import results
+from testbed.results import SETTINGS, START
+from testbed.statuses import status_of
 
 
 @pytest.fixture

@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from streampsd.settings import Analysis
-from streampsd.status import MonitorStatus
+from streampsd.settings.analysis import Analysis
 from streampsd.store.baseline import pin_baseline
 from streampsd.store.reader import open_monitor
-from tests.support import results
-from tests.support.programs import free_port, program
-from tests.support.statuses import live_monitor, serving
+from streampsd.web.status import MonitorStatus
+from testbed import results
+from testbed.programs import free_port, program
+from testbed.statuses import live_monitor, serving
 
 PATIENCE_MS = 90_000
 OFFLINE = (

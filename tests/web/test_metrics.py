@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from streampsd.events import Event
-from streampsd.gpstime import unix_from_gps
-from streampsd.settings import Analysis
-from streampsd.status import MonitorStatus
+from streampsd.core.events import Event
+from streampsd.core.gpstime import unix_from_gps
+from streampsd.settings.analysis import Analysis
 from streampsd.store.baseline import pin_baseline
 from streampsd.store.reader import open_monitor
 from streampsd.web.freshness import state_of
 from streampsd.web.metrics import exposition
-from tests.support.programs import program
-from tests.support.statuses import GPS, flat_result, live_monitor, status_of
+from streampsd.web.status import MonitorStatus
+from testbed.programs import program
+from testbed.statuses import GPS, flat_result, live_monitor, status_of
 
 
 def scrape(status, now=None):

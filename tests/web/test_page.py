@@ -6,15 +6,15 @@ from urllib.parse import urlencode
 import numpy as np
 import pytest
 
-from streampsd.gpstime import unix_from_gps
-from streampsd.rows import Flag
-from streampsd.status import MonitorStatus
+from streampsd.core.gpstime import unix_from_gps
+from streampsd.core.rows import Flag
 from streampsd.store.baseline import pin_baseline
 from streampsd.store.layout import side_folder
 from streampsd.store.reader import open_monitor
-from tests.support import results
-from tests.support.results import START
-from tests.support.statuses import flat_result, get, live_monitor, serving, status_of
+from streampsd.web.status import MonitorStatus
+from testbed import results
+from testbed.results import START
+from testbed.statuses import flat_result, get, live_monitor, serving, status_of
 
 
 @pytest.fixture

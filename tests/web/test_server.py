@@ -5,9 +5,9 @@ import threading
 import aiohttp
 import pytest
 
-from streampsd.errors import StreampsdError
+from streampsd.core.errors import StreampsdError
 from streampsd.web import server
-from tests.support.statuses import get, live_monitor, serving, status_of
+from testbed.statuses import get, live_monitor, serving, status_of
 
 
 def test_readyz_names_what_is_wrong_while_healthz_stays_up(tmp_path):

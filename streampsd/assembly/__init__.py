@@ -1,0 +1,1 @@
+"""Chunks as they arrive, put in order and cut into segments."""

@@ -1,0 +1,46 @@
+"""The time that a stream has already been through, so that none is analysed twice."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+from streampsd.assembly.stretch import Stretch, same_rate
+
+_MOST_SPANS = 32
+
+
+@dataclass(frozen=True)
+class CoveredSpan:
+    start: float
+    end: float
+    rate: float
+    confirmed: bool
+    """By a second message. One alone may have had a wild stamp or rate."""
+
+    @classmethod
+    def of(cls, run: Stretch) -> "CoveredSpan":
+        return cls(run.gps, run.end, run.rate, run.chunks > 1)
+
+
+def remember(spans: tuple[CoveredSpan, ...], run: Stretch) -> tuple[CoveredSpan, ...]:
+    """Add a finished run. When there are too many, the closest two become one."""
+    spans = (*spans, CoveredSpan.of(run))
+    if len(spans) <= _MOST_SPANS:
+        return spans
+    at = min(range(len(spans) - 1), key=lambda i: abs(spans[i + 1].start - spans[i].end))
+    one, other = spans[at : at + 2]
+    both = replace(other, start=min(one.start, other.start), end=max(one.end, other.end))
+    return (*spans[:at], both, *spans[at + 2 :])
+
+
+def verdict(spans: tuple[CoveredSpan, ...], piece: Stretch, near_s: float) -> str | None:
+    """Why the piece cannot be used, if its time has passed. A long hole stays open."""
+    middle = (piece.gps + piece.end) / 2
+    for span in spans:
+        if span.start <= middle <= span.end and (
+            span.confirmed or same_rate(span.rate, piece.rate)
+        ):
+            return "duplicate"
+    for before, after in pairwise(spans):
+        if after.confirmed and before.end <= middle <= after.start <= before.end + near_s:
+            return "late"
+    return None

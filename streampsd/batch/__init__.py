@@ -1,0 +1,1 @@
+"""The `analyze` command's run: files to a store."""

@@ -1,0 +1,142 @@
+"""Short bursts, as excess power in tiles of time and frequency.
+
+Each block is whitened and cut into rows of neighbouring bins, and each row is taken back to the
+time domain. The middle halves of the blocks cover time once, with the window divided out, so a
+burst on a segment's edge is seen like any other. A row counts against the higher of its past
+level and its median in this segment, which is why a lasting rise stops being a burst.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+from scipy.ndimage import median_filter
+
+from streampsd.changes.blocks import Layout, Window
+from streampsd.core.arrays import Floats, Ints, Mask
+
+# A tile of Gaussian noise passes with a probability under exp(-_RARITY).
+_RARITY = 22.0
+_LINE_CONTRAST = 3.0
+
+
+@dataclass(frozen=True)
+class Hit:
+    """The most significant tile of one hop."""
+
+    gps_low: float
+    gps_high: float
+    f_low: float
+    f_high: float
+    snr: float
+    power_ratio: float
+    background: float
+    """The level that it stands above, over the past level."""
+
+
+def find_hits(
+    times: Floats,
+    spectra: NDArray[np.complex128],
+    recent: Window,
+    masked: Mask,
+    layout: Layout,
+    least_snr: float,
+) -> list[Hit]:
+    """`recent` gives the past level, and `masked` the cells that hold a known line."""
+    width = max(4, 2 ** round(math.log2(layout.bins) / 2))
+    pixels, live, level = _pixels(spectra, _whitener(recent, masked, layout), width)
+    shapes = _tile_shapes(len(live), width)
+    best = np.zeros((len(times) + 1, 6))
+    _best_tiles(pixels, live, shapes, least_snr**2 / 2, width // 2, best)
+    tick = layout.duration / width
+    origin = times[0] - layout.duration / 2 - tick / 2
+    hits = []
+    for _, row, first, shape, energy, expected in best[best[:, 0] > 1]:
+        rows, ticks = shapes[int(shape)]
+        bins = layout.first_bin - 0.5 + np.array([row, row + rows]) * width
+        low, high = np.clip(bins / layout.duration, *layout.cell_hz[[0, -1]]).tolist()
+        start, end = float(origin + first * tick), float(origin + (first + ticks) * tick)
+        background = level[int(row) :][:rows].mean()
+        # Against the past level, since a loud burst's ringing lifts its rows' median.
+        snr = math.sqrt(2 * (energy - expected) * background)
+        hits.append(Hit(start, end, low, high, snr, float(energy / expected), float(background)))
+    return hits
+
+
+def _whitener(recent: Window, masked: Mask, layout: Layout) -> Floats:
+    """Each bin's inverse amplitude, or zero at a line."""
+    widths = layout.widths
+    shape = widths**2 / (widths + (widths - 1) * 8 / 9)
+    level = recent.median() / (1 - 1 / (9 * shape)) ** 3
+    floor = median_filter(level, 11, mode="nearest")
+    lines = masked | (level > _LINE_CONTRAST * floor * (1 + 4 / len(recent.times)))
+    return np.repeat(np.where(lines, 0.0, np.maximum(level, floor) ** -0.5), widths)
+
+
+def _pixels(
+    spectra: NDArray[np.complex128], whitener: Floats, width: int
+) -> tuple[Floats, Floats, Floats]:
+    """(row, tick) of power over the row's level; each row's share without lines; its level."""
+    blocks, bins = spectra.shape
+    rows = -(-bins // width)
+    white = np.zeros((blocks, rows * width), complex)
+    np.multiply(spectra, whitener, out=white[:, :bins])
+    live = np.add.reduceat(whitener > 0, np.arange(0, bins, width), dtype=float) / width
+    series = np.fft.ifft(white.reshape(blocks, rows, width), norm="ortho")
+    power = (series.real**2 + series.imag**2) / _window_power(width)
+    quarter = width // 4
+    middle = np.concatenate(power[:, :, quarter:-quarter], axis=1)
+    median = np.sort(middle, axis=1)[:, middle.shape[1] // 2] / math.log(2)
+    level = np.maximum(median / np.maximum(live, 1 / width), 1)
+    # The outer quarters show only what is loud. The next segment sees the last one properly.
+    pixels = np.concatenate([power[0, :, :quarter], middle, power[-1, :, -quarter:]], axis=1)
+    return pixels / level[:, None], live, level
+
+
+@lru_cache
+def _window_power(width: int) -> Floats:
+    """The mean power of a row's samples: the squared Hann window, blurred by the row's edges."""
+    phase = 2 * np.pi * np.arange(width) / width
+    power = 1 - 4 / 3 * (1 - 1 / width) * np.cos(phase) + (1 - 2 / width) / 3 * np.cos(2 * phase)
+    return np.maximum(power, power[width // 4])
+
+
+@lru_cache
+def _tile_shapes(rows: int, width: int) -> Ints:
+    """(rows, ticks), from one row over a hop to all rows in an instant."""
+    hop = width // 2
+    wanted = [(1, hop // 4), (1, hop), (2, hop // 2), (4, hop // 8), (4, hop), (12, hop // 8)]
+    wanted += [(12, hop // 2), (rows // 2, 1), (rows, 1), (rows, hop // 8)]
+    return np.unique(np.clip(wanted, 1, [rows, hop]), axis=0)
+
+
+@njit(cache=True, error_model="numpy")
+def _best_tiles(
+    pixels: Floats, live: Floats, shapes: Ints, least_excess: float, hop: int, best: Floats
+) -> None:
+    """For each hop: the top excess over its threshold, that tile's place and its power."""
+    rows, ticks = pixels.shape
+    column = np.empty(ticks)
+    for shape in range(len(shapes)):
+        height, length = shapes[shape]
+        for start in range(0, rows - height + max(height // 2, 1), max(height // 2, 1)):
+            row = min(start, rows - height)
+            expected = 0.0
+            for tick in range(ticks):
+                column[tick] = 0.0
+            for line in range(row, row + height):
+                expected += live[line] * length
+                for tick in range(ticks):
+                    column[tick] += pixels[line, tick]
+            margin = max(least_excess, math.sqrt(2 * _RARITY * expected) + _RARITY)
+            for first in range(0, ticks - length + 1, max(length // 4, 1)):
+                energy = 0.0
+                for tick in range(first, first + length):
+                    energy += column[tick]
+                out = best[(first + length // 2) // hop]
+                if energy - expected > margin * max(out[0], 1.0):
+                    out[0], out[1], out[2] = (energy - expected) / margin, row, first
+                    out[3], out[4], out[5] = shape, energy, expected

@@ -1,0 +1,68 @@
+"""Samples on their way from a feed to a monitor's step."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streampsd.core.arrays import Floats
+from streampsd.core.errors import InputError
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Evenly spaced samples of one channel, of any real type and length, as a feed got them."""
+
+    channel: str
+    gps_start: float
+    sample_rate: float
+    samples: NDArray[Any]
+    observing: bool = True
+
+
+@dataclass(frozen=True)
+class Segment:
+    """One segment of finite samples from an unbroken run.
+
+    It holds no later data, so its row is the same whether or not the stream goes on.
+    """
+
+    run_gps: float
+    """The time of the run's first sample."""
+    first_sample: int
+    """Counted from the run's first sample: a whole number of segments."""
+    sample_rate: float
+    samples: Floats
+    history: Floats
+    """The half segment before `samples`. Empty at the start of a run."""
+    observing: bool = True
+
+    @property
+    def gps_start(self) -> float:
+        return self.run_gps + self.first_sample / self.sample_rate
+
+    @property
+    def gps_end(self) -> float:
+        return self.run_gps + (self.first_sample + len(self.samples)) / self.sample_rate
+
+
+def unpacked(
+    series: Any, sample_rate: float | None, gps_start: float | None
+) -> tuple[NDArray[Any], float | None, float | None]:
+    """A user's samples as a plain array, with the rate and start given, or a TimeSeries's own."""
+    if hasattr(series, "t0") and hasattr(series, "sample_rate"):
+        sample_rate = series.sample_rate.to_value("Hz") if sample_rate is None else sample_rate
+        gps_start = series.t0.to_value("s") if gps_start is None else gps_start
+    if np.ma.isMaskedArray(series):
+        series = np.ma.filled(series.astype(float), np.nan)
+    try:
+        samples = np.asarray(series)
+    except ValueError:
+        raise InputError("the samples must be one row of real numbers") from None
+    if samples.ndim != 1 or samples.dtype.kind not in "fiu":
+        raise InputError(
+            "the samples must be one row of real numbers, "
+            f"not {samples.dtype} of shape {samples.shape}"
+        )
+    return samples if samples.itemsize <= 8 else samples.astype(float), sample_rate, gps_start

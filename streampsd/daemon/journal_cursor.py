@@ -1,0 +1,160 @@
+"""How far a monitor has come through its journal, and the segments that are next."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice
+
+from streampsd.assembly.assembler import Assembler
+from streampsd.core.errors import InputError
+from streampsd.core.events import Event
+from streampsd.core.rows import Flag
+from streampsd.core.samples import Chunk, Segment
+from streampsd.settings.analysis import Analysis
+from streampsd.store.checkpoint import Checkpoint
+from streampsd.store.journal import Journal
+from streampsd.store.packed import Packed
+
+_MOST_BYTES = 4 << 20
+"""Of the journal, read at once."""
+
+
+class JournalCursor:
+    """Use it from one thread at a time."""
+
+    def __init__(
+        self,
+        name: str,
+        settings: Analysis,
+        journal: Journal,
+        saved: Checkpoint,
+        shed_after: float | None,
+    ) -> None:
+        self.position = max(saved.position, journal.start)
+        self.skipped: list[tuple[str, str, int]] = []
+        """Reason, cause and number of the messages that were of no use. The caller empties it."""
+        self.unfit: str | None = None
+        """Why the settings do not fit the latest message, if so."""
+        self._name = name
+        self._journal = journal
+        self._saved = replace(saved, assembler=None, monitor=None)
+        self._assembler = Assembler(name, settings, saved.assembler)
+        self._shed_after = shed_after
+        self._shed_gps = saved.shed_gps
+        self._waiting: deque[Segment | Event] = deque()
+        self._waiting_seconds = 0.0
+        self._events: list[Event] = []
+        first = next(journal.read(self.position), None)
+        self._read_seconds = journal.seconds if first is None else first.seconds_before
+
+    @property
+    def holding(self) -> bool:
+        """Whether anything before `position` has yet to be handed on."""
+        return bool(self._waiting or self._events)
+
+    @property
+    def behind(self) -> bool:
+        return self.holding or self.position < self._journal.end
+
+    @property
+    def backlog_seconds(self) -> float:
+        return max(self._journal.seconds - self._read_seconds + self._waiting_seconds, 0.0)
+
+    def take(self, count: int) -> list[Segment]:
+        """At most `count` segments, and perhaps none. They stay the next ones until `done`."""
+        if not self._waiting:
+            self._read(count)
+        self._pass_events()
+        while self._too_old():
+            shed = self._pop()
+            self._shed_gps = shed.gps_start if self._shed_gps is None else self._shed_gps
+        return list(islice((each for each in self._waiting if isinstance(each, Segment)), count))
+
+    def done(self, results: Sequence[Packed]) -> tuple[list[Packed], list[Event]]:
+        """The rows of the first few segments taken, as they are to be stored, and the gaps."""
+        rows = list(results)
+        for index in range(len(rows)):
+            segment = self._pop()
+            if self._shed_gps is not None:
+                rows[index] = self._after_shedding(rows[index], segment, self._shed_gps)
+                self._shed_gps = None
+        events, self._events = self._events, []
+        return rows, events
+
+    def finish(self) -> None:
+        """No more samples will come, so none need wait for others."""
+        self._hold(self._assembler.finish())
+
+    def checkpoint(self, monitor: bytes | None) -> Checkpoint:
+        assert not self.holding
+        return replace(
+            self._saved,
+            position=self.position,
+            assembler=self._assembler.state,
+            monitor=monitor,
+            shed_gps=self._shed_gps,
+        )
+
+    def _read(self, count: int) -> None:
+        last = self.position + _MOST_BYTES
+        end, seconds = self._journal.end, self._journal.seconds
+        for record in self._journal.read(self.position):
+            self._skip_damage(record.start)
+            self._push(record.chunk)
+            self.position, self._read_seconds = record.end, record.seconds_after
+            if len(self._waiting) >= count or self.position >= last:
+                return
+        if self.position < end:
+            self._skip_damage(end)
+            self._read_seconds = seconds
+
+    def _skip_damage(self, position: int) -> None:
+        if position > self.position:
+            cause = f"{position - self.position} bytes in {self._journal.folder} are damaged"
+            self.skipped.append(("damaged", cause, 1))
+            self.position = position
+
+    def _push(self, chunk: Chunk) -> None:
+        before = dict(self._assembler.dropped)
+        try:
+            self._hold(self._assembler.push(chunk))
+        except InputError as error:
+            self.unfit = str(error)
+            self.skipped.append(("unfit", self.unfit, 1))
+            return
+        self.unfit = None
+        for reason in ("duplicate", "late", "wild"):
+            if count := self._assembler.dropped[reason] - before[reason]:
+                self.skipped.append((reason, f"noticed at GPS {chunk.gps_start:.15g}", count))
+
+    def _hold(self, items: list[Segment | Event]) -> None:
+        self._waiting.extend(items)
+        self._waiting_seconds += sum(_duration(each) for each in items if isinstance(each, Segment))
+
+    def _too_old(self) -> bool:
+        if self._shed_after is None or not self._waiting:
+            return False
+        first = self._waiting[0]
+        assert isinstance(first, Segment)
+        return self.backlog_seconds - _duration(first) > self._shed_after
+
+    def _pop(self) -> Segment:
+        segment = self._waiting.popleft()
+        assert isinstance(segment, Segment)
+        self._pass_events()
+        self._waiting_seconds = self._waiting_seconds - _duration(segment) if self._waiting else 0.0
+        return segment
+
+    def _pass_events(self) -> None:
+        while self._waiting and isinstance(event := self._waiting[0], Event):
+            self._events.append(event)
+            self._waiting.popleft()
+
+    def _after_shedding(self, result: Packed, segment: Segment, since_gps: float) -> Packed:
+        details = {"duration": max(segment.gps_start - since_gps, 0.0), "cause": "shed"}
+        self._events.append(Event(self._name, "gap", since_gps, segment.gps_end, details))
+        return replace(result, row=replace(result.row, flags=result.row.flags | Flag.SHED))
+
+
+def _duration(segment: Segment) -> float:
+    return len(segment.samples) / segment.sample_rate

@@ -1,0 +1,136 @@
+"""Takes one monitor's results to the store, and only then its state to disk."""
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from streampsd.core.events import Event
+from streampsd.core.rows import Flag
+from streampsd.daemon.context import DaemonContext
+from streampsd.daemon.faults import RETRY_SECONDS
+from streampsd.daemon.recovery import Files
+from streampsd.store.checkpoint import Checkpoint
+from streampsd.store.packed import Packed
+from streampsd.web.status import MonitorStatus
+
+log = logging.getLogger(__name__)
+
+_MOST_ROWS = 32
+"""That wait in memory for the flush interval to pass."""
+
+
+class ResultWriter:
+    """Writes at most once a flush interval, unless an event, a state or many rows wait."""
+
+    def __init__(
+        self, context: DaemonContext, feed: str, status: MonitorStatus, files: Files
+    ) -> None:
+        self._error: str | None = None
+        self._context = context
+        self._feed = feed
+        self._status = status
+        self._files = files
+        self._results: list[Packed] = []
+        self._events: list[Event] = []
+        self._state: Checkpoint | None = None
+        self._flushed = -math.inf
+        self._closing = self._writing = False
+        self._wake = asyncio.Event()
+        self._room = asyncio.Event()
+        self._room.set()
+
+    def add(self, results: Sequence[Packed], gaps: Sequence[Event]) -> None:
+        self._results += results
+        self._events += [*gaps, *(event for result in results for event in result.events)]
+        if self._writing or self._full:
+            self._room.clear()
+        self._wake.set()
+
+    def save(self, state: Checkpoint) -> None:
+        """Once all that was added before it is stored."""
+        self._state = state
+        self._wake.set()
+
+    async def room(self) -> None:
+        """Waits while the store fails or lags, so that the backlog stays on disk."""
+        await self._room.wait()
+
+    def close(self) -> None:
+        """`run` ends after one more attempt to write. The journal has whatever that leaves."""
+        self._closing = True
+        self._wake.set()
+
+    async def run(self) -> None:
+        while True:
+            await self._until_due()
+            last, self._writing = self._closing, True
+            try:
+                await self._flush()
+            except Exception as error:
+                self._failed(error)
+                if not last:
+                    await asyncio.sleep(RETRY_SECONDS)
+            else:
+                self._succeeded()
+            if last:
+                return
+
+    @property
+    def _full(self) -> bool:
+        return len(self._results) >= _MOST_ROWS
+
+    async def _until_due(self) -> None:
+        while not (self._closing or self._events or self._state or not self._room.is_set()):
+            pause = self._flushed + self._context.config.store.flush_interval - time.monotonic()
+            if self._results and pause <= 0:
+                return
+            self._wake.clear()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(pause if self._results else None):
+                    await self._wake.wait()
+
+    async def _flush(self) -> None:
+        results, events, state = self._results[:], self._events[:], self._state
+        if results or events:
+            self._flushed = time.monotonic()
+            bare = [replace(result, events=()) if result.events else result for result in results]
+            appended = await self._context.on_disk(self._files.writer.append, bare, events)
+            del self._results[: len(results)], self._events[: len(events)]
+            self._count(results[len(results) - appended.rows :], appended.events)
+            # Those of a replay too: the last run may have died before it sent them.
+            self._context.outbox.send(self._feed, self._status.name, events)
+        if state is not None:
+            await self._context.on_disk(self._files.save, state)
+            if self._state is state:
+                self._state = None
+
+    def _count(self, results: Sequence[Packed], events: Sequence[Event]) -> None:
+        status = self._status
+        status.segments += len(results)
+        status.unconverged += sum(Flag.UNCONVERGED in result.row.flags for result in results)
+        for event in events:
+            status.events[event.kind] += 1
+            if event.kind == "change":
+                status.last_change = event
+            level = logging.INFO if event.kind == "change" else logging.DEBUG
+            log.log(level, "event", extra=event.to_json())
+
+    def _succeeded(self) -> None:
+        if self._status.error == self._error:
+            self._status.error = None
+        self._error, self._writing = None, False
+        self._context.faults.can_write(self)
+        if not self._full:
+            self._room.set()
+
+    def _failed(self, error: Exception) -> None:
+        if isinstance(error, OSError):
+            self._context.faults.cannot_write(self, error)
+        elif self._error is None:
+            log.error("cannot store", extra={"monitor": self._status.name}, exc_info=error)
+        self._error = self._status.error = str(error)
+        self._room.clear()

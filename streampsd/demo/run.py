@@ -1,0 +1,175 @@
+"""The daemon on a simulated detector, with a commentary."""
+
+import asyncio
+import math
+import socket
+import time
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from streampsd.config import Config, HttpSettings
+from streampsd.core.arrays import Floats
+from streampsd.core.errors import StreampsdError
+from streampsd.core.events import Event
+from streampsd.core.gpstime import gps_from_unix
+from streampsd.core.rows import Result
+from streampsd.daemon import service
+from streampsd.demo.scenario import CHANNEL, Scenario
+from streampsd.products.describe import detail
+from streampsd.store import layout, reader
+from streampsd.web.status import MonitorStatus, Status
+
+ENGINES = ("logspline", "bspline")
+
+_SHOWN_HZ = 150.0
+_PROGRESS_LINES = 6
+_POLL_SECONDS = 0.25
+_MATCH_SECONDS = 4.0
+
+
+def run(
+    duration: float, speed: float, out: Path | None, listen: str | None, say: Callable[[str], None]
+) -> None:
+    with TemporaryDirectory(prefix="streampsd-demo-") as scratch:
+        store = out or Path(scratch, "demo.zarr")
+        scenario = Scenario(gps_start=_free_gps(store), duration=duration, speed=speed)
+        entry = {"feed": "demo", "channel": CHANNEL, "strain": True}
+        config = Config.model_validate(
+            {
+                "store": {"path": store},
+                "http": {"listen": listen or _free_address()},
+                "daemon": {"journal": Path(scratch, "journal")},
+                "feeds": {"demo": scenario},
+                "monitors": {engine: {**entry, "engine": engine} for engine in ENGINES},
+            }
+        )
+        commentary = _Commentary(scenario, say)
+        commentary.conclude(service.run(config, commentary.follow))
+    say(f"\nThe store is {out}" if out else "\nTo keep the results, give --out STORE.")
+
+
+def _free_gps(store: Path) -> float:
+    """Now, unless an earlier demo ran ahead of the clock into the same store."""
+    names = reader.monitors(store) if (store / layout.METADATA).exists() else []
+    ends = [reader.open_monitor(store, name).end_gps or 0 for name in names if name in ENGINES]
+    return math.ceil(max([gps_from_unix(time.time()), *ends]))
+
+
+def _free_address() -> str:
+    """The daemon's usual one, unless it is taken."""
+    usual = HttpSettings()
+    try:
+        socket.create_server((usual.host, usual.port)).close()
+    except OSError:
+        return f"{usual.host}:0"
+    return usual.listen
+
+
+class _Commentary:
+    def __init__(self, scenario: Scenario, say: Callable[[str], None]) -> None:
+        self._scenario = scenario
+        self._say = say
+        self._found: dict[str, list[Event]] = {name: [] for name in ENGINES}
+        self._shown_until: dict[str, float] = {}
+
+    async def follow(self, status: Status, url: str) -> None:
+        pace = f"{self._scenario.speed:g}x real time" if self._scenario.speed else "full speed"
+        self._say(f"Status page: {url}")
+        self._say(f"Simulating {self._scenario.duration:g} s of a detector at {pace}. Injected:")
+        for _, seconds, words in self._injections():
+            self._say(f"  {seconds:+7.1f} s  {words}")
+        self._say("The very first run compiles the samplers, which takes a moment. Ctrl-C stops.\n")
+        while True:
+            await self._update(status)
+            await asyncio.sleep(_POLL_SECONDS)
+
+    def conclude(self, status: Status) -> None:
+        for monitor in status.monitors.values():
+            self._tell_events(monitor, self._events(status, monitor.name))
+        for monitor in status.monitors.values():
+            self._say(f"\nFound by {monitor.name}, in {monitor.segments} segments:")
+            self._compare_events(self._found[monitor.name])
+            if monitor.latest is not None:
+                self._compare_spectrum(monitor.latest)
+
+    async def _update(self, status: Status) -> None:
+        for monitor in status.monitors.values():
+            if monitor.error is not None:
+                raise StreampsdError(f"{monitor.name} failed: {monitor.error}")
+            self._tell_progress(monitor)
+            if monitor.events.total() > len(self._found[monitor.name]):
+                events = await asyncio.to_thread(self._events, status, monitor.name)
+                self._tell_events(monitor, events)
+
+    def _injections(self) -> list[tuple[str, float, str]]:
+        glitch, step = self._scenario.glitch, self._scenario.step
+        band = f"{step.f_low:g}-{step.f_high:g} Hz"
+        return [
+            (
+                "transient",
+                glitch.time,
+                f"a glitch of SNR {glitch.snr:g} at {glitch.frequency:g} Hz",
+            ),
+            ("change", step.time, f"a change: the power in {band} times {step.power_ratio:g}"),
+        ]
+
+    def _events(self, status: Status, name: str) -> list[Event]:
+        return list(reader.open_monitor(status.store, name).events(self._scenario.gps_start))
+
+    def _tell_events(self, monitor: MonitorStatus, events: list[Event]) -> None:
+        found = self._found[monitor.name]
+        for event in events:
+            if event not in found:
+                found.append(event)
+                self._line(event.gps, monitor.name, f"{event.kind.upper()}: {detail(event)}")
+
+    def _tell_progress(self, monitor: MonitorStatus) -> None:
+        if monitor.latest is None or monitor.plan is None:
+            return
+        row, frequencies = monitor.latest.row, monitor.latest.frequencies
+        if row.gps_start < self._shown_until.get(monitor.name, -math.inf):
+            return
+        if not self._shown_until:
+            self._say(f"Analysing {monitor.plan.describe()}")
+        self._shown_until[monitor.name] = row.gps_start + self._scenario.duration / _PROGRESS_LINES
+        index = np.searchsorted(frequencies, _SHOWN_HZ)
+        low, median, high = 10 ** (row.log10_psd[:, index] / 2)
+        truth = math.sqrt(self._truth(monitor.latest)[index])
+        self._line(
+            row.gps_start,
+            monitor.name,
+            f"ASD at {_SHOWN_HZ:g} Hz {median:.2e} (90%: {low:.2e} to {high:.2e}, true "
+            f"{truth:.2e}), range {row.bns_range_mpc[1]:.0f} Mpc",
+        )
+
+    def _compare_events(self, found: list[Event]) -> None:
+        start, others = self._scenario.gps_start, list(found)
+        for kind, seconds, _ in self._injections():
+            near = [
+                event
+                for event in others
+                if event.kind == kind and abs(event.gps - start - seconds) <= _MATCH_SECONDS
+            ]
+            words = f"at {near[0].gps - start:+.1f} s: {detail(near[0])}" if near else "not found"
+            self._say(f"  {kind} injected at {seconds:+.1f} s, {words}")
+            others = [event for event in others if event not in near[:1]]
+        for event in others:
+            self._say(
+                f"  {event.kind} not injected, at {event.gps - start:+.1f} s: {detail(event)}"
+            )
+
+    def _compare_spectrum(self, latest: Result) -> None:
+        error = np.median(np.abs(10 ** latest.row.log10_rolling_psd[1] / self._truth(latest) - 1))
+        self._say(
+            f"  the last rolling PSD is within {error:.1%} of the truth at half the frequencies"
+        )
+
+    def _truth(self, result: Result) -> Floats:
+        seconds = result.row.gps_start - self._scenario.gps_start
+        return self._scenario.simulator.psd(result.frequencies, seconds)
+
+    def _line(self, gps: float, name: str, words: str) -> None:
+        self._say(f"  {gps - self._scenario.gps_start:+7.1f} s  {name:<9}  {words}")

@@ -1,0 +1,1 @@
+"""The moves of the engines whose prior on log S is Gaussian."""

@@ -1,0 +1,1 @@
+"""The moves of the engines whose spectrum is a mixture of densities."""

@@ -1,0 +1,1 @@
+"""The feed that polls an archive of detector data through gwpy."""

@@ -1,0 +1,1 @@
+"""One channel's analysis: the pure `step`, and `Monitor`, which feeds it."""

@@ -1,0 +1,1 @@
+"""What senders and receivers share: the messages, and the way to a broker."""

@@ -1,0 +1,57 @@
+"""Single numbers drawn from a posterior, each with its quantiles."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from streampsd.conditioning.plan import Plan
+from streampsd.core.arrays import Floats
+from streampsd.core.rows import QUANTILES
+from streampsd.posteriors.marginals import Marginals
+
+_LIGHT_SPEED = 299792458.0
+_SOLAR_MASS_SECONDS = 4.925490947641267e-6
+_MEGAPARSEC = 3.085677581491367e22
+_STAR_MASS = 1.4 * _SOLAR_MASS_SECONDS
+_DETECTION_SNR = 8.0
+_SKY_AVERAGE = 1.77
+
+# No other sensor in SI units is this quiet; the noisiest detectors are below 1e-40.
+_LOG_LOUDEST_STRAIN = np.log(1e-36)
+
+
+def band_rms(posterior: Marginals, plan: Plan) -> Floats:
+    """(quantile, band), in input units."""
+    return np.sqrt(posterior.integrals(_band_weights(plan), 1))
+
+
+def bns_range(posterior: Marginals, plan: Plan, strain: bool | None) -> Floats:
+    """(quantile,), in Mpc: how far, on average, two stars of 1.4 suns reach an SNR of 8.
+
+    This is the Euclidean range at leading order, over the monitor's band.
+    """
+    weights = _range_weights(plan)
+    if strain is None:
+        strain = bool(posterior.log_psd[1].mean() < _LOG_LOUDEST_STRAIN)
+    if not strain or not weights.any():
+        return np.full(len(QUANTILES), np.nan)
+    return np.sqrt(posterior.integrals(weights, -1)[:, 0])
+
+
+@lru_cache
+def _band_weights(plan: Plan) -> Floats:
+    """Each bin's width inside each band."""
+    low, high = np.array(plan.rms_bands).T[:, :, None]
+    half = 0.5 / plan.duration
+    inside = np.minimum(plan.frequencies + half, high) - np.maximum(plan.frequencies - half, low)
+    return np.maximum(inside, 0)
+
+
+@lru_cache
+def _range_weights(plan: Plan) -> Floats:
+    chirp_mass = _STAR_MASS / 2**0.2
+    last_orbit_hz = 1 / (6**1.5 * np.pi * 2 * _STAR_MASS)
+    reach = _SKY_AVERAGE * _LIGHT_SPEED / (_DETECTION_SNR * _MEGAPARSEC)
+    constant = 5 / 96 * reach**2 * chirp_mass ** (5 / 3) / np.pi ** (4 / 3)
+    weights = constant * plan.frequencies ** (-7 / 3) / plan.duration
+    return np.where(plan.frequencies < last_orbit_hz, weights, 0.0)[None]

@@ -1,0 +1,76 @@
+"""Marking samples as observing or not, by a state vector or a data-quality mask."""
+
+import math
+import re
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from streampsd.core.errors import InputError
+from streampsd.core.samples import Chunk
+from streampsd.settings.selection import Gate, Selection
+
+Spans = list[tuple[float, float]]
+
+# A bare "_DQ" ending is no mask: LIGO gives it to every recorded fast channel.
+_MASK = re.compile(
+    r"MASK$|(STATE|DQ)_?VECTOR|DATA_?QUALITY|[-_]ODC.*CHANNEL|:GRD-.*_(OK|STATE_N)$", re.IGNORECASE
+)
+_TOUCHING_S = 1e-5
+
+
+def is_mask(channel: str) -> bool:
+    """Whether the name is that of a state vector, or of a quality or injection mask."""
+    return bool(_MASK.search(channel))
+
+
+def gate_for(selections: Sequence[Selection], channel: str) -> Gate | None:
+    """A gate belongs to the channel's samples, so every monitor of that channel shares it."""
+    return next((each.gate for each in selections if each.gate and each.matches(channel)), None)
+
+
+def check_gates(selections: Sequence[Selection]) -> None:
+    for named in selections:
+        if named.channel and named.gate and named.gate != gate_for(selections, named.channel):
+            raise InputError(f"{named.channel} has two different gates; a feed gives it one")
+
+
+def observing_spans(states: Iterable[Chunk], bits: int) -> Spans:
+    """The GPS spans in which all of `bits` are set. The chunks come in time order."""
+    spans: Spans = []
+    for chunk in states:
+        values = chunk.samples
+        if values.dtype.kind == "f":
+            values = np.where((values >= 0) & (values < 2.0**63), values, 0)
+        good = (values.astype(np.int64) & bits) == bits
+        edges = np.flatnonzero(np.diff(good, prepend=False, append=False))
+        for start, end in (chunk.gps_start + edges / chunk.sample_rate).reshape(-1, 2).tolist():
+            if spans and start <= spans[-1][1] + _TOUCHING_S:
+                start = spans.pop()[0]
+            spans.append((start, end))
+    return spans
+
+
+def gated(chunk: Chunk, spans: Spans) -> Iterator[Chunk]:
+    """The chunk, cut where `spans` begin and end. Time that they leave out is not observing."""
+    count, rate = len(chunk.samples), chunk.sample_rate
+
+    def index(gps: float) -> int:
+        return min(max(math.ceil((gps - chunk.gps_start) * rate - 0.05), 0), count)
+
+    def part(start: int, stop: int, observing: bool) -> Iterator[Chunk]:
+        if start < stop:
+            gps, samples = chunk.gps_start + start / rate, chunk.samples[start:stop]
+            yield replace(chunk, gps_start=gps, samples=samples, observing=observing)
+
+    done = 0
+    for at in range(bisect_right(spans, chunk.gps_start, key=lambda span: span[1]), len(spans)):
+        start, stop = map(index, spans[at])
+        if start == count:
+            break
+        yield from part(done, start, False)
+        yield from part(start, stop, chunk.observing)
+        done = stop
+    yield from part(done, count, False)

@@ -1,0 +1,249 @@
+"""One channel of any number of files, as one stream in time order."""
+
+import heapq
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+
+from streampsd.assembly.stretch import same_rate
+from streampsd.core.errors import InputError
+from streampsd.core.samples import Chunk
+from streampsd.readers import formats
+from streampsd.readers.gating import Spans, gated, observing_spans
+from streampsd.readers.track import Contents, TimeUnit, Track
+from streampsd.settings.selection import Gate
+
+# Times below this (1983) are counted from the start of a recording, not from the GPS epoch.
+_RELATIVE_S = 1e8
+_MOST_LISTED = 20
+
+
+@dataclass(frozen=True)
+class _Placed:
+    track: Track
+    shift: float
+    """From the track's own times to GPS."""
+
+    @property
+    def start(self) -> float:
+        return (self.track.start or 0.0) + self.shift
+
+
+@dataclass(frozen=True)
+class Recording:
+    channel: str
+    sample_rate: float
+    """Of the first file."""
+    gps_start: float
+    gps_end: float
+    seconds: float
+    """Of data, which is less than the span where there are holes between files."""
+    unit: str
+    time_unit: TimeUnit
+    _parts: tuple[_Placed, ...]
+    _observing: Spans | None = None
+
+    @property
+    def source(self) -> str:
+        """The files, for a message."""
+        others = len(self._parts) - 1
+        return f"{self._parts[0].track.path}" + (f" and {others} more" if others else "")
+
+    def chunks(self) -> Iterator[Chunk]:
+        """In time order, with no sample twice, from a bounded amount of memory."""
+        for chunk in _without_overlaps(_merged(self._parts, self.channel)):
+            yield from [chunk] if self._observing is None else gated(chunk, self._observing)
+
+
+def open_files(
+    paths: Sequence[Path | str],
+    channels: Sequence[str] = (),
+    *,
+    rate: float | None = None,
+    start: float | None = None,
+    gate: Gate | None = None,
+    relabel: bool = False,
+) -> list[Recording]:
+    """One recording for each channel that `channels` names or matches, or the only one.
+
+    `rate` and `start` describe files that do not say. With `relabel`, a name that the files do
+    not hold is given to their only channel.
+    """
+    recordings = read_recordings(paths, channels, rate, start, gate, relabel)
+    for recording in recordings:
+        if recording.time_unit != "s":
+            lack = "no sample rate" if recording.time_unit == "sample" else "months or years"
+            raise InputError(f"{paths[0]} gives {lack}; give the rate in Hz with --rate")
+    return recordings
+
+
+def read_recordings(
+    paths: Sequence[Path | str],
+    channels: Sequence[str],
+    rate: float | None,
+    start: float | None = None,
+    gate: Gate | None = None,
+    relabel: bool = False,
+) -> list[Recording]:
+    if rate is not None and not 0 < rate < math.inf:
+        raise InputError(f"--rate must be positive and finite, not {rate:g}")
+    files = {
+        file: formats.contents(file) for path in paths for file in formats.expanded(Path(path))
+    }
+    where = str(paths[0]) + (" and the other files" if len(paths) > 1 else "")
+    for path, contents in files.items():
+        if not contents.channels + contents.masks:
+            raise InputError(f"{path} holds no time series")
+    observing = None
+    if gate:
+        names = [name for contents in files.values() for name in contents.masks + contents.channels]
+        if gate.channel not in names:
+            raise InputError(f"{where}: no channel {gate.channel!r} to gate by; {_listing(names)}")
+        states = _recording(files, gate.channel, gate.channel, None, start, rate)
+        observing = observing_spans(states.chunks(), gate.bits)
+        files = {
+            path: replace(found, channels=tuple(n for n in found.channels if n != gate.channel))
+            for path, found in files.items()
+        }
+    return [
+        replace(_recording(files, name, label, rate, start), _observing=observing)
+        for label, name in _choose(list(files.values()), channels, relabel, where).items()
+    ]
+
+
+def _choose(
+    files: list[Contents], asked: Sequence[str], relabel: bool, where: str
+) -> dict[str, str | None]:
+    """Channels by the names they go under. None stands for each file's only channel."""
+    names = list(dict.fromkeys(name for contents in files for name in contents.channels))
+    masks = {name for contents in files for name in contents.masks}
+    if not names and not asked:
+        raise InputError(f"{where}: no data channel, only the masks {', '.join(sorted(masks))}")
+    if not asked and len(names) > 1:
+        raise InputError(f"{where}: several data channels, so give --channel; {_listing(names)}")
+    chosen: dict[str, str | None] = {}
+    for wanted in asked or names:
+        matched = [name for name in names if fnmatchcase(name, wanted)]
+        if wanted in names or wanted in masks:
+            chosen[wanted] = wanted
+        elif matched:
+            chosen |= {name: name for name in matched}
+        elif len(asked) == 1 and _may_label(files, names, wanted, relabel):
+            chosen[wanted] = None
+        else:
+            raise InputError(f"{where}: no channel {wanted!r}; {_listing(names)}")
+    return chosen
+
+
+def _may_label(files: list[Contents], names: list[str], label: str, relabel: bool) -> bool:
+    """Never a way to mix two detectors, nor to pass one off as another by mistake."""
+    if any(len(contents.channels) != 1 for contents in files) or set(label) & set("*?"):
+        return False
+    detectors = {name[:2] for name in names if name[2:3] == ":"}
+    if len(detectors) > 1:
+        return False
+    if relabel:
+        return len(names) == 1 or not any(contents.named for contents in files)
+    other_detector = label[2:3] == ":" and detectors - {label[:2]}
+    return not other_detector and not any(contents.named for contents in files)
+
+
+def _listing(names: Sequence[str]) -> str:
+    unique = list(dict.fromkeys(names))
+    more = f" and {len(unique) - _MOST_LISTED} more" if len(unique) > _MOST_LISTED else ""
+    return f"the channels are {', '.join(unique[:_MOST_LISTED])}{more}"
+
+
+def _recording(
+    files: dict[Path, Contents],
+    name: str | None,
+    label: str,
+    rate: float | None,
+    start: float | None,
+    fallback_rate: float | None = None,
+) -> Recording:
+    """`fallback_rate` is for a gate, which may be slower than the data or a column beside it."""
+    tracks = []
+    for contents in files.values():
+        if name is None or name in contents.channels + contents.masks:
+            own = name or contents.channels[0]
+            tracks.append(contents.track(own, rate))
+            if tracks[-1].time_unit == "sample" and fallback_rate:
+                tracks[-1] = contents.track(own, fallback_rate)
+    parts = _place(tracks, start)
+    first = parts[0].track
+    if not any(track.duration for track in tracks):
+        raise InputError(f"{first.path} holds no samples")
+    end = max(part.start + part.track.duration for part in parts)
+    seconds = min(sum(track.duration for track in tracks), end - parts[0].start)
+    time_unit = next((track for track in tracks if track.time_unit != "s"), first).time_unit
+    return Recording(label, first.rate, parts[0].start, end, seconds, first.unit, time_unit, parts)
+
+
+def _place(tracks: list[Track], start: float | None) -> tuple[_Placed, ...]:
+    """By their own times. Files that give none follow each other in the order given."""
+    untimed = [track for track in tracks if track.start is None]
+    if len(untimed) == len(tracks):
+        offsets = np.cumsum([0.0] + [track.duration for track in tracks]).tolist()
+        return tuple(map(_Placed, tracks, [(start or 0.0) + offset for offset in offsets]))
+    if untimed:
+        raise InputError(f"{untimed[0].path} gives no start time, so it cannot join files that do")
+    for track in tracks:
+        if not abs(track.start or 0.0) < 1e11:
+            raise InputError(f"{track.path}: its start time, {track.start:g}, is no GPS time")
+    tracks = sorted(tracks, key=lambda track: track.start or 0.0)
+    stated = tracks[0].start or 0.0
+    shift = 0.0 if start is None else start - stated
+    if abs(stated) >= _RELATIVE_S:
+        if abs(shift) > 1e-3:
+            raise InputError(
+                f"{tracks[0].path} starts at GPS {stated:.15g}, not at the {start:.15g} of --start"
+            )
+        shift = 0.0
+    return tuple(_Placed(track, shift) for track in tracks)
+
+
+def _merged(parts: Sequence[_Placed], channel: str) -> Iterator[tuple[Chunk, Path]]:
+    """A file is opened only when its time comes, so thousands can be given."""
+    order = count()
+    heap: list[tuple[float, int, Chunk | None, Iterator[Chunk] | None, _Placed]] = [
+        (part.start, next(order), None, None, part) for part in parts
+    ]
+    while heap:
+        _, _, chunk, rest, part = heapq.heappop(heap)
+        if chunk:
+            yield chunk, part.track.path
+        rest = rest or part.track.chunks()
+        if following := next(rest, None):
+            gps = following.gps_start + part.shift
+            placed = replace(following, channel=channel, gps_start=gps)
+            heapq.heappush(heap, (gps, next(order), placed, rest, part))
+
+
+def _without_overlaps(chunks: Iterator[tuple[Chunk, Path]]) -> Iterator[Chunk]:
+    """Files may overlap where they agree. Within a file, the assembler sorts it out."""
+    last: Chunk | None = None
+    last_path = None
+    for chunk, path in chunks:
+        shared = 0
+        if last:
+            offset = round((chunk.gps_start - last.gps_start) * last.sample_rate)
+            old = last.samples[max(offset, 0) :][: len(chunk.samples)]
+            agree = same_rate(last.sample_rate, chunk.sample_rate) and np.allclose(
+                old, chunk.samples[: len(old)], rtol=1e-4, atol=0, equal_nan=True
+            )
+            if not agree and path != last_path and len(old) > 4:
+                raise InputError(
+                    f"{last_path} and {path} hold different samples for the same time, "
+                    f"GPS {chunk.gps_start:.15g}"
+                )
+            shared = len(old) if agree else 0
+        if shared < len(chunk.samples):
+            last, last_path = chunk, path
+            gps = chunk.gps_start + shared / chunk.sample_rate
+            yield replace(chunk, gps_start=gps, samples=chunk.samples[shared:])

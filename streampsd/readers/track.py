@@ -1,0 +1,72 @@
+"""What the reader of every format gives."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Any, Literal
+
+from numpy.typing import NDArray
+
+from streampsd.assembly.stretch import nominal_rate, same_rate
+from streampsd.core.errors import InputError
+from streampsd.core.samples import Chunk
+
+CHUNK_SAMPLES = 65536
+UNNAMED = "data"
+
+TimeUnit = Literal["s", "year", "sample"]
+
+
+@dataclass(frozen=True)
+class Track:
+    """One channel of one file. It holds no samples and keeps no file open."""
+
+    path: Path
+    start: float | None
+    """None if the file does not say. Its chunks then count from 0."""
+    duration: float
+    rate: float
+    chunks: Callable[[], Iterator[Chunk]]
+    unit: str = ""
+    time_unit: TimeUnit = "s"
+    """Of `start` and `duration`. With "sample", nothing gave a rate, and it is 1."""
+
+
+@dataclass(frozen=True)
+class Contents:
+    """The channels of one file."""
+
+    channels: tuple[str, ...]
+    track: Callable[[str, float | None], Track]
+    """From a channel and the rate that the user gave, if any."""
+    masks: tuple[str, ...] = ()
+    named: bool = True
+    """False if the format has no real channel names, so that the user may give one."""
+
+
+def rate_of(path: Path, stated: float | None, given: float | None) -> tuple[float, TimeUnit]:
+    if stated is None:
+        return (1.0, "sample") if given is None else (given, "s")
+    if not 0 < stated < math.inf:
+        raise InputError(f"{path}: its sample rate is {stated:g} Hz")
+    if given is not None and not same_rate(stated, given):
+        raise InputError(f"{path}: its sample rate is {stated:g} Hz, not the {given:g} of --rate")
+    return nominal_rate(stated), "s"
+
+
+def sliced(
+    channel: str, gps: float, rate: float, count: int, read: Callable[[slice], NDArray[Any]]
+) -> Iterator[Chunk]:
+    for first in range(0, count, CHUNK_SAMPLES):
+        samples = read(slice(first, min(first + CHUNK_SAMPLES, count)))
+        yield Chunk(channel, gps + first / rate, rate, samples)
+
+
+def optional(module: str, extra: str, purpose: str) -> ModuleType:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(f"{purpose} needs an extra: pip install 'streampsd[{extra}]'") from None

@@ -1,0 +1,1 @@
+"""Where the spectrum of one whole series changes."""

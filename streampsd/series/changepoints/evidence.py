@@ -1,0 +1,66 @@
+"""The evidence that a stretch of a series is stationary, with its spectrum integrated out."""
+
+import math
+
+import numpy as np
+from scipy.linalg import toeplitz
+
+from streampsd.core.arrays import Floats
+from streampsd.engines.smoothing_spline import SmoothingSpline
+from streampsd.inference.protocol import Ordinates
+from streampsd.inference.whittle import log_likelihood
+from streampsd.series.fourier_cells import tukey
+
+_MOST_CELLS = 512
+_TAPERED_SAMPLES = 16
+_MOST_ORDER = 12
+
+
+def taper_share(samples: int) -> float:
+    """A few samples at each end: enough that leakage from a peak does not pass for a change."""
+    return _TAPERED_SAMPLES / samples
+
+
+def log_evidence(x: Floats, spline_size: int, autoregression: bool) -> float:
+    """Under the smoothing spline, or with even odds under that or an autoregression."""
+    data = _ordinates(x)
+    spline = SmoothingSpline(least_size=spline_size, most_size=spline_size)
+    evidence = spline.log_evidence(data)[0]
+    if autoregression:
+        rival = _autoregressive_evidence(data, spline.level_sd)
+        evidence = np.logaddexp(evidence, rival) - math.log(2)
+    return float(evidence)
+
+
+def optimal_size(stretches: list[Floats]) -> int:
+    spline = SmoothingSpline()
+    return spline.choose_size(np.sum([spline.log_evidence(_ordinates(x)) for x in stretches], 0))
+
+
+def _ordinates(x: Floats) -> Ordinates:
+    """Zero and Nyquist frequency count for half, so that every partition counts n / 2 in all."""
+    window = tukey(x.size, taper_share(x.size))
+    power = np.abs(np.fft.rfft(x * window)) ** 2 / (window @ window)
+    bins = np.arange(power.size)
+    weights = np.where((bins == 0) | (2 * bins == x.size), 0.5, 1.0)
+    starts = bins[:: math.ceil(bins.size / _MOST_CELLS)]
+    columns = weights * [np.ones(bins.size), bins, power]
+    count, position, total = np.add.reduceat(columns, starts, axis=1)
+    return Ordinates(2 * position / (count * x.size), total / count, count)
+
+
+def _autoregressive_evidence(data: Ordinates, level_sd: float) -> float:
+    """By Laplace's method, with the order and each partial autocorrelation uniform."""
+    samples = 2 * data.count.sum()
+    waves = np.exp(1j * np.pi * np.outer(np.arange(_MOST_ORDER + 1), data.position))
+    covariances = waves.real @ (data.count * data.power) / data.count.sum()
+    covariances[0] *= 1 + 1e-10
+    # Row p of the inverse factor is the whitening filter of order p.
+    factor = np.linalg.cholesky(toeplitz(covariances))
+    fits = log_likelihood(-2 * np.log(np.abs(np.linalg.inv(factor) @ waves)), data)
+    log_sds = np.log(factor.diagonal())
+    partials = (
+        np.arange(_MOST_ORDER + 1) * math.log(math.pi / 2 / samples) / 2 + log_sds - log_sds[0]
+    )
+    level = math.log(2 / samples / level_sd**2) / 2 - 2 * (log_sds / level_sd) ** 2
+    return float(np.logaddexp.reduce(fits + partials + level)) - math.log(_MOST_ORDER + 1)

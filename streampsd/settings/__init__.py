@@ -1,0 +1,1 @@
+"""How a channel is analysed, and how settings are read and validated."""

@@ -1,0 +1,39 @@
+"""How one channel is analysed, and the rules that every table of settings follows."""
+
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+
+class SettingsTable(BaseModel):
+    """Settings that are validated once and refuse unknown keys."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Analysis(SettingsTable):
+    """A None is filled in from the sample rate: see `conditioning.plan`."""
+
+    engine: str = "logspline"
+    engine_options: dict[str, Any] = Field(default_factory=dict)
+    seed: int = Field(0, ge=0)
+    segment: float | None = Field(None, gt=0)
+    fmin: float | None = Field(None, gt=0)
+    fmax: float | None = Field(None, gt=0)
+    antialias: Literal["fir", "butterworth"] = "fir"
+    memory_segments: int = Field(32, ge=1, le=1024)
+    reorder_segments: float = Field(1.5, ge=0, le=64)
+    false_alarms_per_day: float = Field(0.1, gt=0)
+    least_change: float = Field(1.1, ge=1)
+    transient_snr: float = Field(10.0, gt=0)
+    rms_bands: tuple[tuple[float, float], ...] | None = Field(None, min_length=1)
+    strain: bool | None = None
+    unit: str = ""
+
+    @model_validator(mode="after")
+    def _bands_rise(self) -> Self:
+        if self.fmin is not None and self.fmax is not None and self.fmin >= self.fmax:
+            raise ValueError(f"fmin ({self.fmin:g} Hz) must be below fmax ({self.fmax:g} Hz)")
+        if any(not 0 <= low < high for low, high in self.rms_bands or ()):
+            raise ValueError("each of rms_bands must be [low, high] in Hz, with low below high")
+        return self

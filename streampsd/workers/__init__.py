@@ -1,0 +1,1 @@
+"""Local and Dask executors, and the task that they run."""

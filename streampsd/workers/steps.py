@@ -1,0 +1,53 @@
+"""What a worker does. The numerical code is imported here, so the daemon never loads it."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from streampsd.core.errors import InputError
+from streampsd.core.rows import Result
+from streampsd.core.samples import Segment
+from streampsd.settings.analysis import Analysis
+from streampsd.store.codec import decode, encode
+from streampsd.store.packed import Packed, pack
+
+_BUDGET_SECONDS = 0.5
+"""A batch stops early, so that its first row is soon stored and other monitors get their turn."""
+
+
+@dataclass(frozen=True)
+class Stepped:
+    state: bytes | None
+    results: list[Packed]
+    """Of the first few segments: at least one."""
+    latest: Result
+    """The last of them, whole."""
+    cpu_seconds: float
+
+
+def advance(
+    name: str, settings: Analysis, saved: bytes | None, segments: Sequence[Segment]
+) -> Stepped:
+    from streampsd.monitor.step import MonitorState, step
+
+    started, cpu_before = time.monotonic(), time.thread_time()
+    state = None if saved is None else decode(MonitorState, saved)
+    results = []
+    for segment in segments:
+        state, result = step(name, settings, state, segment)
+        results.append(pack(result))
+        if time.monotonic() - started > _BUDGET_SECONDS:
+            break
+    saved = None if state is None else encode(state)
+    return Stepped(saved, results, result, time.thread_time() - cpu_before)
+
+
+def check(entries: Mapping[str, Analysis]) -> None:
+    """Raises InputError for an engine or an option that does not exist."""
+    from streampsd.monitor.step import check_analysis
+
+    for name, settings in entries.items():
+        try:
+            check_analysis(settings)
+        except InputError as error:
+            raise InputError(f"monitors.{name}: {error}") from None

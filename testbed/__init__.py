@@ -1,0 +1,1 @@
+"""What tests and benchmarks share: simulated signals, rivals, and real servers on loopback."""

@@ -1,0 +1,59 @@
+"""A real Dask scheduler and workers on loopback, each a process that can be killed."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from testbed.programs import free_port
+
+_SCHEDULER = """
+import asyncio, sys, distributed
+async def main():
+    options = {"host": "127.0.0.1", "port": int(sys.argv[1]), "dashboard_address": "127.0.0.1:0"}
+    async with distributed.Scheduler(dashboard=False, **options) as scheduler:
+        await scheduler.finished()
+asyncio.run(main())
+"""
+_WORKER = """
+import asyncio, sys, distributed
+async def main():
+    options = {"host": "127.0.0.1", "nthreads": 1, "dashboard_address": "127.0.0.1:0"}
+    async with distributed.Worker(sys.argv[1], local_directory=sys.argv[2], **options) as worker:
+        await worker.finished()
+asyncio.run(main())
+"""
+
+
+class Cluster:
+    """Nothing runs until it is asked for. All is killed at the end of a `with` block."""
+
+    def __init__(self, folder):
+        self._folder = Path(folder)
+        self._port = free_port()
+        self._processes = []
+        self.address = f"tcp://127.0.0.1:{self._port}"
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
+
+    def start_scheduler(self):
+        return self._start(_SCHEDULER, str(self._port))
+
+    def start_worker(self):
+        return self._start(_WORKER, self.address, self._folder)
+
+    def kill(self):
+        for process in self._processes:
+            process.kill()
+            process.wait()
+
+    def _start(self, *arguments):
+        environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[1])}
+        with (self._folder / "dask.log").open("a") as log:
+            command = [sys.executable, "-c", *arguments]
+            self._processes.append(subprocess.Popen(command, stderr=log, env=environment))
+        return self._processes[-1]

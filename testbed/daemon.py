@@ -1,0 +1,147 @@
+"""The real daemon, as a process of its own."""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+from pathlib import Path
+
+import psutil
+from prometheus_client.parser import text_string_to_metric_families
+
+from streampsd.store import reader
+from testbed.programs import free_port
+
+PATIENCE_SECONDS = 240
+"""Enough to compile the samplers on a loaded machine."""
+
+_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+class Daemon:
+    """Ready inside a `with` block, and killed after it. It can be stopped and started again.
+
+    `monitors` maps a name to a channel, or to a table of settings; its feed is `site`, which is
+    the MQTT broker at `broker_url`. Any other table is merged in: `executor={"workers": 1}`.
+    """
+
+    def __init__(self, folder, broker_url, monitors, *, name="daemon", **tables):
+        self.folder = Path(folder)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.config = self.folder / f"{name}.toml"
+        self.log_file = self.folder / f"{name}.log"
+        self.store = self.folder / "psd.zarr"
+        self.journal = self.folder / "psd.zarr.journal"
+        self.port = free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.process = None
+        self.settings = {
+            "store": {"path": self.store.name},
+            "http": {"listen": f"127.0.0.1:{self.port}"},
+            "log": {"format": "json"},
+            "feeds": {"site": {"kind": "mqtt", "url": broker_url}} if broker_url else {},
+            "monitors": {
+                key: {"feed": "site", **({"channel": entry} if isinstance(entry, str) else entry)}
+                for key, entry in monitors.items()
+            },
+        }
+        """Written to the file at every start."""
+        for key, table in tables.items():
+            self.settings[key] = {**self.settings.get(key, {}), **table}
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        self.kill()
+
+    def start(self, ready=True):
+        self.config.write_text("".join(f"{k} = {_toml(v)}\n" for k, v in self.settings.items()))
+        with self.log_file.open("a") as log:
+            command = [sys.executable, "-m", "streampsd", "run", self.config]
+            self.process = subprocess.Popen(command, stdout=log, stderr=log)
+        try:
+            if ready:
+                self.wait_for(lambda: self.ready, "readiness")
+        except BaseException:
+            self.kill()
+            raise
+        return self
+
+    def stop(self):
+        """By SIGTERM. Returns the exit status."""
+        self.process.send_signal(signal.SIGTERM)
+        return self.wait()
+
+    def kill(self):
+        if self.process is not None:
+            self.process.kill()
+            self.process.wait()
+
+    def wait(self):
+        try:
+            return self.process.wait(PATIENCE_SECONDS)
+        finally:
+            self.kill()
+
+    def get(self, route):
+        """The status and the text; (None, "") if nothing listens."""
+        try:
+            with _DIRECT.open(self.url + route, timeout=60) as reply:
+                return reply.status, reply.read().decode()
+        except urllib.error.HTTPError as reply:
+            with reply:
+                return reply.code, reply.read().decode()
+        except OSError:
+            return None, ""
+
+    @property
+    def ready(self):
+        return self.get("/readyz")[0] == 200
+
+    @property
+    def workers(self):
+        return psutil.Process(self.process.pid).children(recursive=True)
+
+    def metric(self, name, **labels):
+        """The sum of `streampsd_NAME` over the series with these labels; None if there are none."""
+        name = f"streampsd_{name}"
+        lines = [line for line in self.get("/metrics")[1].splitlines() if line.startswith(name)]
+        values = [
+            sample.value
+            for family in text_string_to_metric_families("\n".join(lines))
+            for sample in family.samples
+            if sample.name == name and labels.items() <= sample.labels.items()
+        ]
+        return sum(values) if values else None
+
+    def rows(self, monitor):
+        known = monitor in reader.monitors(self.store)
+        return reader.open_monitor(self.store, monitor).rows if known else 0
+
+    def log(self):
+        """The entries so far. A line that is not JSON is its own message."""
+        lines = self.log_file.read_text().splitlines()
+        return [json.loads(line) if line[:1] == "{" else {"message": line} for line in lines]
+
+    def wait_for_rows(self, monitor, count):
+        self.wait_for(lambda: self.rows(monitor) >= count, f"{count} rows of {monitor}")
+
+    def wait_for(self, condition, what="a condition", seconds=PATIENCE_SECONDS):
+        deadline = time.monotonic() + seconds
+        while not condition():
+            if self.process.poll() is not None or time.monotonic() > deadline:
+                raise AssertionError(
+                    f"waited in vain for {what}; exit status {self.process.poll()}; log:\n"
+                    + self.log_file.read_text()[-4000:]
+                )
+            time.sleep(0.1)
+
+
+def _toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_toml(key)} = {_toml(each)}" for key, each in value.items()) + "}"
+    return json.dumps(value, default=str, ensure_ascii=False)

@@ -1,0 +1,48 @@
+import re
+import signal
+import subprocess
+import sys
+import urllib.request
+
+import pytest
+
+from streampsd.cli import main
+from testbed import streams
+
+DEMO = [sys.executable, "-m", "streampsd", "demo", "--listen", "127.0.0.1:0", "--out", "demo.zarr"]
+
+
+def test_both_engines_find_what_was_injected_and_a_second_run_follows(tmp_path):
+    options = ["--duration", "48", "--speed", "0"]
+    done = subprocess.run([*DEMO, *options], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    found = re.findall(r"(\w+) injected at \+([\d.]+) s, at \+([\d.]+) s", done.stdout)
+    assert [kind for kind, _, _ in found] == ["transient", "change"] * 2
+    assert all(abs(float(truth) - float(told)) < 1.5 for _, truth, told in found)
+    assert "not injected" not in done.stdout
+
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([*DEMO, "--speed", "4"], cwd=tmp_path, **pipes) as second:
+        try:
+            url = second.stdout.readline().split()[-1]
+            direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+            with direct.open(url, timeout=60) as page:
+                assert b"<html" in page.read()
+            next(line for line in second.stdout if "bspline" in line)
+        finally:
+            second.send_signal(signal.SIGINT)
+        rest, errors = second.communicate(timeout=120)
+    assert (second.returncode, errors) == (0, "")
+    assert "Found by bspline" in rest
+    assert [path.name for path in tmp_path.iterdir()] == ["demo.zarr"]
+    starts = streams.rows_of(tmp_path / "demo.zarr", "bspline").gps_start
+    assert len(starts) > 12
+    assert starts.diff("time").min() >= 4
+
+
+@pytest.mark.parametrize(
+    "option", ["--duration=1", "--duration=nan", "--speed=-1", "--listen=9714"]
+)
+def test_a_bad_option_is_named(option, capsys):
+    assert main(["demo", option]) == 2
+    assert option.split("=")[0] in capsys.readouterr().err

@@ -1,0 +1,72 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+from streampsd.core.errors import InputError
+from streampsd.core.gpstime import parse_time
+from streampsd.workers.executors import open_executor
+from streampsd.workers.pool import WorkerLost
+from testbed.calls import blas_threads, die_once, nap
+
+
+@pytest.fixture
+def pool():
+    with open_executor(2) as pool:
+        yield pool
+
+
+def test_calls_in_turn_share_one_worker_with_one_blas_thread(pool, monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
+    pids = {pool.submit(os.getpid).result() for _ in range(20)}
+    assert len(pids) == 1
+    assert os.getpid() not in pids
+    assert pool.submit(blas_threads).result() == {1}
+
+
+def test_large_values_cross_both_ways(pool):
+    assert pool.submit(bytes.upper, b"a" * 20_000_000).result() == b"A" * 20_000_000
+
+
+def test_an_error_comes_back_as_it_is(pool):
+    with pytest.raises(InputError, match="neither GPS"):
+        pool.submit(parse_time, "noon").result()
+    assert pool.restarts == 0
+
+
+def test_a_call_whose_worker_dies_runs_again(pool, tmp_path):
+    assert pool.submit(die_once, tmp_path / "died").result() == "survived"
+    assert pool.restarts == 1
+
+
+def test_a_call_that_kills_every_worker_fails_alone(pool):
+    innocent = pool.submit(nap, 1.0)
+    with pytest.raises(WorkerLost, match="exit status 7"):
+        pool.submit(os._exit, 7).result()
+    assert innocent.result() == pool.submit(nap, 0).result()
+    assert pool.restarts == 3
+
+
+def test_shutdown_ends_a_busy_worker():
+    with open_executor(1) as pool:
+        pid = pool.submit(os.getpid).result()
+        pool.submit(time.sleep, 600)
+    assert not psutil.pid_exists(pid)
+
+
+def test_a_busy_worker_dies_with_its_killed_parent():
+    script = (
+        "import os, time; from streampsd.workers.executors import open_executor;"
+        "pool = open_executor(1); pid = pool.submit(os.getpid).result();"
+        "busy = pool.submit(time.sleep, 600); time.sleep(0.3); print(pid, flush=True);"
+        "busy.result()"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as parent:
+        parent.stdout.readline()
+        parent.send_signal(signal.SIGKILL)
+        # The worker holds the pipe open for as long as it lives.
+        assert parent.communicate(timeout=60)[0] == b""
