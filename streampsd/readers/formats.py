@@ -59,6 +59,8 @@ def contents(path: Path) -> Contents:
     kind = _format(path)
     if kind in ("SAC", "MSEED"):
         return import_module(f"{__package__}.seismic").contents(path, kind)
+    if kind == "text":
+        return text.contents(path)
     return import_module(f"{__package__}.{kind}").contents(path)
 
 
