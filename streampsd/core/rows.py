@@ -1,7 +1,9 @@
 """What a monitor makes of one segment."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntFlag
+
+import numpy as np
 
 from streampsd.core.arrays import Floats
 from streampsd.core.events import Event
@@ -18,6 +20,7 @@ class Flag(IntFlag):
     UNCONVERGED = 8
     NOT_OBSERVING = 16
     SHED = 32
+    CLIPPED = 64
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,10 @@ class Row:
     """(quantile, band), in input units, from the segment posterior."""
     bns_range_mpc: Floats
     """(quantile,), from the rolling posterior. NaN unless the channel is strain."""
+    wander_sd: Floats = field(default_factory=lambda: np.empty(0))
+    """(band,): the standard deviation by which the natural log of each band's power wanders."""
+    wander_seconds: Floats = field(default_factory=lambda: np.empty(0))
+    """(band,): the time in which that wander loses its memory, by a factor of e."""
 
 
 @dataclass(frozen=True)

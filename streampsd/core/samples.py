@@ -37,6 +37,8 @@ class Segment:
     history: Floats
     """The half segment before `samples`. Empty at the start of a run."""
     observing: bool = True
+    clipped: bool = False
+    """Whether some samples lie on a limit of the sensor's range."""
 
     @property
     def gps_start(self) -> float:

@@ -138,5 +138,6 @@ def _flags(segment: Segment, findings: Findings, diagnostics: Diagnostics, cold:
         Flag.CHANGE: any(event.kind == "change" for event in findings.events),
         Flag.UNCONVERGED: not diagnostics.converged,
         Flag.NOT_OBSERVING: not segment.observing,
+        Flag.CLIPPED: segment.clipped,
     }
     return Flag(sum(flag for flag, holds in raised.items() if holds))

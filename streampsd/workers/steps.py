@@ -8,7 +8,6 @@ from streampsd.core.errors import InputError
 from streampsd.core.rows import Result
 from streampsd.core.samples import Segment
 from streampsd.settings.analysis import Analysis
-from streampsd.store.codec import decode, encode
 from streampsd.store.packed import Packed, pack
 
 _BUDGET_SECONDS = 0.5
@@ -28,17 +27,18 @@ class Stepped:
 def advance(
     name: str, settings: Analysis, saved: bytes | None, segments: Sequence[Segment]
 ) -> Stepped:
-    from streampsd.monitor.step import MonitorState, step
+    from streampsd.monitor.step import step
+    from streampsd.store.monitor_state import decode_state, encode_state
 
     started, cpu_before = time.monotonic(), time.thread_time()
-    state = None if saved is None else decode(MonitorState, saved)
+    state = None if saved is None else decode_state(saved)
     results = []
     for segment in segments:
         state, result = step(name, settings, state, segment)
         results.append(pack(result))
         if time.monotonic() - started > _BUDGET_SECONDS:
             break
-    saved = None if state is None else encode(state)
+    saved = None if state is None else encode_state(state)
     return Stepped(saved, results, result, time.thread_time() - cpu_before)
 
 
