@@ -21,6 +21,8 @@ class Series:
     channel: str
     time_unit: TimeUnit
     unit: str
+    timing: str = ""
+    """Which column gave the time and how it was read, for the user. Empty if it is no table."""
 
 
 def read_series(

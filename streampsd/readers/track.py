@@ -33,6 +33,8 @@ class Track:
     unit: str = ""
     time_unit: TimeUnit = "s"
     """Of `start` and `duration`. With "sample", nothing gave a rate, and it is 1."""
+    timing: str = ""
+    """Which column gave the time and how it was read, for the user. Empty if it is no table."""
 
 
 @dataclass(frozen=True)
