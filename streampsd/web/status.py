@@ -10,21 +10,39 @@ from streampsd.core.rows import Result
 from streampsd.settings.analysis import Analysis
 
 
+@dataclass(frozen=True)
+class Rejection:
+    """The latest input of one channel that was skipped, in words for an operator."""
+
+    channel: str
+    reason: str
+    """The label under which `Status.rejected` counts it."""
+    cause: str
+    cure: str
+    """What to do about it. It is empty if the cause says so itself."""
+    count: int
+    """How many of the channel's messages were skipped for this reason, since start-up."""
+    last_unix: float
+
+
 @dataclass
 class MonitorStatus:
+    """Apart from `events`, a field's value is replaced and never changed in place."""
+
     name: str
     channel: str
     settings: Analysis
     plan: Plan | None = None
-    """None until the first samples tell the rate."""
+    """It is None until the first samples tell the rate."""
     latest: Result | None = None
     segments: int = 0
     unconverged: int = 0
     events: Counter[str] = field(default_factory=Counter)
-    """By kind, since start-up."""
+    """Events since start-up, by kind. A change that reverts another is left out."""
     last_change: Event | None = None
+    """The latest change since start-up that raised an alarm."""
     step_seconds: float = 0.0
-    """CPU time of all steps since start-up."""
+    """The CPU time of all steps since start-up."""
     backlog_seconds: float = 0.0
     """Data in the journal that waits for a worker."""
     received_unix: float | None = None
@@ -32,6 +50,22 @@ class MonitorStatus:
     finished_unix: float | None = None
     """When the latest row was made, by the wall clock."""
     error: str | None = None
+    reverts: int = 0
+    """How many changes since start-up have closed an alarm."""
+    alarms: tuple[Event, ...] = ()
+    """The changes that nothing has reverted or superseded, oldest first. They outlast a restart."""
+    rejection: Rejection | None = None
+    """Why the channel's input was last skipped. It is cleared once sound input makes rows."""
+    no_rows: str | None = None
+    """Why samples arrive and make no rows, if so."""
+    measured_rate: float | None = None
+    """The samples a second by the sender's stamps, once enough have come to tell."""
+    jitter_seconds: float | None = None
+    """How far the stamps scatter around that rate."""
+    warnings: tuple[str, ...] = ()
+    """Sentences on what is wrong and yet stops no row, such as stamps far in the future."""
+    batch_seconds: float = 0.0
+    """How long the feed may pause between deliveries while all is well."""
 
 
 @dataclass
@@ -43,9 +77,15 @@ class Status:
     store_error: str | None = None
     """Why the store or the journal cannot be written, if so."""
     rejected: Counter[str] = field(default_factory=Counter)
-    """Messages skipped, by reason."""
+    """How many messages were skipped, by reason."""
     journal_bytes: int = 0
     worker_restarts: int = 0
+    rejections: tuple[Rejection, ...] = ()
+    """The latest skipped input of channels that have no monitor, newest last."""
+    settings_error: str | None = None
+    """Why the last reload changed nothing, if so."""
+    webhook_error: str | None = None
+    """Why the webhook's latest message has not been delivered, if so."""
 
     @property
     def ready(self) -> bool:
