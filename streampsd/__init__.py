@@ -1,36 +1,67 @@
-"""Bayesian noise spectra and change points of a streaming sensor."""
+"""Bayesian noise spectra and change points of a streaming sensor.
+
+`Monitor` follows a stream, and gives a `Result` for each segment. `estimate` and `find_changes`
+take one whole series. `publish` sends samples to a running daemon, and `read_psd` reads a spectrum
+back from its store.
+"""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
-# Loaded on first use, so that the command line answers without importing NumPy.
-_HOMES = {
-    "ConvergenceWarning": "streampsd.core.errors",
-    "InputError": "streampsd.core.errors",
-    "Monitor": "streampsd.monitor.stream",
-    "estimate": "streampsd.series.estimate",
-    "find_changes": "streampsd.series.changepoints.find",
-    "publish": "streampsd.mqtt.publish",
-    "read_psd": "streampsd.products.export",
-}
-
 __all__ = [
+    "Changes",
     "ConvergenceWarning",
+    "Event",
+    "Flag",
     "InputError",
     "Monitor",
+    "Posterior",
+    "Result",
+    "Row",
+    "StreampsdError",
     "estimate",
     "find_changes",
     "publish",
     "read_psd",
 ]
 
+# A type checker reads the imports. A program loads each name on first use, so that the command
+# line answers without importing NumPy. A test holds the two branches to each other.
+if TYPE_CHECKING:
+    from streampsd.core.errors import ConvergenceWarning, InputError, StreampsdError
+    from streampsd.core.events import Event
+    from streampsd.core.rows import Flag, Result, Row
+    from streampsd.monitor.stream import Monitor
+    from streampsd.mqtt.publish import publish
+    from streampsd.products.export import read_psd
+    from streampsd.series.changepoints.find import find_changes
+    from streampsd.series.changepoints.posterior import Changes
+    from streampsd.series.estimate import estimate
+    from streampsd.series.posterior import Posterior
+else:
+    _HOMES = {
+        "Changes": "streampsd.series.changepoints.posterior",
+        "ConvergenceWarning": "streampsd.core.errors",
+        "Event": "streampsd.core.events",
+        "Flag": "streampsd.core.rows",
+        "InputError": "streampsd.core.errors",
+        "Monitor": "streampsd.monitor.stream",
+        "Posterior": "streampsd.series.posterior",
+        "Result": "streampsd.core.rows",
+        "Row": "streampsd.core.rows",
+        "StreampsdError": "streampsd.core.errors",
+        "estimate": "streampsd.series.estimate",
+        "find_changes": "streampsd.series.changepoints.find",
+        "publish": "streampsd.mqtt.publish",
+        "read_psd": "streampsd.products.export",
+    }
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'streampsd' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'streampsd' has no attribute {name!r}")
+        return getattr(import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:
