@@ -1,8 +1,13 @@
 """Events and quantities in words."""
 
+import math
+
 from streampsd.core.events import Event
 from streampsd.core.gpstime import utc_text
+from streampsd.site.incidents import Incident
 
+_NAMES_SHOWN = 4
+_DAYS = {"day": 1, "week": 7, "month": 30, "year": 365}
 _BAD_SAMPLES = {
     "nan": "NaN",
     "infinite": "infinite samples",
@@ -21,6 +26,41 @@ def detail(event: Event) -> str:
     """What happened, without the time and the kind."""
     words = {"change": _change, "transient": _transient, "line": _line, "gap": _gap}
     return words[event.kind](event) if event.kind in words else ""
+
+
+def headline(change: Event) -> str:
+    """What a change did, in a few words."""
+    band, ratio = _band(change) or "the power", _ratio(change.details.get("power_ratio"))
+    return f"{band} came back: it {ratio}" if change.details.get("reverts") else f"{band} {ratio}"
+
+
+def incident_text(incident: Incident) -> str:
+    """Who changed, the largest change, and whether it is over."""
+    names = [printable(name) for name in incident.monitors]
+    largest = max(incident.changes, key=lambda e: abs(math.log(e.details.get("power_ratio") or 1)))
+    text = f"{names[0]}: {headline(largest)}"
+    if len(names) > 1:
+        listed = ", ".join(names[:_NAMES_SHOWN])
+        if len(names) > _NAMES_SHOWN:
+            listed += f" and {len(names) - _NAMES_SHOWN:,} more"
+        most = f"most on {printable(largest.monitor)}, where {headline(largest)}"
+        text = f"{len(names):,} monitors changed ({listed}); {most}"
+    if incident.closed_gps is not None:
+        return f"{text}; over after {duration_text(incident.closed_gps - incident.gps)}"
+    closed = sum(alarm.closed_by is not None for alarm in incident.alarms)
+    return text + (f"; {closed:,} of {len(incident.alarms):,} came back" if closed else "")
+
+
+def rarity_text(usual_per_day: float) -> str:
+    """How often a channel's own wander makes a change as clear, to one digit."""
+    if usual_per_day * _DAYS["year"] < 1:
+        return "less than once a year"
+    period, days = next(
+        (name, days) for name, days in _DAYS.items() if usual_per_day * days >= 0.95
+    )
+    count = round(float(f"{usual_per_day * days:.1g}"))
+    times = {1: "once", 2: "twice"}.get(count, f"{count:,} times")
+    return f"about {times} a {period}"
 
 
 def duration_text(seconds: float) -> str:
@@ -53,8 +93,11 @@ def printable(name: str) -> str:
 
 def _change(event: Event) -> str:
     fields = event.details
-    text = f"{_band(event) or 'the power'} {_ratio(fields.get('power_ratio'))}"
     notes = []
+    if fields.get("reverts"):
+        notes.append(f"closes {printable(str(fields['reverts']))}")
+    elif (usual := fields.get("usual_per_day")) is not None:
+        notes.append(f"its own wander does this {rarity_text(usual)}")
     if "gps_low" in fields and "gps_high" in fields:
         half = (fields["gps_high"] - fields["gps_low"]) / 2
         notes.append(f"time +/- {duration_text(float(f'{half:.2g}'))}")
@@ -63,7 +106,7 @@ def _change(event: Event) -> str:
     notes.append(f"raised after {duration_text(event.raised_gps - event.gps)}")
     if onsets := len(fields.get("supersedes", ())):
         notes.append(f"first seen as {counted(onsets, 'transient')}")
-    return f"{text} ({', '.join(notes)})"
+    return f"{headline(event)} ({', '.join(notes)})"
 
 
 def _transient(event: Event) -> str:

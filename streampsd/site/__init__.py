@@ -1,0 +1,1 @@
+"""What only several monitors together can tell: incidents, suspects and the overview."""

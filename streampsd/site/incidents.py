@@ -1,0 +1,189 @@
+"""Alarms, and the incidents that join the alarms of several monitors.
+
+An alarm is a change that undoes no other. Alarms are joined when they are close by two measures:
+within a few segments of each other, and closer than the site's own rate of alarms makes likely.
+"""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import gammainc
+
+from streampsd.core.events import Event
+
+CONTEXT_SECONDS = 43200.0
+"""The site's rate of alarms is taken over this time on either side, which spans a daily cycle."""
+REACH_SEGMENTS = 6
+"""One disturbance may be dated so many segments apart, since it grows and channels differ."""
+STANDING_SECONDS = 86400.0
+"""An alarm that nothing closes stands this long. By then every shift has seen the new level."""
+
+# A pause in which chance would bring this many alarms parts two incidents. Well under 1, so that
+# unrelated alarms form no long chains.
+_PARTING_ALARMS = 0.2
+# The share of unrelated alarms that may be joined to another.
+_CHANCE = 0.01
+
+
+@dataclass(frozen=True)
+class Alarm:
+    change: Event
+    closed_by: Event | None = None
+    """The change that undid it, when the noise came back."""
+
+
+@dataclass(frozen=True)
+class Incident:
+    alarms: tuple[Alarm, ...]
+    """In order of time. An alarm that coincides with no other is an incident of its own."""
+
+    @property
+    def changes(self) -> list[Event]:
+        return [alarm.change for alarm in self.alarms]
+
+    @property
+    def id(self) -> str:
+        """It follows the earliest change, and so may differ once a slower monitor has spoken."""
+        return self.alarms[0].change.id.replace("change", "incident", 1)
+
+    @property
+    def gps(self) -> float:
+        return self.alarms[0].change.gps
+
+    @property
+    def monitors(self) -> list[str]:
+        """In the order in which they changed."""
+        return list(dict.fromkeys(change.monitor for change in self.changes))
+
+    @property
+    def closed_gps(self) -> float | None:
+        """When the last monitor's noise came back. None while any alarm stands."""
+        ends = [alarm.closed_by.gps for alarm in self.alarms if alarm.closed_by]
+        return max(ends) if len(ends) == len(self.alarms) else None
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "id": self.id,
+            "gps": self.gps,
+            "gps_last": self.alarms[-1].change.gps,
+            "monitors": self.monitors,
+            "events": [change.id for change in self.changes],
+            "closed_by": [alarm.closed_by.id for alarm in self.alarms if alarm.closed_by],
+            "closed_gps": self.closed_gps,
+        }
+
+
+def is_alarm(event: Event) -> bool:
+    """Whether it should wake someone. A change that undoes another only closes that one."""
+    return event.kind == "change" and not event.details.get("reverts")
+
+
+def alarms(events: Iterable[Event]) -> list[Alarm]:
+    """The alarms among any events, in order of time, each with the change that closed it."""
+    changes = [event for event in events if event.kind == "change"]
+    closing = {change.details.get("reverts"): change for change in changes}
+    raised = sorted(filter(is_alarm, changes), key=lambda change: (change.gps, change.monitor))
+    return [Alarm(change, closing.get(change.id)) for change in raised]
+
+
+def standing(events: Iterable[Event], gps: float | None = None) -> list[Event]:
+    """The alarms of one monitor that stand at a time, by default that of its last change."""
+    changes = [e for e in events if e.kind == "change" and (gps is None or e.gps <= gps)]
+    newest = max((change.gps for change in changes), default=0.0)
+    oldest = (newest if gps is None else gps) - STANDING_SECONDS
+    recent = (a.change for a in alarms(changes) if not a.closed_by and a.change.gps > oldest)
+    # Older releases closed no alarm and wrote no `reverts`, so only the last of theirs counts.
+    return [change for change in recent if "reverts" in change.details or change.gps == newest]
+
+
+def incidents(
+    events: Iterable[Event],
+    segment_seconds: Mapping[str, float],
+    watched: tuple[float, float] = (-math.inf, math.inf),
+) -> list[Incident]:
+    """Every alarm among the events in exactly one incident, in order of time.
+
+    `segment_seconds` has each monitor's segment length. `watched` is the span of GPS time from
+    which the events come; with their number it gives the rate of chance coincidences.
+    """
+    found = alarms(events)
+    site = _Site([alarm.change for alarm in found], segment_seconds, watched)
+    groups = [[index] for index in range(len(found))]
+    # One earthquake on 300 channels is one occasion and not 300, so each joining lowers the rate.
+    while len(joined := site.grouped(groups)) < len(groups):
+        groups = joined
+    return [Incident(tuple(found[index] for index in group)) for group in sorted(groups)]
+
+
+class _Site:
+    """Groups are rising lists of indices into the changes, which are in order of time."""
+
+    def __init__(
+        self,
+        changes: Sequence[Event],
+        segment_seconds: Mapping[str, float],
+        watched: tuple[float, float],
+    ) -> None:
+        self._monitors = [change.monitor for change in changes]
+        self._times = [change.gps for change in changes]
+        self._watched = watched
+        # Each of two changes reaches half of the way to the other.
+        reach = [REACH_SEGMENTS / 2 * segment_seconds.get(name, 0.0) for name in self._monitors]
+        self._lows = np.array([each.details.get("gps_low", each.gps) for each in changes]) - reach
+        self._highs = np.array([each.details.get("gps_high", each.gps) for each in changes]) + reach
+
+    def grouped(self, earlier: list[list[int]]) -> list[list[int]]:
+        """The groups that follow if the `earlier` ones are the site's separate occasions."""
+        occasions = sorted(group[0] for group in earlier)
+        groups, waiting = [], list(self._runs(occasions))
+        while waiting:
+            run = waiting.pop()
+            if len(parts := self._within_reach(run)) > 1:
+                waiting += parts
+            elif len(run) == 1 or self._chance(run, occasions) < _CHANCE:
+                groups.append(run)
+            else:
+                cut = 1 + int(np.argmax(np.diff([self._times[index] for index in run])))
+                waiting += [run[:cut], run[cut:]]
+        return groups
+
+    def _runs(self, occasions: list[int]) -> Iterator[list[int]]:
+        first = 0
+        for index in range(1, len(self._times)):
+            pause = self._times[index] - self._times[index - 1]
+            if pause * self._rate(index - 1, index, occasions) > _PARTING_ALARMS:
+                yield list(range(first, index))
+                first = index
+        if self._times:
+            yield list(range(first, len(self._times)))
+
+    def _within_reach(self, run: list[int]) -> list[list[int]]:
+        parts: list[list[int]] = []
+        high = -math.inf
+        for index in sorted(run, key=self._lows.__getitem__):
+            if self._lows[index] > high:
+                parts.append([])
+            parts[-1].append(index)
+            high = max(high, self._highs[index])
+        return [sorted(part) for part in parts]
+
+    def _chance(self, run: list[int], occasions: list[int]) -> float:
+        """The Poisson probability that so many other monitors follow an alarm so soon."""
+        others = len({self._monitors[index] for index in run}) - 1
+        width = self._times[run[-1]] - self._times[run[0]]
+        expected = width * self._rate(run[0], run[-1], occasions)
+        # Groups of every size get a look, and these shares of the allowance add up to 1.
+        return float(gammainc(others, expected)) * others * (others + 1) if others else 1.0
+
+    def _rate(self, first: int, last: int, occasions: list[int]) -> float:
+        """Occasions a second around these changes, without those that the changes make up."""
+        start = min(max(self._times[first] - CONTEXT_SECONDS, self._watched[0]), self._times[first])
+        end = max(min(self._times[last] + CONTEXT_SECONDS, self._watched[1]), self._times[last])
+        at = self._times.__getitem__
+        around = bisect_right(occasions, end, key=at) - bisect_left(occasions, start, key=at)
+        inside = bisect_right(occasions, last) - bisect_left(occasions, first)
+        return (around - inside) / (end - start) if end > start else 0.0
