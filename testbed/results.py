@@ -32,6 +32,8 @@ def result(index, rate=32.0, settings=SETTINGS, level=-46.0, start=START, events
         change_probability=0.25,
         band_rms=10 ** (level / 2 + SPREAD) * np.arange(1, len(plan.rms_bands) + 1),
         bns_range_mpc=np.array([99.0, 100.0, 101.0]) if level < -30 else np.full(3, np.nan),
+        wander_sd=0.125 * np.arange(1, len(plan.rms_bands) + 1),
+        wander_seconds=np.full(len(plan.rms_bands), 64.0),
     )
     return Result(row, tuple(events), rate, plan.frequencies, rolling[1])
 

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 
 from streampsd.core.arrays import Floats
 from streampsd.core.errors import InputError
-from streampsd.store.disk import Batch, opened, write_at
-from streampsd.store.schema import CHUNK_ROWS, LOG10_STEP, MISSING, SHARD_ROWS, VARIABLES
+from streampsd.store.disk import Batch, opened, replace_file, write_at
+from streampsd.store.schema import CHUNK_ROWS, LOG10_STEP, MISSING, SHARD_ROWS, VARIABLES, WANDER
 
 # Blosc's threads cost more than they save on a row, and share one context between callers.
 blosc.use_threads = False
@@ -37,9 +37,11 @@ def write_column(
     """Chunks of per-row values are not compressed, so each row has its own place."""
     row_bytes = values[0].nbytes
     for number, slot, rows in _pieces(first_row, len(values), CHUNK_ROWS):
-        file = batch.open(
-            chunk_path(group, name, number), os.O_WRONLY | (0 if slot else os.O_CREAT)
-        )
+        path = chunk_path(group, name, number)
+        if name in WANDER and slot and not os.path.exists(path):
+            blank = np.full((CHUNK_ROWS, *values.shape[1:]), np.nan, values.dtype)
+            replace_file(Path(path), blank.tobytes())
+        file = batch.open(path, os.O_WRONLY | (0 if slot else os.O_CREAT))
         if slot == 0:
             os.ftruncate(file, CHUNK_ROWS * row_bytes)
             batch.folders.add(group / name)
@@ -56,6 +58,10 @@ def read_column(group: Path, name: str, rows: range, shape: tuple[int, ...]) -> 
         count = min(len(rows) - done, len(range(slot, CHUNK_ROWS, rows.step)))
         size = ((count - 1) * rows.step + 1) * row_bytes
         path = chunk_path(group, name, number)
+        if name in WANDER and not os.path.exists(path):
+            values[done : done + count] = np.nan
+            done += count
+            continue
         with opened(path, os.O_RDONLY) as file:
             data = os.pread(file, size, slot * row_bytes)
         if len(data) < size:

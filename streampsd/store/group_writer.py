@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from streampsd.store.disk import Batch, make_folder, opened, replace_file, sync_
 from streampsd.store.group_reader import GroupReader
 from streampsd.store.layout import METADATA, SIDE
 from streampsd.store.packed import Packed
-from streampsd.store.schema import AXES, COLUMNS, SPECTRA, VARIABLES, array_metadata
+from streampsd.store.schema import AXES, COLUMNS, SPECTRA, VARIABLES, WANDER, array_metadata
 
 # One date beyond the year 2262, from a wrong stamp, would stop xarray opening the group.
 _LAST_UNIX = 9.2e9
@@ -68,7 +69,11 @@ class GroupWriter:
                 )
             for name, column in COLUMNS.items():
                 if name == "time":
-                    values = [_microseconds(row.gps_start) for row in rows]
+                    values: list[Any] = [_microseconds(row.gps_start) for row in rows]
+                elif name in WANDER:
+                    unknown = np.full(self.part.bands, np.nan)
+                    given = [getattr(row, name) for row in rows]
+                    values = [each if len(each) else unknown for each in given]
                 else:
                     values = [getattr(row, name) for row in rows]
                 chunks.write_column(batch, folder, name, first, np.array(values, column.dtype))
@@ -90,6 +95,7 @@ class GroupWriter:
         for name, document in {**documents, SIDE: _encode(_EMPTY_GROUP)}.items():
             path = self.part.folder / name / METADATA
             if not path.exists() or path.read_bytes() != document:
+                make_folder(path.parent)
                 scratch = self.part.folder / SIDE / "commit"
                 scratch.write_bytes(document)
                 scratch.replace(path)

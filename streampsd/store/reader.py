@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -10,12 +11,14 @@ from urllib.parse import unquote
 import numpy as np
 from numpy.typing import NDArray
 
+from streampsd.core.arrays import Floats
 from streampsd.core.errors import InputError, suggestion
 from streampsd.core.events import Event
 from streampsd.store import layout
 from streampsd.store.baseline import read_baseline
 from streampsd.store.eventlog import EventLog
 from streampsd.store.group_reader import SAME_TIME, GroupReader, in_time_order, read_parts
+from streampsd.store.schema import COLUMNS
 from streampsd.store.spectrum import Posterior, Spectrum
 
 _NAMES_SHOWN = 12
@@ -53,6 +56,18 @@ def open_monitor(store: Path, name: str | None = None) -> "MonitorReader":
     hint = suggestion(name, names)
     hint = hint if hint.endswith("?") else f"choose from {', '.join(shown)}"
     raise InputError(f"{store} has no monitor {name!r}; {hint}")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The per-row values of one monitor over a span, in order of time."""
+
+    rms_bands: list[tuple[float, float]]
+    """The bands of the span's last row. Earlier rows are NaN in any band that they lack."""
+    durations: Floats
+    """The length of each row's segment, in seconds."""
+    values: dict[str, NDArray[Any]]
+    """Each array by its name, with the rows along its first axis."""
 
 
 class MonitorReader:
@@ -126,13 +141,28 @@ class MonitorReader:
     def values(
         self, name: str, start: float = -math.inf, end: float = math.inf, most: int | None = None
     ) -> NDArray[Any]:
-        """A per-row value over a span, thinned to about `most` rows by a stride."""
-        found = self.rows_in(start, end)
-        stride = math.ceil(sum(len(rows) for _, rows in found) / most) if most else 1
-        pieces = [part.values(name, rows[::stride]) for part, rows in found]
-        if not pieces:
-            return self._newest.values(name, range(0))
-        return np.concatenate(pieces)
+        """One per-row value over a span, as `columns` gives it."""
+        return self.columns([name], start, end, most).values[name]
+
+    def columns(
+        self,
+        names: Sequence[str],
+        start: float = -math.inf,
+        end: float = math.inf,
+        most: int | None = None,
+    ) -> "Columns":
+        """Per-row values over a span, thinned to about `most` rows by a stride."""
+        found = self.rows_in(start, end) or [(self._newest, range(0))]
+        stride = max(math.ceil(sum(len(rows) for _, rows in found) / most), 1) if most else 1
+        last = found[-1][0]
+        values = {
+            name: np.concatenate([_on_bands(last, g, name, rows[::stride]) for g, rows in found])
+            for name in names
+        }
+        durations = np.concatenate(
+            [np.full(len(rows[::stride]), g.duration if rows else 0.0) for g, rows in found]
+        )
+        return Columns(last.rms_bands, durations, values)
 
     def events(self, start: float = -math.inf, end: float = math.inf) -> Iterator[Event]:
         return self._log.between(start, end)
@@ -142,3 +172,15 @@ class MonitorReader:
 
     def baseline(self) -> Spectrum | None:
         return read_baseline(self.store, self.name)
+
+
+def _on_bands(last: GroupReader, group: GroupReader, name: str, rows: range) -> NDArray[Any]:
+    """Read a group's values, laid out on the RMS bands of `last`."""
+    values = group.values(name, rows)
+    if "band" not in COLUMNS[name].dimensions or group.folder == last.folder:
+        return values
+    moved = np.full((*values.shape[:-1], last.bands), np.nan, values.dtype)
+    for index, band in enumerate(last.rms_bands):
+        if band in group.rms_bands:
+            moved[..., index] = values[..., group.rms_bands.index(band)]
+    return moved

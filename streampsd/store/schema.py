@@ -64,7 +64,13 @@ COLUMNS = {
     "bns_range_mpc": Variable(
         "<f4", ("time", "quantile"), "binary neutron star range", {"units": "Mpc"}
     ),
+    "wander_sd": Variable("<f4", ("time", "band"), "wander of the log of a band's power", _BANDS),
+    "wander_seconds": Variable(
+        "<f4", ("time", "band"), "time in which the wander forgets", {"units": "s", **_BANDS}
+    ),
 }
+WANDER = ("wander_sd", "wander_seconds")
+"""The first release did not write these, so its rows read as NaN."""
 VARIABLES = {
     **AXES,
     **COLUMNS,

@@ -261,3 +261,5 @@ def _check_shapes(plan: Plan, rows: list[Packed]) -> None:
         shapes = (*each.shapes, each.row.band_rms.shape, each.row.bns_range_mpc.shape)
         if shapes != wanted:
             raise ValueError(f"a row has shapes {shapes}, but its settings give {wanted}")
+        if {each.row.wander_sd.shape, each.row.wander_seconds.shape} - {(0,), wanted[2][1:]}:
+            raise ValueError(f"a row's wander must have a value for each of {wanted[2][1]} bands")

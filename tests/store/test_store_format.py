@@ -40,3 +40,13 @@ def test_it_takes_more_rows(store):
         *range(128, 140, 4)
     ]
     assert list(open_monitor(store).events()) == stored
+
+
+def test_its_rows_have_no_wander_and_later_rows_do(store):
+    assert np.isnan(open_monitor(store).values("wander_sd")).all()
+    rows = results([34], rate=128.0)
+    write(store, rows, name="sensor", settings=Analysis(segment=4.0, unit="m/s"))
+    known = rows[0].row.wander_sd
+    expected = [known * np.nan, known * np.nan, known]
+    np.testing.assert_array_equal(xr.open_zarr(store, group="sensor~2").wander_sd, expected)
+    np.testing.assert_array_equal(open_monitor(store).values("wander_sd")[-3:], expected)
