@@ -20,39 +20,47 @@ _HEADER = struct.Struct("<7sBI")
 @dataclass(frozen=True)
 class Checkpoint:
     position: int = 0
-    """In the journal: all before it is in the store or in this state."""
+    """All that the journal holds before this position is in the store or in this state."""
     settings: str = ""
-    """As JSON: the channel, and the settings that differ from the defaults."""
+    """The channel and the settings that differ from the defaults, as JSON."""
     assembler: AssemblerState | None = None
     monitor: bytes | None = None
     """An encoded `MonitorState`, which only workers open."""
     shed_gps: float | None = None
     """Where shedding began, if no row has followed it yet."""
     stored_rows: int = 0
-    """How many the store had, to tell if it has since been deleted or rolled back."""
+    """How many rows the store had, to tell if it has since been deleted or rolled back."""
+    stored_end_gps: float | None = None
+    """The end of the newest row that the store had."""
+    lost_gps: float | None = None
+    """Where lost time began, if no row has followed it yet."""
 
 
 def save(path: Path, checkpoint: Checkpoint) -> None:
-    """Atomic and durable."""
+    """Replace the file atomically and durably."""
     body = encode(checkpoint)
     replace_file(path, _HEADER.pack(_MAGIC, VERSION, zlib.crc32(body)) + body)
 
 
 def load(path: Path) -> Checkpoint:
-    """A cold start if there is no file."""
+    """Give a cold start if there is no file. Raises DamagedState if it cannot be decoded."""
     try:
         data = path.read_bytes()
     except FileNotFoundError:
         return Checkpoint()
     magic, version, checksum = _HEADER.unpack(data[: _HEADER.size].ljust(_HEADER.size))
+    body = memoryview(data)[_HEADER.size :]
+    sound = magic == _MAGIC and checksum == zlib.crc32(body)
+    # The checksum leaves out the version, so a later format must change how it is made.
+    if sound and (version ^ VERSION).bit_count() == 1:
+        raise DamagedState(f"{path} is damaged: a bit of its version has flipped")
     if magic == _MAGIC and version > VERSION:
         raise InputError(
             f"{path} is saved state of format {version}, and this streampsd reads format "
             f"{VERSION}: upgrade streampsd"
         )
-    body = memoryview(data)[_HEADER.size :]
     try:
-        if magic != _MAGIC or checksum != zlib.crc32(body):
+        if not sound:
             raise ValueError("its checksum fails")
         return decode(Checkpoint, body)
     except ValueError as error:
@@ -60,4 +68,4 @@ def load(path: Path) -> Checkpoint:
 
 
 class DamagedState(StreampsdError):
-    pass
+    """Saved state cannot be decoded, so the monitor has to start cold."""

@@ -35,7 +35,8 @@ def decode(cls: type[T], data: bytes | memoryview) -> T:
         end = _LENGTH.size + _LENGTH.unpack_from(view)[0]
         tree = json.loads(bytes(view[_LENGTH.size : end]))
         return cast(T, _build(cls, tree, view[end:]))
-    except (struct.error, TypeError, LookupError, OverflowError, RecursionError) as error:
+    except Exception as error:
+        # NumPy's parser of types, and a dataclass that checks its fields, may raise anything.
         raise ValueError(f"not a saved {cls.__name__}: {error}") from error
 
 

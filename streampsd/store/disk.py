@@ -18,6 +18,10 @@ class StoreError(StreampsdError, OSError):
     """The store cannot be written now. Nothing is damaged, and the call can be repeated."""
 
 
+class Replaced(StreampsdError):
+    """A writer's files were deleted, replaced or rolled back. It wrote nothing: open a new one."""
+
+
 @contextmanager
 def writing(store: Path) -> Iterator[None]:
     """Name the store in any error of the operating system."""

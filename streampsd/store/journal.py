@@ -18,7 +18,7 @@ import numpy as np
 
 from streampsd.core.errors import InputError
 from streampsd.core.samples import Chunk
-from streampsd.store.disk import make_folder, opened, replace_file, sync_folder, write_at
+from streampsd.store.disk import Replaced, make_folder, opened, replace_file, sync_folder, write_at
 
 VERSION = 1
 FILE_BYTES = 1 << 20
@@ -67,17 +67,31 @@ class Journal:
             while self._starts:
                 os.unlink(self._path(self._starts.pop()))
             self.end = consumed
+        self._inode = os.stat(self._newest_file()[0]).st_ino
 
     @property
     def start(self) -> int:
         with self._lock:
             return self._starts[0] if self._starts else self.end
 
-    def append(self, chunks: Sequence[Chunk]) -> int:
-        """Makes the first few chunks durable, and returns how many.
+    def check(self) -> None:
+        """Raise Replaced unless the file that was written last is still there, and whole."""
+        with self._lock:
+            (path, size), inode = self._newest_file(), self._inode
+        try:
+            status = os.stat(path)
+        except (FileNotFoundError, NotADirectoryError):
+            raise Replaced(f"the journal {self.folder} was deleted or replaced") from None
+        if status.st_ino != inode or status.st_size < size:
+            raise Replaced(f"the journal {self.folder} was replaced or rolled back")
 
-        After an OSError none of them counts, and the call may be repeated.
+    def append(self, chunks: Sequence[Chunk]) -> int:
+        """Make the first few chunks durable, and return how many.
+
+        After an OSError none of them counts, and the call may be repeated. Raises Replaced,
+        before it writes, as `check` does.
         """
+        self.check()
         with self._lock:
             fresh = not self._starts or self.end - self._starts[-1] >= FILE_BYTES
             file_start = self.end if fresh else self._starts[-1]
@@ -89,10 +103,11 @@ class Journal:
             seconds += _duration(chunk)
             if end - file_start >= FILE_BYTES:
                 break
-        _write(self._path(file_start), self.end - file_start, b"".join(records))
+        inode = _write(self._path(file_start), self.end - file_start, b"".join(records))
         with self._lock:
             if fresh:
                 self._starts.append(file_start)
+                self._inode = inode
             self.end, self.seconds, self.end_gps = end, seconds, chunk.gps_start + _duration(chunk)
         return len(records)
 
@@ -114,6 +129,12 @@ class Journal:
         for file_start in spent:
             Path(self._path(file_start)).unlink(missing_ok=True)
 
+    def _newest_file(self) -> tuple[str, int]:
+        """The path of the file that was written last, and the least size that it must have."""
+        if not self._starts:
+            return f"{self.folder}/{_CHANNEL_FILE}", 0
+        return self._path(self._starts[-1]), self.end - self._starts[-1]
+
     def _span(self, position: int) -> tuple[int, int, int] | None:
         """The start of the file to read next, and the positions to read between."""
         with self._lock:
@@ -128,12 +149,14 @@ class Journal:
             file_start = self._starts[-1]
             path = Path(self._path(file_start))
             data = path.read_bytes()
-            if data[:3] == _MAGIC and data[3:4] > bytes([VERSION]):
+            records = list(_records(data, file_start, self.channel))
+            # The checksum leaves out the version, so a later format must change how it is made.
+            if not records and data[:3] == _MAGIC and data[3:4] > bytes([VERSION]):
                 raise InputError(
                     f"{path} is a journal of format {data[3]}, and this streampsd reads format "
                     f"{VERSION}: upgrade streampsd"
                 )
-            if records := list(_records(data, file_start, self.channel)):
+            if records:
                 last = records[-1]
                 # This also syncs what a killed process wrote and never synced.
                 _write(path, last.end - file_start, b"")
@@ -191,11 +214,12 @@ def _records(data: bytes, position: int, channel: str) -> Iterator[Record]:
         offset = end
 
 
-def _write(path: Path | str, offset: int, data: bytes) -> None:
-    """Durably makes `data` the end of the file, from `offset` on."""
-    with opened(path, os.O_WRONLY | os.O_CREAT) as descriptor:
+def _write(path: Path | str, offset: int, data: bytes) -> int:
+    """Durably make `data` the end of the file, from `offset` on, and return the file's inode."""
+    with opened(path, os.O_WRONLY | (0 if offset else os.O_CREAT)) as descriptor:
+        status = os.fstat(descriptor)
         try:
-            if os.fstat(descriptor).st_size > offset:
+            if status.st_size > offset:
                 os.ftruncate(descriptor, offset)
             write_at(descriptor, data, offset)
             os.fsync(descriptor)
@@ -205,3 +229,4 @@ def _write(path: Path | str, offset: int, data: bytes) -> None:
             with suppress(OSError):
                 os.ftruncate(descriptor, offset)
             raise
+    return status.st_ino

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from streampsd.core.arrays import Floats
+from streampsd.core.bins import BinGroups
 from streampsd.core.rows import Flag
 
 Posterior = Literal["rolling", "segment"]
@@ -21,6 +22,8 @@ class Spectrum:
     posterior: Posterior
     pool_segments: int
     flags: Flag
+    unit: str = ""
+    """The unit of the samples behind this spectrum, or nothing if it is not known."""
 
     def band_means(self, edges: Floats) -> Floats:
         """The mean of the median log10 PSD in each band. NaN outside the frequencies."""
@@ -29,10 +32,9 @@ class Spectrum:
 
 def band_means(frequencies: Floats, values: Floats, edges: Floats) -> Floats:
     """A band holds its lower edge and not its upper. One between two bins is interpolated."""
-    cuts = np.searchsorted(frequencies, edges)
-    counts = np.diff(cuts)
-    means: Floats = np.add.reduceat(np.append(values, 0.0), cuts)[:-1] / np.maximum(counts, 1)
-    if (empty := counts == 0).any():
+    groups = BinGroups.between(frequencies, edges)
+    means = groups.mean(values)
+    if (empty := groups.sizes == 0).any():
         centres = (edges[:-1] + edges[1:])[empty] / 2
         means[empty] = np.interp(centres, frequencies, values, left=np.nan, right=np.nan)
     return means

@@ -16,7 +16,7 @@ from streampsd.core.events import Event
 from streampsd.core.rows import QUANTILES, Result, Row
 from streampsd.settings.analysis import Analysis
 from streampsd.store import attributes, layout
-from streampsd.store.disk import make_folder, sync_folder, writing
+from streampsd.store.disk import Replaced, make_folder, sync_folder, writing
 from streampsd.store.eventlog import EventLog
 from streampsd.store.group_reader import SAME_TIME, GroupReader, read_parts
 from streampsd.store.group_writer import GroupWriter
@@ -89,6 +89,21 @@ class MonitorWriter:
         """The end of the newest row."""
         return self._last_gps + self._group.part.duration if self._group.part.rows else None
 
+    def check(self) -> None:
+        """Raise Replaced if the monitor's files are no longer those that this writer left."""
+        assert self._lock is not None
+        try:
+            lock = os.stat(layout.side_folder(self._store, self._name) / "lock")
+            same = os.path.samestat(lock, os.fstat(self._lock))
+            same &= (
+                self._in_doubt
+                or read_parts(self._store, self._name)[-1].rows == self._group.part.rows
+            )
+        except (FileNotFoundError, NotADirectoryError, IndexError):
+            same = False
+        if not same:
+            raise Replaced(f"{self._store} was deleted, replaced or rolled back")
+
     def refuse_overlap(self, gps: float) -> None:
         """Raise InputError unless data that starts at this time follows the stored rows."""
         end = self.end_gps
@@ -105,6 +120,7 @@ class MonitorWriter:
             raise ValueError("the writer is closed")
         packed = [each if isinstance(each, Packed) else pack(each) for each in results]
         with writing(self._store):
+            self.check()
             if self._in_doubt:
                 self._load()
             if results and self._overlap == "refuse":

@@ -1,5 +1,6 @@
 import os
 import resource
+import shutil
 import tempfile
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 
 from streampsd.core.errors import InputError
 from streampsd.core.samples import Chunk
+from streampsd.store.disk import Replaced
 from streampsd.store.journal import FILE_BYTES, Journal, journalled_channel
 
 
@@ -130,3 +132,36 @@ def test_a_newer_format_is_refused_and_left_alone(tmp_path):
     with pytest.raises(InputError, match="format 2"):
         Journal(tmp_path, "X:A")
     assert path.exists()
+
+
+def delete(folder, _):
+    shutil.rmtree(folder)
+
+
+def replace_by_copy(folder, copy):
+    folder.rename(folder.with_name("old"))
+    copy.rename(folder)
+
+
+def copy_over(folder, copy):
+    shutil.copytree(copy, folder, dirs_exist_ok=True)
+
+
+@pytest.mark.parametrize("mishap", [delete, replace_by_copy, copy_over])
+@pytest.mark.parametrize("size", [8, FILE_BYTES // 16])
+def test_a_folder_that_changes_under_the_journal_is_noticed(tmp_path, mishap, size):
+    folder, copy = tmp_path / "journal", tmp_path / "copy"
+    journal = fill(Journal(folder, "X:A"), [chunk(0, size)])
+    shutil.copytree(folder, copy)
+    fill(journal, [chunk(1, size)]).check()
+    mishap(folder, copy)
+    with pytest.raises(Replaced):
+        journal.append([chunk(2)])
+    assert seconds_in(Journal(folder, "X:A")) == ([] if mishap is delete else [0])
+
+
+def test_a_flipped_bit_in_the_version_is_not_a_newer_format(tmp_path):
+    fill(Journal(tmp_path, "X:A"), [chunk(0)])
+    (path,) = files(tmp_path)
+    path.write_bytes(b"SPJ\x03" + path.read_bytes()[4:])
+    assert seconds_in(Journal(tmp_path, "X:A")) == [0]
