@@ -12,6 +12,7 @@ import numpy as np
 
 from streampsd.assembly import covered
 from streampsd.assembly.cutter import Cutter, CutterState
+from streampsd.assembly.health import StreamHealth
 from streampsd.assembly.stretch import (
     Stretch,
     StretchState,
@@ -76,6 +77,11 @@ class Assembler:
     def end_gps(self) -> float | None:
         """Where the samples that are in order end."""
         return self._run.end if self._run else None
+
+    @property
+    def health(self) -> StreamHealth:
+        run = self._run
+        return StreamHealth(run.count / (run.end - run.gps) if run else None)
 
     def push(self, chunk: Chunk) -> list[Segment | Event]:
         """Raises InputError, and changes nothing, if the settings do not fit the chunk's rate."""
