@@ -1,32 +1,44 @@
 """The sizes and frequencies that follow from the settings and a sample rate."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import pairwise
+from itertools import count, pairwise
+from typing import Any
 
 import numpy as np
 
+from streampsd.conditioning.response import ChannelAnalysis
 from streampsd.core.arrays import Floats
 from streampsd.core.errors import InputError
 from streampsd.settings.analysis import Analysis
 
+# From this rate on, the defaults are those of a gravitational-wave detector.
 _FAST_HZ = 1024
+_DETECTOR_SECONDS = 4.0
+_DETECTOR_FMIN, _DETECTOR_FMAX = 20.0, 1600.0
 _KEPT_HZ = 4096
+_DEFAULT_SAMPLES = 1024
+# Anti-alias filters, ours and a digitiser's, are flat up to this share of the rate.
 _USABLE_SHARE = 0.4
+# The window spreads the mean over bin 1, and what lies below the band over the next few.
+_LOWEST_BIN, _LOWEST_CLEAN_BIN = 2, 5
 _LEAST_SAMPLES = 64
 _MOST_SAMPLES = 2**24
 _LEAST_BINS = 16
+# In bins. It keeps a limit that falls on a bin inside the band, whatever the rounding.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
 class Plan:
     sample_rate: float
-    """Of the input, in Hz."""
+    """The input's rate, in Hz."""
     factor: int
-    """Input samples to one analysed sample."""
+    """This many input samples make one analysed sample."""
     length: int
-    """Analysed samples in a segment."""
+    """A segment holds this many analysed samples."""
     first_bin: int
     last_bin: int
     antialias: str
@@ -34,12 +46,12 @@ class Plan:
 
     @property
     def rate(self) -> float:
-        """Of the analysed samples, in Hz."""
+        """The rate of the analysed samples, in Hz."""
         return self.sample_rate / self.factor
 
     @property
     def segment_samples(self) -> int:
-        """Input samples in a segment."""
+        """A segment holds this many input samples."""
         return self.length * self.factor
 
     @property
@@ -72,6 +84,49 @@ def plan_for(settings: Analysis, sample_rate: float) -> Plan:
         settings.fmax,
         settings.antialias,
         settings.rms_bands,
+        not (isinstance(settings, ChannelAnalysis) and settings.keeps_short_segment),
+    )
+
+
+def keeping_grid(settings: Analysis, stored: Mapping[str, Any]) -> Analysis:
+    """Settings under which a monitor goes on with the segment that its rows have.
+
+    `stored` holds the attributes of its newest group. Only rows whose default segment took no
+    note of `fmin` need this, and only for as long as `segment` and `fmin` are not edited.
+    """
+    before, rate = stored.get("settings", {}), stored.get("sample_rate")
+    if not rate or settings.segment or before.get("segment") or before.get("fmin") != settings.fmin:
+        return settings
+    samples = round(stored["segment_seconds"] * rate)
+    if samples != _default_samples(rate) or _reaches(settings.fmin, samples / rate):
+        return settings
+    return ChannelAnalysis.of(settings, keeps_short_segment=True)
+
+
+def unreached_fmin(settings: Analysis, plan: Plan) -> str:
+    """A warning if the segment is too short for `fmin`, or else an empty text."""
+    if settings.fmin is None or _reaches(settings.fmin, plan.duration):
+        return ""
+    wanted = _LOWEST_CLEAN_BIN / settings.fmin
+    advice = f"set segment (--segment) to {wanted:g} s"
+    if wanted * plan.sample_rate > _MOST_SAMPLES:
+        advice = f"a segment holds at most {_MOST_SAMPLES} samples, so decimate the data first"
+    elif settings.segment is None:
+        advice = f"the monitor keeps the grid of its rows; to leave it, {advice}"
+    return (
+        f"fmin is {settings.fmin:g} Hz, but a segment of {plan.duration:g} s reaches down only "
+        f"to {plan.frequencies[0]:.4g} Hz: {advice}"
+    )
+
+
+def unused_band(settings: Analysis, plan: Plan) -> str:
+    """A note if the default band leaves out most of what was sampled, or else an empty text."""
+    top, nyquist = plan.frequencies[-1], plan.sample_rate / 2
+    if settings.fmax is not None or settings.strain or top >= nyquist / 2:
+        return ""
+    return (
+        f"the default band ends at {top:g} Hz, of the {nyquist:.8g} Hz that were sampled; "
+        f"for more, set fmax, as with --fmax {_USABLE_SHARE * plan.sample_rate:.8g}"
     )
 
 
@@ -83,6 +138,7 @@ def _plan(
     fmax: float | None,
     antialias: str,
     rms_bands: tuple[tuple[float, float], ...] | None,
+    may_lengthen: bool,
 ) -> Plan:
     if not 0 < sample_rate < math.inf:
         raise InputError(f"the sample rate must be positive and finite, not {sample_rate:g}")
@@ -90,37 +146,82 @@ def _plan(
         raise InputError(
             f"fmax ({fmax:g} Hz) is above the Nyquist frequency, {sample_rate / 2:g} Hz"
         )
-    fast = sample_rate >= _FAST_HZ
-    segment = segment or (4.0 if fast else 1024 / sample_rate)
-    if segment * sample_rate > _MOST_SAMPLES:
+    if segment and segment * sample_rate > _MOST_SAMPLES:
         raise InputError(
             f"a segment of {segment:g} s at {sample_rate:g} Hz has over {_MOST_SAMPLES} samples"
         )
-    samples = round(segment * sample_rate)
-    factor = _factor(sample_rate, samples, fmax)
-    length = samples // factor
-    if length < _LEAST_SAMPLES:
+    samples = round(segment * sample_rate) if segment else _default_samples(sample_rate)
+    if samples < _LEAST_SAMPLES:
         raise InputError(
-            f"a segment of {segment:g} s holds {length} samples; it needs {_LEAST_SAMPLES}"
+            f"a segment of {segment:g} s holds {samples} samples; it needs {_LEAST_SAMPLES}"
         )
+    if fmin and may_lengthen and not segment and not _reaches(fmin, samples / sample_rate):
+        samples = _samples_for(sample_rate, fmin, fmax)
+        # The band then starts on the last bin that is not above fmin.
+        fmin = max(math.floor(fmin * samples / sample_rate + _ROUNDING), 1) * sample_rate / samples
     duration = samples / sample_rate
-    fmax = fmax or min(1600.0 if fast else math.inf, _USABLE_SHARE * sample_rate)
-    fmin = fmin or max(20.0 if fast and fmax > 20 else 0.0, 5 / duration)
-    # The window spreads the mean over bin 1, and the Nyquist bin is not exponential.
-    first = max(math.ceil(fmin * duration - 1e-6), 2)
-    last = min(math.floor(fmax * duration + 1e-6), (length - 1) // 2)
+    low, high = _limits(sample_rate, duration, fmin, fmax)
+    factor = _factor(sample_rate, samples, high)
+    length = samples // factor
+    first, last = _bins(low, high, duration)
+    last = min(last, (length - 1) // 2)  # The Nyquist bin is not exponential.
     if last - first + 1 < _LEAST_BINS:
         raise InputError(
-            f"fmin {fmin:g} to fmax {fmax:g} Hz holds under {_LEAST_BINS} frequencies of a "
+            f"fmin {low:g} to fmax {high:g} Hz holds under {_LEAST_BINS} frequencies of a "
             f"{duration:g} s segment; widen the band or lengthen the segment"
         )
     bands = _rms_bands(rms_bands, first / duration, last / duration, 1 / duration)
     return Plan(sample_rate, factor, length, first, last, antialias, bands)
 
 
-def _factor(sample_rate: float, samples: int, fmax: float | None) -> int:
+def _default_samples(sample_rate: float) -> int:
+    if _FAST_HZ <= sample_rate <= _MOST_SAMPLES / _DETECTOR_SECONDS:
+        return round(_DETECTOR_SECONDS * sample_rate)
+    return _DEFAULT_SAMPLES
+
+
+def _reaches(fmin: float | None, duration: float) -> bool:
+    """Whether a segment of this many seconds has a usable bin as low as `fmin`."""
+    return fmin is None or fmin * duration >= _LOWEST_BIN - _ROUNDING
+
+
+def _samples_for(sample_rate: float, fmin: float, fmax: float | None) -> int:
+    """The shortest segment that has `fmin` on a clean bin, enough bins and a quick FFT."""
+    width = (fmax or math.inf) - fmin
+    least = sample_rate * max(_LOWEST_CLEAN_BIN / fmin, _LEAST_BINS / width)
+    if least >= _MOST_SAMPLES:
+        return _MOST_SAMPLES
+    # With a factor of 8, the blocks in which changes are sought tile the segment evenly.
+    return 8 * next(n for n in count(math.ceil(least / 8 - _ROUNDING)) if _is_smooth(n))
+
+
+def _is_smooth(number: int) -> bool:
+    """Whether it has no prime factor above 5."""
+    return pow(30, number.bit_length(), number) == 0
+
+
+def _limits(
+    sample_rate: float, duration: float, fmin: float | None, fmax: float | None
+) -> tuple[float, float]:
+    """A fast channel gets a detector's band, unless that would hold next to nothing."""
+    fast, clean = sample_rate >= _FAST_HZ, _LOWEST_CLEAN_BIN / duration
+    high = fmax or _USABLE_SHARE * sample_rate
+    low = fmin or max(_DETECTOR_FMIN if fast and high > _DETECTOR_FMIN else 0.0, clean)
+    first, last = _bins(low, _DETECTOR_FMAX, duration)
+    if fast and fmax is None and last - first + 1 >= _LEAST_BINS:
+        high = min(high, _DETECTOR_FMAX)
+    return low, high
+
+
+def _bins(low: float, high: float, duration: float) -> tuple[int, int]:
+    first = max(math.ceil(low * duration - _ROUNDING), _LOWEST_BIN)
+    return first, math.floor(high * duration + _ROUNDING)
+
+
+def _factor(sample_rate: float, samples: int, fmax: float) -> int:
     """The largest that keeps the band and divides a segment, so that segments stay exact."""
-    most = int(sample_rate // max(_KEPT_HZ, (fmax or 0) / _USABLE_SHARE))
+    most = int(sample_rate // max(_KEPT_HZ, fmax / _USABLE_SHARE))
+    most = min(most, samples // _LEAST_SAMPLES)
     return next((factor for factor in range(most, 1, -1) if samples % factor == 0), 1)
 
 
