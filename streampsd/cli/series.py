@@ -1,4 +1,4 @@
-"""What the commands that read one whole series share."""
+"""The flags and the reading of the file, for the commands that take one whole series."""
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
@@ -23,13 +23,15 @@ def add_series_arguments(parser: ArgumentParser) -> None:
 
 @contextmanager
 def series_of(args: Namespace, *outputs: Path | None) -> "Iterator[Series]":
-    """The file's series. An InputError from the block is told with the file's name."""
+    """Gives the file's series, and puts the file's name before an InputError from the block."""
     from streampsd.readers import read_series
 
     for output in filter(None, outputs):
         if output.resolve() == args.file.resolve():
             raise InputError(f"{output} is the input; write to another file")
     series = read_series(args.file, channel=args.channel, rate=args.rate)
+    if series.timing:
+        print(series.timing)
     try:
         yield series
     except InputError as error:

@@ -1,5 +1,6 @@
 """How one channel is analysed, and the rules that every table of settings follows."""
 
+from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
@@ -29,6 +30,10 @@ class Analysis(SettingsTable):
     rms_bands: tuple[tuple[float, float], ...] | None = Field(None, min_length=1)
     strain: bool | None = None
     unit: str = ""
+    response: Path | None = None
+    response_channel: str | None = Field(None, min_length=1)
+    gain: float | None = Field(None, gt=0)
+    motion: Literal["acceleration", "velocity", "displacement"] | None = None
 
     @model_validator(mode="after")
     def _bands_rise(self) -> Self:
