@@ -29,9 +29,9 @@ class Segment:
     """
 
     run_gps: float
-    """The time of the run's first sample."""
+    """The time of the run's first sample, reckoned back from this segment at `sample_rate`."""
     first_sample: int
-    """Counted from the run's first sample: a whole number of segments."""
+    """This is counted from the run's first sample, so it is a whole number of segments."""
     sample_rate: float
     samples: Floats
     history: Floats
@@ -39,6 +39,8 @@ class Segment:
     observing: bool = True
     clipped: bool = False
     """Whether some samples lie on a limit of the sensor's range."""
+    drift: float = 0.0
+    """The share by which the segment lasts longer on the stamps than `sample_rate` says."""
 
     @property
     def gps_start(self) -> float:
@@ -47,6 +49,10 @@ class Segment:
     @property
     def gps_end(self) -> float:
         return self.run_gps + (self.first_sample + len(self.samples)) / self.sample_rate
+
+    def stamped(self, gps: float) -> float:
+        """Moves a time in or near the segment, reckoned at `sample_rate`, onto the stamps."""
+        return gps + (gps - self.gps_start) * self.drift
 
 
 def unpacked(

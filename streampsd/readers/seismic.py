@@ -1,10 +1,19 @@
-"""SAC and miniSEED, through ObsPy."""
+"""miniSEED, SAC and every other waveform format that ObsPy reads."""
 
+import glob
+import io
 import logging
+import re
 import warnings
+from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
+from importlib import import_module
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from streampsd.assembly.stretch import nominal_rate
 from streampsd.core.errors import InputError
@@ -14,39 +23,117 @@ from streampsd.readers.track import Contents, Track, optional, rate_of, sliced
 
 _log = logging.getLogger(__name__)
 
+TEXT_SIGNATURES = re.compile(
+    rb"TIMESERIES |WID[12] |XW01|BEGIN (GSE|IMS)|DELTA: |Origin Time |43981 |DATASET "
+    rb"|\S+ +\S+ +-?\d+\.\d{5} +-?\d+ +-?\d+ +-?\d+ +-?\d+\.\d{5} "  # A CSS table.
+    rb"|[-+.\deE\s]{1,1100}-12345\.0"  # SAC as text, with its mark for an empty field.
+)
+"""A text file that begins so may be a waveform file, and `format_of` can tell."""
+
 # ObsPy would round SAC's interval to a microsecond, and make 256.016 Hz of 256.
-_OPTIONS = {"SAC": {"round_sampling_interval": False}, "MSEED": {}}
+_OPTIONS = {"SAC": {"round_sampling_interval": False}}
+# Even to recognise a pickle is to run it. WAV has a reader of its own.
+_NEVER = ("PICKLE", "WAV")
+# The shortest miniSEED record, and the resolution of a record's stamp.
+_LEAST_RECORD_BYTES = 128
+_STAMP_S = 1e-4
+
+
+def format_of(path: Path) -> str | None:
+    """ObsPy's name for the file's format. It is None if ObsPy is missing or does not know it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            base = import_module("obspy.core.util.base")
+        except ImportError:
+            return None
+        for kind in base.ENTRY_POINTS["waveform"]:
+            # A format's test may fail in any way on a file of another format.
+            with suppress(Exception):
+                group = f"obspy.plugin.waveform.{kind}"
+                recognises = base.buffered_load_entry_point("obspy", group, "isFormat")
+                if kind not in _NEVER and recognises(str(path)):
+                    return str(kind)
+    return None
 
 
 def contents(path: Path, kind: str) -> Contents:
-    """`kind` is "SAC" or "MSEED"."""
-    headers = _traces(path, kind, headonly=True)
+    """`kind` is ObsPy's name for the format, such as "SAC" or "MSEED"."""
+    headers = [(name, trace.stats) for name, trace in _traces(path, kind, headonly=True)]
 
     def track(channel: str, given: float | None) -> Track:
-        stats = [trace.stats for trace in headers if trace.id == channel]
+        stats = [each for name, each in headers if name == channel]
         start = _gps(stats[0].starttime)
         end = max(_gps(s.starttime) + s.npts / nominal_rate(s.sampling_rate) for s in stats)
         rate, _ = rate_of(path, stats[0].sampling_rate, given)
         return Track(path, start, end - start, rate, lambda: _chunks(path, kind, channel))
 
-    return Contents(tuple(dict.fromkeys(trace.id for trace in headers)), track)
+    return Contents(tuple(dict.fromkeys(name for name, _ in headers)), track)
 
 
 def _chunks(path: Path, kind: str, channel: str) -> Iterator[Chunk]:
-    for trace in _traces(path, kind, headonly=False):
-        if trace.id == channel:
-            gps, rate = _gps(trace.stats.starttime), nominal_rate(trace.stats.sampling_rate)
+    traces = [trace for name, trace in _traces(path, kind, headonly=False) if name == channel]
+    records = _records(path, channel) if kind == "MSEED" else []
+    places = {stamp: at for at, (stamp, _) in reversed(list(enumerate(records)))}
+    for trace in traces:
+        gps, rate = _gps(trace.stats.starttime), nominal_rate(trace.stats.sampling_rate)
+        at = places.get(gps, len(records))
+        own = records[at : at + trace.stats.get("mseed", {}).get("number_of_records", 0)]
+        if _drifts(own, rate, len(trace.data)):
+            edges = pairwise(np.cumsum([0] + [count for _, count in own]))
+            for (stamp, _), (first, last) in zip(own, edges, strict=True):
+                yield Chunk(channel, stamp, rate, trace.data[first:last])
+        else:
             yield from sliced(channel, gps, rate, len(trace.data), trace.data.__getitem__)
 
 
-def _traces(path: Path, kind: str, headonly: bool) -> list[Any]:
-    """In time order, without log channels, which have no rate."""
-    with warnings.catch_warnings(record=True) as caught, path.open("rb") as file:
-        obspy = optional("obspy", "seismic", f"{path}: reading SAC and miniSEED")
+def _records(path: Path, channel: str) -> list[tuple[float, int]]:
+    """The stamp and the number of samples of each of a channel's miniSEED records.
+
+    ObsPy joins records that nearly touch and keeps only the first stamp, which hides a drift.
+    """
+    describe = import_module("obspy.io.mseed.util").get_record_information
+    data, offset, records = path.read_bytes(), 0, []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        while offset < len(data):
+            length = _LEAST_RECORD_BYTES
+            # What is no data record is passed over here. ObsPy's own reading tells of damage.
+            with suppress(Exception):
+                if data[offset + 6] in b"DRQM":
+                    info = describe(io.BytesIO(data[offset : offset + 4 * length]))
+                    length = max(info["record_length"], length)
+                    codes = (info[key] for key in ("network", "station", "location", "channel"))
+                    if ".".join(codes) == channel:
+                        records.append((_gps(info["starttime"]), info["npts"]))
+            offset += length
+    return records
+
+
+def _drifts(records: list[tuple[float, int]], rate: float, count: int) -> bool:
+    """Whether these are the records of a trace of `count` samples, and leave its time axis."""
+    if len(records) < 2:
+        return False
+    stamps, counts = np.transpose(records)
+    errors = stamps - stamps[0] - (np.cumsum(counts) - counts) / rate
+    joined = counts.sum() == count and np.abs(np.diff(errors)).max() < 1 / rate + _STAMP_S
+    return bool(joined and np.abs(errors).max() > max(2 * _STAMP_S, 0.02 / rate))
+
+
+def _traces(path: Path, kind: str, headonly: bool) -> list[tuple[str, Any]]:
+    """The traces and their channels in time order, without log channels, which have no rate."""
+    with warnings.catch_warnings(record=True) as caught:
+        obspy = optional("obspy", "seismic", f"{path}: reading {kind}")
         warnings.simplefilter("always")
         try:
-            # An open file, since ObsPy takes a name for a pattern or an address.
-            stream = obspy.read(file, format=kind, headonly=headonly, **_OPTIONS[kind])
+            # ObsPy takes a name for a pattern. Some formats need one, to find a second file.
+            stream = obspy.read(
+                glob.escape(str(path.absolute())),
+                format=kind,
+                headonly=headonly and kind in ("SAC", "MSEED"),
+                check_compression=False,
+                **_OPTIONS.get(kind, {}),
+            )
         except Exception as error:  # ObsPy raises bare Exception, too.
             cause = str(error).strip().partition("\n")[0]
             raise InputError(
@@ -56,7 +143,16 @@ def _traces(path: Path, kind: str, headonly: bool) -> list[Any]:
     if damage and not headonly:
         _log.warning("%s: %s", path, damage[0])
     traces = [trace for trace in stream if trace.stats.sampling_rate > 0 and trace.stats.npts]
-    return sorted(traces, key=lambda trace: trace.stats.starttime)
+    named = zip(_names(traces, kind), traces, strict=True)
+    return sorted(named, key=lambda pair: pair[1].stats.starttime)
+
+
+def _names(traces: list[Any], kind: str) -> list[str]:
+    """Exploration formats give all the geophones of a shot one name, so those are numbered."""
+    starts = Counter((trace.id, trace.stats.starttime.ns) for trace in traces)
+    if kind == "MSEED" or max(starts.values(), default=1) == 1:
+        return [trace.id for trace in traces]
+    return [f"{trace.id.strip('.') or 'trace'}-{n}" for n, trace in enumerate(traces, start=1)]
 
 
 def _gps(moment: Any) -> float:
