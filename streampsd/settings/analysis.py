@@ -29,6 +29,7 @@ class Analysis(SettingsTable):
     transient_snr: float = Field(10.0, gt=0)
     rms_bands: tuple[tuple[float, float], ...] | None = Field(None, min_length=1)
     strain: bool | None = None
+    fill_value: float | None = None
     unit: str = ""
     response: Path | None = None
     response_channel: str | None = Field(None, min_length=1)
