@@ -22,19 +22,21 @@ TimeUnit = Literal["s", "year", "sample"]
 
 @dataclass(frozen=True)
 class Track:
-    """One channel of one file. It holds no samples and keeps no file open."""
+    """A track is one channel of one file. It holds no samples and keeps no file open."""
 
     path: Path
     start: float | None
-    """None if the file does not say. Its chunks then count from 0."""
+    """This is None if the file does not say. Its chunks then count from 0."""
     duration: float
     rate: float
     chunks: Callable[[], Iterator[Chunk]]
     unit: str = ""
     time_unit: TimeUnit = "s"
-    """Of `start` and `duration`. With "sample", nothing gave a rate, and it is 1."""
+    """This is the unit of `start` and `duration`. With "sample", nothing gave a rate: it is 1."""
     timing: str = ""
     """Which column gave the time and how it was read, for the user. Empty if it is no table."""
+    unbroken: bool = False
+    """True if it is known to have no hole, even where the stamps of its chunks drift."""
 
 
 @dataclass(frozen=True)
@@ -43,10 +45,12 @@ class Contents:
 
     channels: tuple[str, ...]
     track: Callable[[str, float | None], Track]
-    """From a channel and the rate that the user gave, if any."""
+    """This opens a channel, given its name and the rate that the user gave, if any."""
     masks: tuple[str, ...] = ()
     named: bool = True
     """False if the format has no real channel names, so that the user may give one."""
+    aliases: tuple[str, ...] = ()
+    """Further names that `track` takes, such as column2. They are not listed, nor matched."""
 
 
 def rate_of(path: Path, stated: float | None, given: float | None) -> tuple[float, TimeUnit]:
