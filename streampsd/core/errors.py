@@ -5,19 +5,47 @@ from difflib import get_close_matches
 
 
 class StreampsdError(Exception):
-    """An expected failure that is not the input's fault, such as a full disk. Exit status 1."""
+    """The base of every failure that streampsd expects, such as a full disk or an absent broker.
+
+    A command prints it as one line, and exits with status 1.
+
+    Example:
+        >>> import streampsd
+        >>> issubclass(streampsd.InputError, streampsd.StreampsdError)
+        True
+    """
 
 
 class InputError(StreampsdError, ValueError):
-    """Bad data or settings. The message names the file or key, and the cause. Exit status 2."""
+    """The data or the settings are bad. The message names the file or key, and the cause.
+
+    It is also a ValueError. A command prints it as one line, and exits with status 2.
+
+    Example:
+        >>> import streampsd
+        >>> try:
+        ...     streampsd.estimate([1.0, 2.0, 3.0])
+        ... except streampsd.InputError as error:
+        ...     print(error)
+        the series has 3 samples; it needs at least 16
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """The chain spent its budget short of its target ESS, or its halves disagree."""
+    """A chain spent its budget short of its target ESS, or its two halves disagree.
+
+    Example:
+        >>> import warnings, numpy as np, streampsd
+        >>> noise = np.random.default_rng(0).standard_normal(256)
+        >>> with warnings.catch_warnings(record=True, action="always") as met:
+        ...     posterior = streampsd.estimate(noise, max_sweeps=50)
+        >>> met[0].category is streampsd.ConvergenceWarning, posterior.diagnostics.converged
+        (True, False)
+    """
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name: the nearest known one, or all of them."""
+    """Ends a message about an unknown name, with the nearest known one or with all of them."""
     names = sorted(known)
     close = get_close_matches(word.lower(), names, n=1)
     return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(names)}"

@@ -23,7 +23,10 @@ NAMES = tuple(_ENGINES)
 
 
 def create(name: str, /, *, stream: bool = False, **options: Any) -> Engine:
-    """The engine, with the defaults for a whole series or for a stream. Raises InputError."""
+    """Makes the named engine, with the defaults for a whole series or for a `stream`.
+
+    An unknown name, or an unknown or bad option, raises InputError.
+    """
     if name not in NAMES:
         raise InputError(f"unknown engine {name!r}; {suggestion(str(name), NAMES)}")
     kind = _load(name)

@@ -20,21 +20,24 @@ from streampsd.core.arrays import Floats
 from streampsd.engines.mixture import dirichlet
 from streampsd.engines.mixture.densities import (
     FLOOR,
-    copy,
     likelihood_gain,
     local_power,
     log_tau_prior,
     padded_cells,
-    vector_exp,
     write_logs,
 )
 from streampsd.engines.mixture.dirichlet import DirichletMixture, step
 from streampsd.inference.compiled import kernel
 from streampsd.inference.protocol import Arrays, Budget, Ordinates, Sweeps
+from streampsd.inference.vector_math import vector_exp
+from streampsd.inference.vectors import copy
 
 _MOVES = 200
 _JUMP_EVERY = 25
+"""A sweep is `_MOVES` moves, of which one in this many changes k, at the cost of every density."""
 _FIRST_SIZE = 50
+_LEAST_LOG_DENSITY = -400.0
+"""A density stops here, well short of the subnormal numbers, on which arithmetic is slow."""
 
 Size = Annotated[int, Field(ge=1, le=10_000)]
 
@@ -42,7 +45,7 @@ Size = Annotated[int, Field(ge=1, le=10_000)]
 @dataclass(frozen=True, kw_only=True)
 class Bernstein(DirichletMixture):
     max_sweeps: Budget = 10_000
-    """Its sweeps are the dearest of all engines."""
+    """The budget is low, since these sweeps are the dearest of all engines."""
     least_size: Size = 1
     most_size: Size = 500
     size_prior: Literal["k-log-k", "square"] = "k-log-k"
@@ -61,7 +64,7 @@ class Bernstein(DirichletMixture):
 class _Model(NamedTuple):
     log_x: Floats
     log_rest: Floats
-    """log(1 - x)"""
+    """This is log(1 - x), where x is each cell's position."""
     power: Floats
     counts: Floats
     log_factorials: Floats
@@ -77,7 +80,7 @@ class _Chain(NamedTuple):
     atoms: Floats
     masses: Floats
     densities: Floats
-    """(row, atom, cell)"""
+    """(row, atom, cell): the beta density that each atom selects."""
     curve: Floats
 
 
@@ -129,7 +132,10 @@ def _sweeps(
     shortest: float,
     log_psd: Floats,
 ) -> tuple[int, int]:
-    """Between moves the proposal equals the current state."""
+    """Makes one sweep for each row of `log_psd`. Returns k, and how many moves were accepted.
+
+    Between moves the proposal equals the current state.
+    """
     atoms, masses, densities, curve = chain
     accepted = 0
     for row in range(2):
@@ -153,14 +159,14 @@ def _sweeps(
             _settle(chain, int(taken), size, new_size)
             if taken:
                 size, prior, accepted = new_size, new_prior, accepted + 1
-        _mix(masses[0], densities[0], curve[0])  # sheds rounding errors
+        _mix(masses[0], densities[0], curve[0])  # This sheds the rounding errors of the moves.
         write_logs(curve[0], log_psd[sweep])
     return size, accepted
 
 
 @kernel
 def _log_prior(model: _Model, size: int, masses: Floats) -> float:
-    """Each mass but the last takes a Beta(1, concentration) share of what is left."""
+    """The log prior, under which each mass takes a Beta(1, concentration) share of what is left."""
     if not 0 < size < model.size_terms.size:
         return -math.inf
     tau, breaks = masses[-1], 1.0
@@ -173,13 +179,13 @@ def _log_prior(model: _Model, size: int, masses: Floats) -> float:
 
 @kernel
 def _pick_atom(rng: Generator, count: int) -> int:
-    """Favours the first, which tend to be the heavy ones."""
+    """Picks an atom at random, favouring the first, which tend to be the heavy ones."""
     return int(count * rng.random() ** 1.5)
 
 
 @kernel
 def _move_atoms(rng: Generator, atoms: Floats, masses: Floats, size: int, shortest: float) -> float:
-    """Changes one or two in place. Returns the log of the Hastings ratio."""
+    """Changes one or two atoms in place. Returns the log of the Hastings ratio."""
     kind, one = rng.random(), _pick_atom(rng, atoms.size)
     if kind < 0.3:
         masses[one] *= math.exp(step(rng, 2 * shortest))
@@ -238,7 +244,7 @@ def _write_proposal(model: _Model, chain: _Chain, size: int, new_size: int) -> N
     """Adds what has changed to the curve, unless cancellation would cost too many digits."""
     atoms, masses, densities, curve = chain
     old, new = curve[0], curve[1]
-    copy(old, new, 0, old.size)
+    copy(old, new)
     for atom in range(atoms.shape[1]):
         before, after = masses[0, atom], masses[1, atom]
         if _moved(chain, atom, size, new_size):
@@ -260,26 +266,29 @@ def _settle(chain: _Chain, winner: int, size: int, new_size: int) -> None:
     atoms, masses, densities, curve = chain
     for atom in range(atoms.shape[1]):
         if _moved(chain, atom, size, new_size):
-            copy(densities[winner, atom], densities[1 - winner, atom], 0, curve.shape[1])
+            copy(densities[winner, atom], densities[1 - winner, atom])
         atoms[1 - winner, atom], masses[1 - winner, atom] = (
             atoms[winner, atom],
             masses[winner, atom],
         )
     if winner:
-        copy(curve[1], curve[0], 0, curve.shape[1])
+        copy(curve[1], curve[0])
 
 
 @kernel
 def _write_density(model: _Model, size: int, atom: float, density: Floats) -> None:
+    """Writes the beta density that an atom at this place selects from those of degree `size`."""
     below = min(int(size * atom), size - 1)
     above, factorials = size - 1 - below, model.log_factorials
     constant = factorials[size] - factorials[below] - factorials[above]
     for i in range(density.size):
-        density[i] = vector_exp(constant + below * model.log_x[i] + above * model.log_rest[i])
+        log_density = constant + below * model.log_x[i] + above * model.log_rest[i]
+        density[i] = vector_exp(max(log_density, _LEAST_LOG_DENSITY))
 
 
 @kernel
 def _mix(masses: Floats, densities: Floats, curve: Floats) -> None:
+    """Writes the sum of the densities, each times its mass, into `curve`."""
     for i in range(curve.size):
         curve[i] = FLOOR
     for atom in range(masses.size):

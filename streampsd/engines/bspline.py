@@ -5,7 +5,7 @@
 The b_j are cubic B-spline densities. One Dirichlet process gives the k weights, and another the
 k - 3 gaps between the knots. The sampler is reversible-jump MCMC on the gaps and on the *heights*
 tau * w_j / area_j, the coefficients of the usual B-splines: a flat S has equal heights whatever
-its knots are. `inference.knots` has the moves.
+its knots are. `mixture.knots` has the moves.
 
 A *spline* here is an array of two rows: the heights, and the gaps with three zeros on each side,
 so that B-spline j covers gaps[j : j + 4] and piece p is gaps[p + 3].
@@ -24,7 +24,6 @@ from streampsd.engines.mixture import dirichlet, knots
 from streampsd.engines.mixture.densities import (
     FLOOR,
     LANES,
-    copy,
     likelihood_gain,
     local_power,
     padded_cells,
@@ -33,8 +32,10 @@ from streampsd.engines.mixture.densities import (
 from streampsd.engines.mixture.dirichlet import Concentration, DirichletMixture
 from streampsd.inference.compiled import kernel
 from streampsd.inference.protocol import Arrays, Ordinates, Sweeps
+from streampsd.inference.vectors import copy, copy_range
 
 _MOVES = 200
+"""So many local moves make one sweep."""
 _FIRST_SIZE = 20
 
 Size = Annotated[int, Field(ge=4, le=500)]
@@ -62,9 +63,9 @@ class _Model(NamedTuple):
     power: Floats
     counts: Floats
     lookup: Ints
-    """The first cell at or beyond each point of an even grid over [0, 1]."""
+    """This holds the first cell at or beyond each point of an even grid over [0, 1]."""
     size_terms: Floats
-    """The log prior of k, with the constants of both Dirichlet densities."""
+    """This is the log prior of each k, with the constants of both Dirichlet densities."""
     concentration: float
     knot_concentration: float
     tau_shape: float
@@ -125,11 +126,14 @@ def _sweeps(
     curves: Floats,
     log_psd: Floats,
 ) -> tuple[int, int]:
-    """Between moves the trial spline equals the current one, and so does its curve."""
+    """Makes one sweep for each row of `log_psd`. Returns k, and how many moves were accepted.
+
+    Between moves the trial spline equals the current one, and so does its curve.
+    """
     spline, trial, work = splines[0], splines[1], splines[2]
     curve, new_curve = curves[0], curves[1]
     _evaluate(model, spline, size, 0, size, curve)
-    copy(curve, new_curve, 0, curve.size)
+    copy(curve, new_curve)
     prior, accepted = _log_prior(model, spline, size, work[0]), 0
     for sweep in range(log_psd.shape[0]):
         for _ in range(_MOVES):
@@ -151,21 +155,21 @@ def _sweeps(
                 )
             used = max(size, new_size) + 3
             if log_ratio > -rng.standard_exponential():
-                copy(new_curve, curve, start, stop)
-                copy(trial[0], spline[0], 0, used)
-                copy(trial[1], spline[1], 0, used)
+                copy_range(new_curve, curve, start, stop)
+                copy_range(trial[0], spline[0], 0, used)
+                copy_range(trial[1], spline[1], 0, used)
                 size, prior, accepted = new_size, new_prior, accepted + 1
             else:
-                copy(curve, new_curve, start, stop)
-                copy(spline[0], trial[0], 0, used)
-                copy(spline[1], trial[1], 0, used)
+                copy_range(curve, new_curve, start, stop)
+                copy_range(spline[0], trial[0], 0, used)
+                copy_range(spline[1], trial[1], 0, used)
         write_logs(curve, log_psd[sweep])
     return size, accepted
 
 
 @kernel
 def _log_prior(model: _Model, spline: Floats, size: int, masses: Floats) -> float:
-    """With respect to the logs of the heights, and the log ratios of the gaps."""
+    """The log prior density, with respect to the log heights and the log ratios of the gaps."""
     if model.size_terms[size] == -math.inf:
         return -math.inf
     knots.write_areas(spline[1], size, masses)
@@ -225,7 +229,7 @@ def _evaluate(
 
 @kernel
 def _cell(model: _Model, point: float) -> int:
-    """The first at or beyond `point`."""
+    """The index of the first cell at or beyond `point`."""
     cell = model.lookup[int(point * (model.lookup.size - 1))]
     while cell < model.position.size and model.position[cell] < point:
         cell += 1
@@ -234,7 +238,10 @@ def _cell(model: _Model, point: float) -> int:
 
 @kernel
 def _write_piece(h: Floats, g: Floats, left: float, position: Floats, curve: Floats) -> None:
-    """In Bezier form every term is positive, so no dynamic range is lost to cancellation."""
+    """Writes S over one piece, from its four heights `h` and the five gaps `g` around it.
+
+    In Bezier form every term is positive, so no dynamic range is lost to cancellation.
+    """
     before = (g[2] * h[0] + (g[0] + g[1]) * h[1]) / (g[0] + g[1] + g[2])
     after = ((g[3] + g[4]) * h[2] + g[2] * h[3]) / (g[2] + g[3] + g[4])
     inverse = 1 / (g[1] + g[2] + g[3])
@@ -242,8 +249,8 @@ def _write_piece(h: Floats, g: Floats, left: float, position: Floats, curve: Flo
     b2 = (g[3] * h[1] + (g[1] + g[2]) * h[2]) * inverse
     b0 = (g[2] * before + g[1] * b1) / (g[1] + g[2])
     b3 = (g[3] * b2 + g[2] * after) / (g[2] + g[3])
-    stretch = 1 / g[2]
+    per_width = 1 / g[2]
     for i in range(position.size):
-        t = min((position[i] - left) * stretch, 1.0)
+        t = min((position[i] - left) * per_width, 1.0)
         s = 1 - t
         curve[i] = s * s * (s * b0 + 3 * t * b1) + t * t * (3 * s * b2 + t * b3) + FLOOR

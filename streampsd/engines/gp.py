@@ -25,7 +25,9 @@ Kernel = Literal[
     "squared-exponential", "matern32", "matern52", "sigmoid", "squared-exponential+sigmoid"
 ]
 _AMPLITUDE_STEP = 0.2
+"""Neighbouring amplitudes on their grid differ by this much in their logs."""
 _LONGEST_SCALE = 3.0
+"""A kernel's longest length scale is this many times the band, over which it is almost linear."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +36,7 @@ class GaussianProcess(Engine):
     nodes: Annotated[int, Field(ge=4, le=512)] = 128
     least_sd: Annotated[float, Field(gt=0)] = 0.02
     most_sd: Annotated[float, Field(gt=0)] = 30.0
-    """The range of the amplitude."""
+    """These two bound the amplitude."""
     level_sd: Annotated[float, Field(gt=0)] = 10.0
 
     STREAM: ClassVar[dict[str, Any]] = {"nodes": 40, "ess": 200.0, "max_sweeps": 4000}
@@ -50,7 +52,7 @@ class GaussianProcess(Engine):
 
 @lru_cache(maxsize=2)
 def _prior(engine: GaussianProcess, position_bytes: bytes, count_bytes: bytes) -> DensePrior:
-    """Costly, but the same for all data on the same cells."""
+    """Makes the prior, which is costly but the same for all data on the same cells."""
     nodes = positions = np.frombuffer(position_bytes)
     if positions.size > engine.nodes:
         from scipy.interpolate import CubicSpline
@@ -66,7 +68,7 @@ def _prior(engine: GaussianProcess, position_bytes: bytes, count_bytes: bytes) -
 
 
 def covariances(kernel: Kernel, x: Floats) -> Floats:
-    """(shape, node, node): the kernel at each point of the grid of its parameters."""
+    """The kernel at each point of the grid of its parameters, as an array (shape, node, node)."""
     if kernel == "sigmoid":
         steepness, spreads = np.geomspace(1, 300, 8), (0.02, 0.07, 0.25, 1.0)
         return np.array([_sigmoid(x, steep, spread) for steep in steepness for spread in spreads])

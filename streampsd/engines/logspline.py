@@ -24,21 +24,22 @@ from streampsd.inference.protocol import Engine, Ordinates
 from streampsd.inference.whittle import contiguous
 
 _GRID_STEP = 0.35
+"""Neighbouring values of sigma on its grid differ by this much in their logs."""
 _KNOT_ROUNDS = 4
 _KNOT_COST = 4.0
-"""The log evidence that unequal knots must gain: they are fitted to the data, and chase noise."""
+"""Unequal knots must gain this much log evidence: they are fitted to the data, and chase noise."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class LogSpline(Engine):
     size: Annotated[int, Field(ge=4, le=4096)] | None = None
-    """How many B-splines. By default it grows as the root of the number of cells."""
+    """This is the number of B-splines. By default it grows as the root of the number of cells."""
     knots: Literal["adaptive", "equal"] = "adaptive"
     order: Literal[1, 2, 3] | None = None
-    """Of the penalised differences. By default 1 or 2, sampled."""
+    """This is the order of the penalised differences. By default it is 1 or 2, and is sampled."""
     least_sd: Annotated[float, Field(ge=1e-4)] = 0.005
     most_sd: Annotated[float, Field(gt=0)] = 4.0
-    """The range of sigma, the standard deviation of a difference."""
+    """These two bound sigma, the standard deviation of a difference."""
     level_sd: Annotated[float, Field(gt=0, le=100)] = 10.0
 
     STREAM: ClassVar[dict[str, Any]] = {
@@ -62,7 +63,7 @@ class LogSpline(Engine):
         return _Sampler(data, spline_basis(data.position, knots), prior)
 
     def log_evidence(self, data: Ordinates) -> float:
-        """By Laplace's method, with sigma summed out."""
+        """The log evidence of the data by Laplace's method, with sigma summed out."""
         knots, prior = self._equal_knots(data)
         return _adapted(knots, data, prior, _KNOT_ROUNDS * (self.knots == "adaptive"))[1]
 
@@ -76,9 +77,9 @@ class LogSpline(Engine):
 @dataclass(frozen=True)
 class _Prior:
     precisions: Floats
-    """Q for each sigma and order, each close to the one before."""
+    """This stacks Q for each sigma and order, so that each is close to the one before."""
     constants: Floats
-    """log det Q / 2"""
+    """This holds log det Q / 2 for each of them."""
 
     def fit(
         self, basis: SplineBasis, power: Floats, count: Floats
@@ -93,8 +94,8 @@ def _prior(
     size: int, order: int | None, least_sd: float, most_sd: float, level_sd: float
 ) -> _Prior:
     sds = np.geomspace(least_sd, most_sd, 1 + round(math.log(most_sd / least_sd) / _GRID_STEP))
-    rungs = [(order or 1, sd) for sd in sds] + [(2, sd) for sd in sds[::-1] if order is None]
-    precisions = np.array([difference_penalty(size, order) / sd**2 for order, sd in rungs])
+    points = [(order or 1, sd) for sd in sds] + [(2, sd) for sd in sds[::-1] if order is None]
+    precisions = np.array([difference_penalty(size, order) / sd**2 for order, sd in points])
     precisions[:, :, 0] += 1 / (size * level_sd**2)
     return _Prior(precisions, np.array([half_log_det(precision) for precision in precisions]))
 
@@ -140,7 +141,7 @@ class _Sampler(TransportSampler):
 
 
 class _Map:
-    """z = L' (c - mode), where L L' is the Hessian at the mode."""
+    """Maps the coefficients c to z = L' (c - mode), where L L' is the Hessian at the mode."""
 
     def __init__(self, basis: SplineBasis, power: Floats, count: Floats, prior: _Prior) -> None:
         fits, evidence = prior.fit(basis, power, count)
@@ -151,14 +152,14 @@ class _Map:
         posterior = (basis.first, basis.values, power, count, prior.precisions)
         self.model = (*posterior, self._modes, self._factors, volumes - np.log(self.chances)), None
 
-    def to_z(self, rung: int, coefficients: Floats) -> Floats:
-        factor, deviation = self._factors[rung], coefficients - self._modes[rung]
+    def to_z(self, point: int, coefficients: Floats) -> Floats:
+        factor, deviation = self._factors[point], coefficients - self._modes[point]
         z = deviation / factor[:, 0]
         for d in range(1, BANDS):
             z[:-d] += factor[d:, d] * deviation[d:]
         return z
 
-    def from_z(self, rung: int, z: Floats) -> Floats:
+    def from_z(self, point: int, z: Floats) -> Floats:
         deviation = z.copy()
-        banded.solve_upper(self._factors[rung], deviation)
-        return self._modes[rung] + deviation
+        banded.solve_upper(self._factors[point], deviation)
+        return self._modes[point] + deviation

@@ -4,7 +4,7 @@
     phi ~ Gamma(1, delta),       delta ~ Gamma(delta_shape, delta_rate)
 
 The b_j are K fixed cubic B-spline densities, and D takes differences. The chain holds phi and the
-log masses log(tau * w_j); delta is integrated out. `inference.logistic` has the moves.
+log masses log(tau * w_j); delta is integrated out. `mixture.logistic` has the moves.
 """
 
 import math
@@ -21,23 +21,26 @@ from streampsd.core.arrays import Floats
 from streampsd.engines.mixture import logistic
 from streampsd.engines.mixture.densities import FLOOR, Mixture, Positive, local_power, padded_cells
 from streampsd.engines.mixture.logistic import MOST_PHI, Model
+from streampsd.inference.hamiltonian import tuned_steps
 from streampsd.inference.protocol import Arrays, Budget, Ordinates, Sweeps
 
 _USUAL_SIZE = 40
 _FIT_ROUNDS = 40
 _ACCEPTANCE = 0.8
 _MOST_STEPS = 40.0
+"""Burn-in tunes the number of steps in a path towards `_ACCEPTANCE`, up to this many."""
 _FARTHEST_MODE = 2.5
+"""A warm chain starts afresh if the fit of any log mass has moved further than this."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class PSpline(Mixture):
     size: Annotated[int, Field(ge=5, le=400)] | None = None
-    """K. By default a quarter of the length of the series, and at most 40."""
+    """This is K. By default it is a quarter of the length of the series, and at most 40."""
     order: Annotated[int, Field(ge=1, le=3)] = 1
     knots: Literal["equal", "periodogram"] = "equal"
     flat: bool = False
-    """Centre v on a flat spectrum. Equal weights, the paper's centre, peak at both ends."""
+    """This centres v on a flat spectrum. Equal weights, the paper's centre, peak at both ends."""
     ridge: Annotated[float, Field(ge=1e-8, le=1e6)] = 1e-6
     delta_shape: Positive = 1e-4
     delta_rate: Positive = 1e-4
@@ -53,7 +56,10 @@ class PSpline(Mixture):
 
 
 def periodogram_knots(data: Ordinates, count: int) -> Floats:
-    """At quantiles of how far the root of the periodogram lies from its mean, ends included."""
+    """Places `count` knots, both ends included, most densely where the periodogram stands out.
+
+    They lie at quantiles of the distance between the root of the periodogram and its mean.
+    """
     root, seen = np.sqrt(data.power), data.count > 0
     distance = np.abs(root - (root[seen].mean() if seen.any() else 0)) * seen
     edges = np.r_[0, (data.position[1:] + data.position[:-1]) / 2, 1]
@@ -102,7 +108,7 @@ class _Sampler:
     def _fit(
         self, log_masses: Floats, power: Floats, count: Floats
     ) -> tuple[Floats, float, Floats, Floats]:
-        """The mode and phi, with the information and score there. It only shapes the proposals.
+        """Finds the mode and phi, with the information and score there, to shape the proposals.
 
         Fisher scoring for the log masses alternates with MacKay's fixed point for phi.
         """
@@ -153,6 +159,5 @@ class _Sampler:
             self._model, work, rng, beta, steps[0], chain["log_masses"], chain["phi"][0], log_psd
         )
         if adapt:
-            change = math.exp(min(sweeps / 8, 2) * (_ACCEPTANCE - accepted / sweeps))
-            steps[0] = min(max(steps[0] * change, 1), _MOST_STEPS)
+            steps[0] = tuned_steps(steps[0], _MOST_STEPS, _ACCEPTANCE - accepted / sweeps, sweeps)
         return Sweeps(log_psd, accepted / sweeps)

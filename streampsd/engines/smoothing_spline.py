@@ -25,7 +25,7 @@ Size = Annotated[int, Field(ge=1, le=500)]
 @dataclass(frozen=True, kw_only=True)
 class SmoothingSpline(Engine):
     size: Size | Literal["evidence", "penalised"] = "evidence"
-    """How many eigenvectors, or the rule that picks it between `least_size` and `most_size`."""
+    """This is the number of eigenvectors, or the rule that picks it between the next two."""
     least_size: Size = 10
     most_size: Size = 70
     most_variance: Annotated[float, Field(gt=0)] = 1e4
@@ -51,7 +51,10 @@ class SmoothingSpline(Engine):
         return DenseSampler(prior, data)
 
     def log_evidence(self, data: Ordinates) -> Floats:
-        """For each size from the least to the most, by Laplace's method, with tau summed out."""
+        """The log evidence of each size from the least to the most.
+
+        It comes from Laplace's method, with tau summed out.
+        """
         taus, log_chances = self._taus()
         design = np.ones((data.position.size, self.most_size + 1), order="F")
         design[:, 1:] = cosine_basis(data.position, self.most_size)
@@ -70,7 +73,10 @@ class SmoothingSpline(Engine):
         return np.array(evidence)
 
     def choose_size(self, log_evidence: Floats) -> int:
-        """The greatest evidence; if penalised, above the chord from the least to the most size."""
+        """Picks the size of the greatest evidence.
+
+        The penalised rule first subtracts the chord from the least size's evidence to the most's.
+        """
         if self.size == "penalised":
             chord = np.linspace(log_evidence[0], log_evidence[-1], log_evidence.size)
             log_evidence = log_evidence - chord

@@ -1,4 +1,7 @@
-"""Compiled linear algebra on the spline bases and bands of `bases`."""
+"""Compiled linear algebra on the spline bases and bands of `bases`.
+
+`first` and `values` are the two arrays of a `SplineBasis`, whose matrix is B.
+"""
 
 import math
 
@@ -8,7 +11,7 @@ from streampsd.inference.compiled import kernel
 
 @kernel
 def expand(first: Ints, values: Floats, c: Floats, curve: Floats) -> None:
-    """curve = B c"""
+    """Writes B c into `curve`."""
     for i in range(first.size):
         j = max(first[i], 0)  # Spares the check for a negative index.
         curve[i] = (values[i, 0] * c[j] + values[i, 1] * c[j + 1]) + (
@@ -18,7 +21,7 @@ def expand(first: Ints, values: Floats, c: Floats, curve: Floats) -> None:
 
 @kernel
 def add_projection(first: Ints, values: Floats, curve: Floats, c: Floats) -> None:
-    """c += B' curve"""
+    """Adds B' curve to c."""
     i = 0
     while i < first.size:
         j = first[i]
@@ -37,7 +40,7 @@ def add_projection(first: Ints, values: Floats, curve: Floats, c: Floats) -> Non
 
 @kernel
 def add_gram(first: Ints, values: Floats, weights: Floats, bands: Floats) -> None:
-    """bands += B' diag(weights) B"""
+    """Adds B' diag(weights) B to `bands`."""
     for i in range(first.size):
         j = max(first[i], 0)
         for a in range(4):
@@ -85,7 +88,7 @@ def cholesky(bands: Floats) -> float:
 
 @kernel
 def solve_lower(factor: Floats, x: Floats) -> None:
-    """x = L^-1 x"""
+    """Overwrites x by L^-1 x, where `factor` is L as `cholesky` leaves it."""
     x1 = x2 = x3 = 0.0
     for i in range(x.size):
         value = (x[i] - factor[i, 3] * x3 - factor[i, 2] * x2 - factor[i, 1] * x1) * factor[i, 0]
@@ -95,7 +98,7 @@ def solve_lower(factor: Floats, x: Floats) -> None:
 
 @kernel
 def solve_upper(factor: Floats, x: Floats) -> None:
-    """x = L'^-1 x"""
+    """Overwrites x by L'^-1 x, where `factor` is L as `cholesky` leaves it."""
     s1 = s2 = s3 = 0.0
     for i in range(x.size - 1, -1, -1):
         value = (x[i] - s1) * factor[i, 0]
@@ -105,7 +108,7 @@ def solve_upper(factor: Floats, x: Floats) -> None:
 
 @kernel
 def invert(factor: Floats, inverse: Floats) -> None:
-    """The bands of (L L')^-1, by Takahashi's recursion."""
+    """Writes the bands of (L L')^-1 into `inverse`, by Takahashi's recursion."""
     size = factor.shape[0]
     for j in range(size - 1, -1, -1):
         last = min(j + 3, size - 1)

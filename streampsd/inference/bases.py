@@ -18,13 +18,13 @@ class SplineBasis:
     """Cubic B-splines at some positions: a matrix B with four neighbouring entries in each row."""
 
     first: Ints
-    """The first column of each row's entries."""
+    """This holds the column of the first of each row's four entries."""
     values: Floats
-    """(position, 4)"""
+    """(position, 4): the entries themselves."""
     size: int
 
     def evaluate(self, coefficients: Floats) -> Floats:
-        """B c, along the last axis."""
+        """The spline B c at the positions, for the coefficients c along the last axis."""
         curve = coefficients[..., self.first] * self.values[:, 0]
         for k in range(1, BANDS):
             curve += coefficients[..., self.first + k] * self.values[:, k]
@@ -48,8 +48,10 @@ class SplineBasis:
 def spline_basis(positions: Floats, knots: Floats) -> SplineBasis:
     """The len(knots) + 2 cubic B-splines on strictly rising knots, both ends included.
 
-    The end spacings continue outward, so equal knots give the P-splines of Eilers and Marx.
-    A position outside the knots takes the value at the nearer end.
+    The end spacings continue outward, so equal knots give the P-splines of Eilers and Marx. A
+    position outside the knots takes the value at the nearer end. SciPy's `BSpline.design_matrix`
+    gives the same numbers, but takes three times as long, and a stream makes a basis for every
+    segment.
     """
     x = np.clip(positions, knots[0], knots[-1])
     first = np.minimum(np.searchsorted(knots, x, side="right") - 1, knots.size - 2)
@@ -78,9 +80,10 @@ def difference_penalty(size: int, order: int, weights: Floats | float = 1.0) -> 
 
 
 def cosine_basis(positions: Floats, size: int) -> Floats:
-    """(position, size): sqrt(2) cos(pi j x) / (2 pi j), for j from 1 and x in [0, 1].
+    """The matrix (position, size) of sqrt(2) cos(pi j x) / (2 pi j), for j from 1 and x in [0, 1].
 
-    The leading eigenvectors of the smoothing spline's covariance, each times its eigenvalue's root.
+    Its columns are the leading eigenvectors of the smoothing spline's covariance, each times the
+    root of its eigenvalue.
     """
     j = np.arange(1, size + 1)
     return np.cos(np.pi * np.outer(positions, j)) * (np.sqrt(2) / (2 * np.pi * j))

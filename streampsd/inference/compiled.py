@@ -1,44 +1,70 @@
-"""The decorator for kernels that call kernels of other modules."""
+"""The decorator for kernels that call kernels of other modules.
+
+This is the one place that touches Numba's private parts. It looks for each before using it, so a
+release that renames one costs speed or the cache, and nothing else.
+"""
 
 import hashlib
 import sys
+import warnings
 from collections.abc import Callable
-from functools import cache
+from functools import cache, reduce
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
 
 from numba import njit
 
-from streampsd.inference.whittle import VECTOR_MATH
-
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS: dict[str, Any] = {
-    "cache": True,
-    "fastmath": VECTOR_MATH,
-    "error_model": "numpy",
-    "nogil": True,
-    "_nrt": False,
-}
+VECTOR_MATH = {"reassoc", "contract", "nsz"}
+"""Sums may be reordered, so that loops vectorise. NaN and infinity keep their meaning."""
+_OPTIONS: dict[str, Any] = {"fastmath": VECTOR_MATH, "error_model": "numpy", "nogil": True}
 
 
 def kernel(function: Function) -> Function:
-    """Compiles a function that allocates no array, and caches the result on disk.
-
-    Counting references to arrays is off, since it would double the cost of short kernels.
-    """
-    compiled: Any = njit(**_OPTIONS)(function)
+    """Compiles a function that allocates no array, and caches the result on disk."""
+    options = _OPTIONS | _no_counting()
+    compiled: Any = njit(cache=True, **options)(function)
+    if compiled is function:  # NUMBA_DISABLE_JIT is set.
+        return function
     # Numba watches only the function's own file, so an upgrade could leave old callees in use.
-    # With NUMBA_DISABLE_JIT there is no cache.
-    if compiled is not function:
-        compiled._cache._cache_file._source_stamp = _source_digest(function.__module__)
+    index = _reach(compiled, "_cache", "_cache_file")
+    if not hasattr(index, "_source_stamp"):
+        _warn_of_no_cache()
+        return njit(**options)(function)
+    index._source_stamp = _source_digest(function.__module__)
     return compiled
 
 
 @cache
+def _no_counting() -> dict[str, Any]:
+    """The option that stops the counting of references to arrays, if this Numba has it.
+
+    The counting would double the cost of short kernels.
+    """
+    known = _reach(njit(lambda: None), "targetdescr", "options")
+    return {"_nrt": False} if hasattr(known, "_nrt") else {}
+
+
+def _reach(root: Any, *names: str) -> Any:
+    """Follows a chain of attributes, and gives None if one is missing."""
+    return reduce(lambda owner, name: getattr(owner, name, None), names, root)
+
+
+@cache
+def _warn_of_no_cache() -> None:
+    warnings.warn(
+        "streampsd cannot cache its compiled code with this version of Numba, so it compiles at "
+        "each start; install the version in its constraints.txt",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+
+
+@cache
 def _source_digest(name: str) -> bytes:
-    """Of a module, and of all that it imports from its own package."""
+    """A hash of a module's source, and of all that it imports from its own package."""
     module, package = sys.modules[name], name.partition(".")[0]
     origins = {
         value.__name__ if isinstance(value, ModuleType) else str(getattr(value, "__module__", ""))

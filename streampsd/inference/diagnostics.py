@@ -7,11 +7,12 @@ from numba import njit
 
 from streampsd.core.arrays import Floats
 
-_TILE = 8  # cells to a cache line
+_TILE = 8
+"""Cells are read this many at a time, which is one cache line."""
 
 
 def ess_and_rhat(draws: Floats) -> tuple[Floats, Floats]:
-    """For each cell of (draw, cell), from at least 8 draws.
+    """The ESS and the R-hat of each cell of `draws`, an array (draw, cell) of at least 8 draws.
 
     A cell that never moved, or is not finite, has an ESS of 0 and an infinite R-hat.
     """
@@ -30,7 +31,7 @@ def _by_cell(draws: Floats) -> tuple[Floats, Floats]:
         width = min(_TILE, cells - first)
         for draw in range(half):
             for j in range(width):
-                origin = draws[0, first + j]  # so that a stuck chain has a variance of exactly 0
+                origin = draws[0, first + j]  # A stuck chain then has a variance of exactly 0.
                 early[j, draw] = draws[draw, first + j] - origin
                 late[j, draw] = draws[count - half + draw, first + j] - origin
         for j in range(width):

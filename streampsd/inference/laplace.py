@@ -8,10 +8,10 @@ from streampsd.core.arrays import Floats, Ints
 from streampsd.inference import banded
 from streampsd.inference.bases import BANDS, SplineBasis
 from streampsd.inference.compiled import kernel
+from streampsd.inference.newton import LONGEST_STEP, MOST_HALVINGS, least_curvature
 from streampsd.inference.whittle import misfit
 
 _MOST_ITERATIONS = 200
-_LONGEST_STEP = 8.0
 
 
 @dataclass(frozen=True)
@@ -20,10 +20,11 @@ class BandedFit:
 
     mode: Floats
     factor: Floats
-    """The Hessian's Cholesky factor, as `banded.cholesky` leaves it."""
+    """This is the Hessian's Cholesky factor, as `banded.cholesky` leaves it."""
     log_integral: float
-    """The log evidence, but for the prior's constant: add log det Q / 2, or rank * log(scale) / 2
-    to compare scales of one singular penalty."""
+    """This is the log evidence without the prior's constant. Add log det Q / 2, or add rank *
+    log(scale) / 2 to compare scales of one singular penalty.
+    """
 
     def covariance(self) -> Floats:
         """The bands of the coefficients' covariance."""
@@ -32,7 +33,7 @@ class BandedFit:
         return inverse
 
     def variance(self, basis: SplineBasis) -> Floats:
-        """Of log S, at the positions of any basis on the same knots."""
+        """The variance of log S at the positions of `basis`, which has the fit's knots."""
         covariance = self.covariance()
         total = np.zeros(basis.first.size)
         for a in range(BANDS):
@@ -42,7 +43,7 @@ class BandedFit:
         return total
 
     def draw(self, rng: np.random.Generator, draws: int) -> Floats:
-        """(draw, coefficient)"""
+        """Draws coefficients from the Gaussian, as an array (draw, coefficient)."""
         noise = rng.standard_normal((draws, self.mode.size))
         for row in noise:
             banded.solve_upper(self.factor, row)
@@ -50,13 +51,17 @@ class BandedFit:
 
 
 def half_log_det(precision: Floats) -> float:
+    """Half of the log determinant of a banded matrix, which is left as it is."""
     return banded.cholesky(precision.copy())
 
 
 def fit_banded(
     basis: SplineBasis, power: Floats, count: Floats, precision: Floats, start: Floats | None = None
 ) -> BandedFit:
-    """`precision` may be singular where the data fix the rest. Any finite `start` will do."""
+    """Fits the spline to cells of this mean power and count, under the prior `precision`.
+
+    The precision may be singular where the data fix the rest. Any finite `start` will do.
+    """
     return fit_path(basis, power, count, precision[None], start)[0]
 
 
@@ -68,7 +73,7 @@ def fit_path(
     start: Floats | None = None,
     tolerance: float = 1e-6,
 ) -> list[BandedFit]:
-    """One fit for each of a stack of precisions, each starting from the one before.
+    """Makes one fit for each of a stack of precisions, each starting from the one before.
 
     Newton's method stops when it expects to gain under `tolerance` in the log posterior.
     """
@@ -85,7 +90,7 @@ def fit_path(
 
 
 def _log_fit(basis: SplineBasis, power: Floats, count: Floats, precision: Floats) -> Floats:
-    """Penalised least squares on log power: near the mode, whatever the dynamic range."""
+    """Fits log power by penalised least squares, which starts near the mode at any range."""
     weights = count * (power > 0)
     factor, c = precision.copy(), np.zeros(basis.size)
     targets = weights * np.log(np.where(weights > 0, power, 1.0))
@@ -109,7 +114,11 @@ def energy(
     slope: Floats,
     gradient: Floats,
 ) -> float:
-    """Minus the log posterior at c. Writes log S, the `slope` of `misfit`, and the gradient."""
+    """Returns minus the log posterior at c.
+
+    It writes log S into `curve`, the derivative of `misfit` into `slope`, and the derivative by c
+    into `gradient`.
+    """
     banded.expand(first, values, c, curve)
     total = misfit(curve, power, count, slope) + banded.quadratic(precision, c, gradient)
     banded.add_projection(first, values, slope, gradient)
@@ -129,12 +138,15 @@ def _newton(
     coefficients: Floats,
     tolerance: float,
 ) -> float:
+    """Moves c to the mode, leaves the Hessian's factor in `factor`, and returns `log_integral`.
+
+    `cells` and `coefficients` are scratch space.
+    """
     curve, slope = cells[0], cells[1]
     gradient, step, trial = coefficients[0], coefficients[1], coefficients[2]
     level = energy(first, values, power, count, precision, c, curve, slope, gradient)
     damping = log_det = 0.0
     for _ in range(_MOST_ITERATIONS):
-        # Far above the data the likelihood is flat; a floor on its curvature keeps steps sane.
         for i in range(count.size):
             slope[i] = max(count[i] - slope[i], damping * count[i])
         for j in range(c.size):
@@ -151,8 +163,8 @@ def _newton(
             longest = max(longest, abs(step[j]))
         if not gain > tolerance:
             break
-        length, reached = min(1.0, _LONGEST_STEP / longest), level
-        for _ in range(40):
+        length, reached = min(1.0, LONGEST_STEP / longest), level
+        for _ in range(MOST_HALVINGS):
             for j in range(c.size):
                 trial[j] = c[j] - length * step[j]
             reached = energy(first, values, power, count, precision, trial, curve, slope, gradient)
@@ -163,5 +175,5 @@ def _newton(
             break
         for j in range(c.size):
             c[j] = trial[j]
-        level, damping = reached, 0.2 if longest > 2 else 0.0
+        level, damping = reached, least_curvature(longest)
     return -level - log_det

@@ -10,7 +10,7 @@ from pydantic import Field
 from streampsd.core.arrays import Floats
 
 Arrays = dict[str, Floats]
-"""A chain's state or its tuning, as named arrays, so that it can be saved."""
+"""A chain's state and its tuning are kept as named arrays, so that they can be saved."""
 
 Target = Annotated[float, Field(ge=10, le=100_000)]
 Count = Annotated[int, Field(ge=1)]
@@ -25,15 +25,17 @@ class Ordinates:
     """
 
     position: Floats
-    """Of each cell, rising within [0, 1]."""
+    """This is where each cell lies. The positions rise within [0, 1]."""
     power: Floats
-    """The cell's mean periodogram, scaled to be of order one."""
+    """This is each cell's mean periodogram, scaled to be of order one."""
     count: Floats
-    """How many independent exponential ordinates the cell is worth. May be zero."""
+    """This is how many independent exponential ordinates each cell is worth. It may be zero."""
 
 
 @dataclass(frozen=True)
 class Sweeps:
+    """What a sampler drew in one call, and the share of its proposals that it accepted."""
+
     log_psd: Floats
     """(sweep, cell): the natural log of S after each sweep."""
     acceptance: float
@@ -43,10 +45,10 @@ class Sampler(Protocol):
     """One prior bound to one set of ordinates."""
 
     def start(self, rng: np.random.Generator) -> tuple[Arrays, Arrays]:
-        """A cold chain and its tuning."""
+        """Returns a cold chain and its tuning."""
 
     def prior(self, rng: np.random.Generator) -> Floats:
-        """(cell,): an independent draw of log S from the prior, to check `advance` against."""
+        """Draws log S in each cell from the prior. The tests check `advance` against it."""
 
     def advance(
         self,
@@ -74,40 +76,50 @@ class Engine(ABC):
     ess: Target = 400.0
     """Sampling stops once every cell has this effective sample size."""
     max_sweeps: Budget = 20_000
-    """The budget, burn-in included. Each hotter chain adds a third as many sweeps."""
+    """This is the budget, burn-in included. Each hotter chain adds a third as many sweeps."""
     burn_in: Count = 25
-    """The fewest sweeps that a warm chain discards. A cold one discards four times as many."""
+    """A warm chain discards at least this many sweeps, and a cold one four times as many."""
     temperatures: Annotated[int, Field(ge=1, le=64)] = 1
     swap_every: Count = 10
-    """Sweeps between proposals to swap temperatures."""
+    """So many sweeps pass between proposals to swap temperatures."""
     threads: Annotated[int, Field(ge=1, le=64)] = 1
-    """For tempered chains. The result does not depend on it."""
+    """Tempered chains run on this many threads. The result does not depend on it."""
 
     STREAM: ClassVar[dict[str, Any]] = {}
-    """The defaults that differ for a segment's ratio to its reference."""
+    """These defaults replace the ones above when the data are a segment's ratio to its reference.
+    """
     STATE_VERSION: ClassVar[int] = 1
-    """Raised when the arrays of a chain or its tuning change meaning, so saved ones are dropped."""
+    """Raise this when the arrays of a chain or its tuning change meaning, to drop saved ones."""
 
     @abstractmethod
-    def bind(self, data: Ordinates) -> Sampler: ...
+    def bind(self, data: Ordinates) -> Sampler:
+        """Returns the sampler of this prior's posterior on these data."""
 
 
 @dataclass(frozen=True)
 class Diagnostics:
+    """How well a chain mixed."""
+
     ess: float
-    """The least over the cells."""
+    """The least effective sample size of any cell."""
     rhat: float
-    """The greatest split R-hat over the cells."""
+    """The greatest split R-hat of any cell."""
     acceptance: float
+    """The share of the proposals that were accepted after burn-in."""
     swap_rates: tuple[float, ...]
+    """The share of swaps accepted between each two neighbouring temperatures."""
     sweeps: int
+    """The number of sweeps that were spent, burn-in included."""
     converged: bool
+    """Whether the ESS reached its target, with R-hat at most 1.1."""
 
 
 @dataclass(frozen=True)
 class Fit:
+    """The outcome of `sampling.sample`."""
+
     log_psd: Floats
-    """(draw, cell), after burn-in."""
+    """(draw, cell): the natural log of S, after burn-in."""
     diagnostics: Diagnostics
     warm: Arrays
-    """Chains, tuning and ladder for the next segment."""
+    """This holds the chains, their tuning and the ladder, from which the next segment starts."""

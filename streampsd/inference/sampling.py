@@ -13,10 +13,14 @@ from streampsd.inference.protocol import Arrays, Diagnostics, Engine, Fit, Ordin
 from streampsd.inference.tempering import Ladder, Tempered
 
 _MOST_RHAT = 1.1
+"""Above this the halves of a chain disagree. It is the customary limit."""
 _MOST_FIRST_SCORE = 4.0
+"""A first draw this many standard deviations from the late draws was still burning in."""
 _COLD_FACTOR = 4
+"""A cold chain burns in this many times as long as a warm one."""
 _BLOCK_VALUES = 2**20
 _KEPT_VALUES = 2**22
+"""These two bound the memory: the numbers in one call of a sampler, and in the kept draws."""
 
 
 def sample(
@@ -35,7 +39,7 @@ def sample(
     else:
         ladder = Ladder.cold(sampler, engine.temperatures, rng)
         burn_in = _COLD_FACTOR * engine.burn_in
-    with ThreadPoolExecutor(engine.threads) as pool:  # starts no thread until it is used
+    with ThreadPoolExecutor(engine.threads) as pool:  # It starts no thread until it is used.
         each = pool.map if engine.threads > 1 else map
         run = _Run(engine, Tempered(sampler, data, ladder, engine.swap_every, rng, each), cells)
         run.settle(burn_in)
@@ -50,13 +54,17 @@ def _stamp(engine: Engine, cells: int) -> Floats:
 
 
 def _fits(warm: Arrays, stamp: Floats) -> bool:
+    """Whether saved chains come from this model and hold no NaN."""
     if not np.array_equal(warm.get("stamp", ()), stamp):
         return False
     return not any(np.isnan(values).any() for values in warm.values())
 
 
 def _starts_far_out(draws: Floats) -> bool:
-    """R-hat misses a short transient, however large: it widens the first half as it shifts it."""
+    """Whether the first draw lies far from the late ones.
+
+    R-hat misses a short transient, however large: it widens the first half as it shifts it.
+    """
     late = draws[len(draws) // 2 :: len(draws) // 64 + 1]
     scores = (draws[0] - late.mean(axis=0)) / np.maximum(late.std(axis=0), 1e-9)
     return bool(np.mean(scores**2) > _MOST_FIRST_SCORE**2)
@@ -88,6 +96,7 @@ class _Run:
                 return
 
     def finish(self) -> None:
+        """Draws until the chain has converged or the budget is spent."""
         while not self._converged and self._spent < self._engine.max_sweeps:
             # Aim a little past the target, but do not trust a low ESS to extrapolate far.
             shortfall = 1.05 * self._engine.ess / max(self._ess, 1.0) - 1
@@ -116,7 +125,7 @@ class _Run:
         return [min(self._block, sweeps - done) for done in range(0, sweeps, self._block)]
 
     def _draw(self, sweeps: int) -> None:
-        """Keeps each sweep whose number since burn-in is a multiple of the stride."""
+        """Samples, and keeps each sweep whose number since burn-in is a multiple of the stride."""
         sweeps = min(sweeps, self._engine.max_sweeps - self._spent)
         while self._sampled + sweeps > self._most_draws * self._stride:
             self.draws, self._stride = self.draws[::2], 2 * self._stride

@@ -15,13 +15,16 @@ from streampsd.core.arrays import Floats
 from streampsd.inference.protocol import Arrays, Ordinates, Sampler, Sweeps
 from streampsd.inference.whittle import log_likelihood
 
-_HOT_SHARE = 1 / 3  # of the sweeps: for the same cost, rung 0 mixes better than with equal shares
+_HOT_SHARE = 1 / 3
+"""A hot rung takes this share of the sweeps. At equal cost, rung 0 then mixes better."""
 _SWAP_RATE = 0.45
 _GAIN = 0.1
+"""Burn-in moves each gap towards `_SWAP_RATE`, by this much in its log for each unit of error."""
 _FIRST_GAP = 0.5
 _GAP_RANGE = (0.02, 2.0)
+"""The gaps stay in this range, so that no two temperatures merge or lose touch."""
 
-Map = Callable[..., Iterator[Any]]
+Mapper = Callable[..., Iterator[Any]]
 
 
 @dataclass
@@ -31,7 +34,7 @@ class Ladder:
     chains: list[Arrays]
     tunings: list[Arrays]
     gaps: Floats
-    """log(beta[r] / beta[r + 1])."""
+    """This holds log(beta[r] / beta[r + 1]) for each rung r but the last."""
 
     @classmethod
     def cold(cls, sampler: Sampler, rungs: int, rng: np.random.Generator) -> "Ladder":
@@ -40,7 +43,7 @@ class Ladder:
 
     @classmethod
     def unpack(cls, arrays: Arrays) -> "Ladder":
-        """Copies, so that `arrays` stays as it is."""
+        """Undoes `pack`. It copies, so that `arrays` stays as it is."""
 
         def group(prefix: str) -> Arrays:
             return {
@@ -75,7 +78,7 @@ class Tempered:
         ladder: Ladder,
         swap_every: int,
         rng: np.random.Generator,
-        each: Map = map,
+        each: Mapper = map,
     ) -> None:
         self._sampler, self._data, self._ladder = sampler, data, ladder
         self._swap_every, self._rng, self._each = swap_every, rng, each
@@ -87,11 +90,11 @@ class Tempered:
 
     @property
     def swap_rates(self) -> tuple[float, ...]:
-        """Between neighbours, since the ladder last adapted."""
+        """The share of swaps accepted between neighbours, since the ladder last adapted."""
         return tuple((self._swaps / np.maximum(self._proposals, 1)).tolist())
 
     def advance(self, sweeps: int, adapt: bool) -> Sweeps:
-        """The sweeps of rung 0. The tunings and the temperatures change only if `adapt`."""
+        """Returns the sweeps of rung 0. The tunings and the temperatures change only if `adapt`."""
         ladder = self._ladder
         if len(ladder.chains) == 1:
             return self._sampler.advance(
@@ -101,8 +104,8 @@ class Tempered:
             self._round(min(self._swap_every, sweeps - done), adapt)
             for done in range(0, sweeps, self._swap_every)
         ]
-        accepted = sum(part.acceptance * len(part.log_psd) for part in rounds)
-        return Sweeps(np.concatenate([part.log_psd for part in rounds]), accepted / sweeps)
+        accepted = sum(run.acceptance * len(run.log_psd) for run in rounds)
+        return Sweeps(np.concatenate([run.log_psd for run in rounds]), accepted / sweeps)
 
     def _round(self, sweeps: int, adapt: bool) -> Sweeps:
         ladder, betas = self._ladder, self._ladder.betas
@@ -115,7 +118,7 @@ class Tempered:
             )
 
         moved = list(self._each(move, range(len(betas))))
-        fits = log_likelihood(np.array([part.log_psd[-1] for part in moved]), self._data).tolist()
+        fits = log_likelihood(np.array([run.log_psd[-1] for run in moved]), self._data).tolist()
         for pair in range(self._rounds % 2, len(betas) - 1, 2):
             log_ratio = (betas[pair] - betas[pair + 1]) * (fits[pair + 1] - fits[pair])
             self._swap(pair, 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0)), adapt)

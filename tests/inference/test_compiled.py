@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 CALLEE = """
 from streampsd.inference.compiled import kernel
 @kernel
@@ -15,16 +17,50 @@ from toy import callee
 def outer():
     return callee.inner()
 """
+# Numba is loaded as a release would be that had renamed one of its private names throughout.
+RENAME = """
+import re
+from importlib.machinery import SourceFileLoader
+usual = SourceFileLoader.get_code
+def get_code(self, name):
+    if name.startswith("numba.") and {0!r} in (source := self.get_source(name)):
+        renamed, count = re.subn(r"\\b{0}\\b", "_renamed", source)
+        if count:
+            return compile(renamed, self.path, "exec")
+    return usual(self, name)
+SourceFileLoader.get_code = get_code
+"""
+REPORT = """
+from toy.caller import outer
+print(outer(), len(outer.stats.cache_hits), "_nrt" in outer.targetoptions)
+"""
 
 
-def test_the_cache_is_used_until_a_callee_in_another_module_changes(tmp_path):
+@pytest.fixture
+def run(tmp_path):
+    """Gives the caller's value, its cache hits, whether counting is off, and whether it warned."""
     (tmp_path / "toy").mkdir()
     (tmp_path / "toy" / "caller.py").write_text(CALLER)
+    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path])}
 
-    def value_and_hits(constant):
+    def run(constant, renamed=None):
         (tmp_path / "toy" / "callee.py").write_text(CALLEE.format(constant))
-        code = "from toy.caller import outer; print(outer(), len(outer.stats.cache_hits))"
-        env = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path])}
-        return subprocess.check_output([sys.executable, "-c", code], env=env, text=True).split()
+        code = (RENAME.format(renamed) if renamed else "") + REPORT
+        done = subprocess.run([sys.executable, "-c", code], env=env, text=True, capture_output=True)
+        assert done.returncode == 0, done.stderr
+        return f"{done.stdout.strip()} {done.stderr.count('cannot cache its compiled code')}"
 
-    assert [value_and_hits(each) for each in (1, 1, 22)] == [["1", "0"], ["1", "1"], ["22", "0"]]
+    return run
+
+
+def test_the_cache_is_used_until_a_callee_in_another_module_changes(run):
+    assert [run(each) for each in (1, 1, 22)] == ["1 0 True 0", "1 1 True 0", "22 0 True 0"]
+
+
+def test_a_numba_without_the_option_to_stop_counting_still_compiles(run):
+    assert run(1, renamed="_nrt") == "1 0 False 0"
+
+
+@pytest.mark.parametrize("name", ["_cache", "_source_stamp"])
+def test_a_numba_with_another_cache_costs_the_cache_and_never_runs_an_old_callee(run, name):
+    assert [run(each, renamed=name) for each in (1, 22)] == ["1 0 True 1", "22 0 True 1"]

@@ -7,21 +7,23 @@ from scipy.linalg import lapack
 
 from streampsd.core.arrays import Floats
 from streampsd.engines.gaussian.transport import TransportSampler, proposal_chances
+from streampsd.inference.newton import LONGEST_STEP, MOST_HALVINGS, least_curvature
 from streampsd.inference.protocol import Ordinates
 from streampsd.inference.whittle import misfit
 
 _MOST_ITERATIONS = 100
-_LONGEST_STEP = 8.0
 _PILOT_ROUNDS = 4
 
 
 @dataclass(frozen=True)
 class DenseFit:
+    """The Gaussian at the mode of the coefficients' posterior."""
+
     mode: Floats
     hessian: Floats
-    """Of minus the log posterior."""
+    """This is the Hessian of minus the log posterior."""
     factor: Floats
-    """The Hessian's lower Cholesky factor."""
+    """This is the Hessian's lower Cholesky factor."""
     log_evidence: float
 
 
@@ -45,7 +47,6 @@ def fit_dense(
         start = lapack.dpotrs(_cholesky(normal), weighted @ _log_power(power), lower=1)[0]
     b, level, damping = start, energy(start), 0.0
     for _ in range(_MOST_ITERATIONS):
-        # Far above the data the likelihood is flat; a floor on its curvature keeps steps sane.
         scaled = design * np.sqrt(np.maximum(count - slope, damping * count))[:, None]
         hessian = scaled.T @ scaled + np.diag(1 / variances)
         gradient, factor = slope @ design + b / variances, _cholesky(hessian)
@@ -53,20 +54,20 @@ def fit_dense(
         if not step @ gradient / 2 > tolerance:
             break
         longest = np.abs(design @ step).max()
-        step *= _LONGEST_STEP / max(longest, _LONGEST_STEP)
-        for _ in range(40):
+        step *= LONGEST_STEP / max(longest, LONGEST_STEP)
+        for _ in range(MOST_HALVINGS):
             if (reached := energy(b - step)) < level:
                 break
             step /= 2
         else:
             break
-        b, level, damping = b - step, reached, 0.2 * (longest > 2)
+        b, level, damping = b - step, reached, least_curvature(longest)
     log_det = np.log(factor.diagonal()).sum() + np.log(variances).sum() / 2
     return DenseFit(b, hessian, factor, float(-level - log_det))
 
 
 def _cholesky(matrix: Floats) -> Floats:
-    """Adds to the diagonal where rounding has cost the matrix its rank."""
+    """Factors the matrix, after adding to its diagonal if rounding has cost it its rank."""
     factor, failed = lapack.dpotrf(matrix, lower=1)
     if failed:
         return np.asarray(np.linalg.cholesky(matrix + np.diag(1e-10 * matrix.diagonal())), float)
@@ -87,23 +88,24 @@ class DensePrior:
     """
 
     curves: Floats
-    """(coordinate, cell)"""
+    """(coordinate, cell): the log S that one unit of each coordinate makes."""
     axes: Floats
-    """(shape, axis, coordinate)"""
+    """(shape, axis, coordinate): a *shape* is one of the covariances."""
     roots: Floats
     """(shape, axis): the prior's standard deviations at amplitude 1."""
     amplitudes: Floats
     log_chances: Floats
-    """Of each amplitude. Shapes are equally likely."""
+    """These are the log prior probabilities of the amplitudes. Shapes are equally likely."""
 
     def gains(self, shape: int, amplitude: Floats | float) -> Floats:
-        """(..., axis): the prior's standard deviations."""
+        """The prior's standard deviations along a shape's axes, as an array (..., axis)."""
         gains = np.multiply.outer(amplitude, self.roots[shape])
         gains[..., 0] = self.roots[shape, 0]
         return gains
 
-    def rung(self, rung: int) -> tuple[int, Floats]:
-        shape, amplitude = divmod(rung, self.amplitudes.size)
+    def at(self, point: int) -> tuple[int, Floats]:
+        """The shape and the gains at one point of the grid of shapes and amplitudes."""
+        shape, amplitude = divmod(point, self.amplitudes.size)
         return shape, self.gains(shape, self.amplitudes[amplitude])
 
 
@@ -115,7 +117,10 @@ def dense_prior(
     amplitudes: Floats,
     log_chances: Floats,
 ) -> DensePrior:
-    """`covariances` is (shape, column, column), of the coefficients of `design`, (cell, column)."""
+    """Puts a prior on the coefficients of `design` into the coordinates of `DensePrior`.
+
+    `design` is (cell, column), and `covariances` is (shape, column, column).
+    """
     weights = count + 1e-3 * count.mean() + 1e-6
     centred = design - weights @ design / weights.sum()
     information, vectors = np.linalg.eigh((centred.T * weights) @ centred)
@@ -150,22 +155,24 @@ class DenseMap:
         arrays = (prior.curves, prior.axes, prior.roots, prior.amplitudes, self._targets)
         self.model = None, (*arrays, float(beta), data.power, beta * data.count, offsets)
 
-    def to_z(self, rung: int, coefficients: Floats) -> Floats:
-        axes, mean, sd = self._gaussian(rung)
+    def to_z(self, point: int, coefficients: Floats) -> Floats:
+        axes, mean, sd = self._gaussian(point)
         return ((axes @ coefficients - mean) / sd) @ axes
 
-    def from_z(self, rung: int, z: Floats) -> Floats:
-        axes, mean, sd = self._gaussian(rung)
+    def from_z(self, point: int, z: Floats) -> Floats:
+        axes, mean, sd = self._gaussian(point)
         return (mean + sd * (axes @ z)) @ axes
 
-    def _gaussian(self, rung: int) -> tuple[Floats, Floats, Floats]:
-        shape, gains = self._prior.rung(rung)
+    def _gaussian(self, point: int) -> tuple[Floats, Floats, Floats]:
+        shape, gains = self._prior.at(point)
         variances = 1 / (1 + self._beta * gains**2)
         mean = variances * self._beta * gains * self._targets[shape]
         return self._prior.axes[shape], mean, np.sqrt(variances)
 
 
 class DenseSampler(TransportSampler):
+    """The sampler of every engine whose prior is a `DensePrior`."""
+
     def __init__(self, prior: DensePrior, data: Ordinates) -> None:
         super().__init__(data.power.size, len(prior.curves))
         self._prior, self._data = prior, data
@@ -182,20 +189,20 @@ class DenseSampler(TransportSampler):
         return (gains * rng.standard_normal(gains.size)) @ prior.axes[shape] @ prior.curves
 
     def _pilot(self) -> Floats:
-        """Expands the likelihood about the mode of the most probable rung, found by turns."""
+        """Expands the likelihood about the mode of the most probable point, found by turns."""
         prior, power, count = self._prior, self._data.power, self._data.count
         target = prior.curves @ (count * _log_power(power))
         slope, last = np.empty(power.size), None
         for _ in range(_PILOT_ROUNDS):
             guess = DenseMap(prior, self._data, target, 1.0)
-            rung = int(guess.chances.argmax())
-            if last is not None and guess.chances[last] > guess.chances[rung] / 2:
+            point = int(guess.chances.argmax())
+            if last is not None and guess.chances[last] > guess.chances[point] / 2:
                 break
-            shape, gains = prior.rung(rung)
+            shape, gains = prior.at(point)
             kept = gains > min(1e-3, gains[0] / 2)
             axes = prior.axes[shape, kept]
             design = (axes @ prior.curves).T
             y = fit_dense(design, power, count, gains[kept] ** 2, tolerance=0.01).mode @ axes
             misfit(y @ prior.curves, power, count, slope)
-            target, last = y - prior.curves @ slope, rung
+            target, last = y - prior.curves @ slope, point
         return target

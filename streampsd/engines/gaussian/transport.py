@@ -1,8 +1,8 @@
 """Exact MCMC for log S under a Gaussian prior whose hyperparameters lie on a grid.
 
-For each *rung* of the grid, a Gaussian approximation of the posterior maps the coefficients to z,
-which is nearly standard normal whatever the rung. The chain moves in (rung, z): it proposes a new
-rung at fixed z, then a quarter turn of split Hamiltonian motion in z (Shahbaba et al. 2014).
+For each *point* of the grid, a Gaussian approximation of the posterior maps the coefficients to z,
+which is nearly standard normal whatever the point. The chain moves in (point, z): it proposes a new
+point at fixed z, then a quarter turn of split Hamiltonian motion in z (Shahbaba et al. 2014).
 Metropolis-Hastings corrects every move, so a poor approximation costs time and not accuracy.
 """
 
@@ -15,51 +15,61 @@ import numpy as np
 from streampsd.core.arrays import Floats, Ints
 from streampsd.inference import banded
 from streampsd.inference.compiled import kernel
+from streampsd.inference.hamiltonian import begin_step, end_step, tuned_steps
 from streampsd.inference.laplace import energy
 from streampsd.inference.protocol import Arrays, Sweeps
+from streampsd.inference.vectors import add_scaled, combine, copy, multiply, square
 from streampsd.inference.whittle import misfit
 
 _JUMP_EVERY = 32
 _JUMP_DEGREES = 8.0
+"""One sweep in `_JUMP_EVERY` proposes a fresh state from a Student's t with these degrees."""
+_ACCEPTANCE = 0.75
 _MOST_STEPS = 32
+"""Burn-in tunes the number of steps in a path towards `_ACCEPTANCE`, up to this many."""
 _KEPT_MAPS = 64
+"""Burn-in tries ever new temperatures, so their maps are dropped beyond this many."""
+_POINT = "rung"
+"""Saved chains hold their point of the grid under this key, so it cannot change."""
 
 
 class Map(Protocol):
-    """The approximations at one temperature."""
+    """The Gaussian approximations at one temperature, one for each point of the grid."""
 
     chances: Floats
-    """Of proposing each rung."""
+    """These are the probabilities of proposing each point."""
     model: tuple[Any, Any]
-    """The arrays of `_banded_excess` and of `_dense_excess`. One of the two is None."""
+    """This holds the arrays of `_banded_excess` and of `_dense_excess`, and one is None."""
 
-    def to_z(self, rung: int, coefficients: Floats) -> Floats: ...
+    def to_z(self, point: int, coefficients: Floats) -> Floats: ...
 
-    def from_z(self, rung: int, z: Floats) -> Floats: ...
+    def from_z(self, point: int, z: Floats) -> Floats: ...
 
 
 def proposal_chances(log_evidence: Floats) -> Floats:
-    """Flatter than the approximate posterior of the rungs, so that its errors trap no chain."""
+    """Flattens the approximate posterior of the points, so that its errors trap no chain."""
     chances = np.exp(0.8 * (log_evidence - log_evidence.max()))
     chances = chances / chances.sum() + 0.01 / chances.size
     return chances / chances.sum()
 
 
 class TransportSampler(ABC):
+    """A `Sampler` that leaves only the approximations and the prior's draws to its subclass."""
+
     def __init__(self, cells: int, size: int) -> None:
         self._cells, self._size = cells, size
         self._maps: dict[float, Map] = {}
 
     @abstractmethod
-    def approximate(self, beta: float) -> Map: ...
+    def approximate(self, beta: float) -> Map:
+        """Makes the approximations of prior * likelihood**beta."""
 
     def start(self, rng: np.random.Generator) -> tuple[Arrays, Arrays]:
         transport = self._map(1.0)
-        rung = int(transport.chances.argmax())
-        coefficients = transport.from_z(rung, rng.standard_normal(self._size))
-        return {"coefficients": coefficients, "rung": np.array([float(rung)])}, {
-            "steps": np.ones(1)
-        }
+        point = int(transport.chances.argmax())
+        coefficients = transport.from_z(point, rng.standard_normal(self._size))
+        chain = {"coefficients": coefficients, _POINT: np.array([float(point)])}
+        return chain, {"steps": np.ones(1)}
 
     def advance(
         self,
@@ -73,8 +83,8 @@ class TransportSampler(ABC):
         if not adapt or sweeps <= 32:
             moved = self._move(chain, round(tuning["steps"][0]), self._map(beta), sweeps, rng)
             if adapt:
-                change = math.exp(min(sweeps / 8, 2) * (0.75 - moved.acceptance))
-                tuning["steps"][0] = min(max(tuning["steps"][0] * change, 1), _MOST_STEPS)
+                steps, shortfall = tuning["steps"], _ACCEPTANCE - moved.acceptance
+                steps[0] = tuned_steps(steps[0], _MOST_STEPS, shortfall, sweeps)
             return moved
         counts = (sweeps // 2, sweeps - sweeps // 2)
         halves = [self.advance(chain, tuning, beta, count, rng, adapt) for count in counts]
@@ -91,18 +101,18 @@ class TransportSampler(ABC):
     def _move(
         self, chain: Arrays, steps: int, transport: Map, sweeps: int, rng: np.random.Generator
     ) -> Sweeps:
-        rung = int(chain["rung"][0])
+        point = int(chain[_POINT][0])
         work = np.zeros((4, self._size))
-        work[0] = transport.to_z(rung, chain["coefficients"])
+        work[0] = transport.to_z(point, chain["coefficients"])
         log_psd = np.empty((sweeps, self._cells))
         # A long call starts with a jump, in case the chain comes from very different data.
         jumps = np.zeros(sweeps)
         first = int(rng.integers(_JUMP_EVERY)) if sweeps < 8 else 0
         squares = rng.chisquare(_JUMP_DEGREES, jumps[first::_JUMP_EVERY].size)
         jumps[first::_JUMP_EVERY] = np.sqrt(_JUMP_DEGREES / squares)
-        rung, accepted = _sweeps(
+        point, accepted = _sweeps(
             *transport.model,
-            rung,
+            point,
             steps,
             np.searchsorted(np.cumsum(transport.chances[:-1]), rng.random(sweeps)),
             jumps,
@@ -112,8 +122,8 @@ class TransportSampler(ABC):
             (np.empty(self._cells), np.empty(self._cells), np.empty((3, self._size))),
             log_psd,
         )
-        chain["coefficients"][:] = transport.from_z(rung, work[0])
-        chain["rung"][0] = rung
+        chain["coefficients"][:] = transport.from_z(point, work[0])
+        chain[_POINT][0] = point
         return Sweeps(log_psd, accepted / max(sweeps, 1))
 
 
@@ -121,9 +131,9 @@ class TransportSampler(ABC):
 def _sweeps(
     sparse: Any,
     dense: Any,
-    rung: int,
+    point: int,
     steps: int,
-    rungs: Ints,
+    points: Ints,
     jumps: Floats,
     normals: Floats,
     uniforms: Floats,
@@ -131,149 +141,106 @@ def _sweeps(
     scratch: Any,
     log_psd: Floats,
 ) -> tuple[int, int]:
-    """Starts from z in work[0] and leaves it there. Returns the rung, and the turns accepted.
+    """Starts from z in work[0] and leaves it there. Returns the point, and the turns accepted.
 
-    Where `jumps` is positive, the sweep proposes a fresh rung and z instead, with Student's tails,
+    Where `jumps` is positive, the sweep proposes a fresh point and z instead, with Student's tails,
     which frees a chain that other data left far away.
     """
-    z, force, new_z, new_force = work[0], work[1], work[2], work[3]
+    z, gradient, new_z, new_gradient = work[0], work[1], work[2], work[3]
     curve, accepted = scratch[0], 0
-    excess = _excess(sparse, dense, rung, z, force, scratch)
+    excess = _excess(sparse, dense, point, z, gradient, scratch)
     for sweep in range(log_psd.shape[0]):
-        _copy(log_psd[sweep - 1] if sweep else curve, log_psd[sweep])
+        copy(log_psd[sweep - 1] if sweep else curve, log_psd[sweep])
         for turn in range(2):
-            new_rung, log_ratio = rung if turn else rungs[sweep], 0.0
-            _copy(z, new_z)
+            new_point, log_ratio = point if turn else points[sweep], 0.0
+            copy(z, new_z)
             if jumps[sweep] > 0:
                 if turn:
                     break
                 for j in range(z.size):
                     new_z[j] = jumps[sweep] * normals[sweep, j]
                 log_ratio = _log_normal_over_student(new_z) - _log_normal_over_student(z)
-            elif not turn and new_rung == rung:
+            elif not turn and new_point == point:
                 continue
             if turn:
-                # One path in eight is short, for places where the force is steep.
+                # One path in eight is short, for places where the gradient is steep.
                 chance = uniforms[sweep, 2]
                 angle = (1.35 + 0.5 * chance if chance > 0.125 else 8 * chance) / steps
                 p, new_excess = normals[sweep], excess
-                _copy(force, new_force)
-                log_ratio = (_square(p) + _square(z)) / 2
+                copy(gradient, new_gradient)
+                log_ratio = (square(p) + square(z)) / 2
                 for _ in range(steps):
-                    _kick(p, new_force, angle / 2)
-                    _rotate(new_z, p, angle)
-                    new_excess = _excess(sparse, dense, rung, new_z, new_force, scratch)
-                    _kick(p, new_force, angle / 2)
-                log_ratio -= (_square(p) + _square(new_z)) / 2
+                    begin_step(new_z, p, new_gradient, angle)
+                    new_excess = _excess(sparse, dense, point, new_z, new_gradient, scratch)
+                    end_step(p, new_gradient, angle)
+                log_ratio -= (square(p) + square(new_z)) / 2
             else:
-                new_excess = _excess(sparse, dense, new_rung, new_z, new_force, scratch)
+                new_excess = _excess(sparse, dense, new_point, new_z, new_gradient, scratch)
             if math.log(uniforms[sweep, turn]) < log_ratio + excess - new_excess:
-                rung, excess, accepted = new_rung, new_excess, accepted + turn
-                z, new_z, force, new_force = new_z, z, new_force, force
-                _copy(curve, log_psd[sweep])
-    _copy(z, work[0])
-    return rung, accepted
+                point, excess, accepted = new_point, new_excess, accepted + turn
+                z, new_z, gradient, new_gradient = new_z, z, new_gradient, gradient
+                copy(curve, log_psd[sweep])
+    copy(z, work[0])
+    return point, accepted
 
 
 @kernel
-def _excess(sparse: Any, dense: Any, rung: int, z: Floats, force: Floats, scratch: Any) -> float:
-    """Minus the log ratio of the posterior to the proposal, with its gradient by z in `force`.
+def _excess(
+    sparse: Any, dense: Any, point: int, z: Floats, gradient: Floats, scratch: Any
+) -> float:
+    """Returns minus the log ratio of the posterior to the proposal, and writes its `gradient` by z.
 
-    Leaves log S in scratch[0]. The branch of the absent model is not compiled.
+    It leaves log S in scratch[0]. The branch of the absent model is not compiled.
     """
     total = 0.0
     if sparse is not None:
-        total = _banded_excess(sparse, rung, z, force, scratch)
+        total = _banded_excess(sparse, point, z, gradient, scratch)
     if dense is not None:
-        total = _dense_excess(dense, rung, z, force, scratch)
-    _kick(force, z, 1.0)
-    return total - _square(z) / 2
+        total = _dense_excess(dense, point, z, gradient, scratch)
+    add_scaled(gradient, -1.0, z)
+    return total - square(z) / 2
 
 
 @kernel
-def _banded_excess(model: Any, rung: int, z: Floats, force: Floats, scratch: Any) -> float:
+def _banded_excess(model: Any, point: int, z: Floats, gradient: Floats, scratch: Any) -> float:
+    """The part of `_excess` that depends on the model, for a spline with a banded prior."""
     first, values, power, count, precisions, modes, factors, offsets = model
     curve, slope, c = scratch[0], scratch[1], scratch[2][0]
-    _copy(z, c)
-    banded.solve_upper(factors[rung], c)
-    _kick(c, modes[rung], -1.0)
-    total = energy(first, values, power, count, precisions[rung], c, curve, slope, force)
-    banded.solve_lower(factors[rung], force)
-    return total - offsets[rung]
+    copy(z, c)
+    banded.solve_upper(factors[point], c)
+    add_scaled(c, 1.0, modes[point])
+    total = energy(first, values, power, count, precisions[point], c, curve, slope, gradient)
+    banded.solve_lower(factors[point], gradient)
+    return total - offsets[point]
 
 
 @kernel
-def _dense_excess(model: Any, rung: int, z: Floats, force: Floats, scratch: Any) -> float:
-    """See `dense.DenseMap`, which does the same in NumPy."""
+def _dense_excess(model: Any, point: int, z: Floats, gradient: Floats, scratch: Any) -> float:
+    """The same for a dense prior. `dense.DenseMap` maps z to the coefficients in NumPy."""
     curves, axes, roots, amplitudes, targets, beta, power, count, offsets = model
     curve, slope, rows = scratch
     white, gained, y = rows[0], rows[1], rows[2]
-    shape, amplitude = rung // amplitudes.size, amplitudes[rung % amplitudes.size]
-    _dots(axes[shape], z, white)
+    shape, amplitude = point // amplitudes.size, amplitudes[point % amplitudes.size]
+    multiply(axes[shape], z, white)
     for k in range(z.size):
         gain = roots[shape, k] * (amplitude if k else 1.0)
         sd = 1 / math.sqrt(1 + beta * gain * gain)
         white[k] = sd * (white[k] + sd * beta * gain * targets[shape, k])
         gained[k] = gain * white[k]
-    _combine(axes[shape], gained, y)
-    _combine(curves, y, curve)
-    total = misfit(curve, power, count, slope) + _square(white) / 2
-    _dots(curves, slope, y)
-    _dots(axes[shape], y, gained)
+    combine(axes[shape], gained, y)
+    combine(curves, y, curve)
+    total = misfit(curve, power, count, slope) + square(white) / 2
+    multiply(curves, slope, y)
+    multiply(axes[shape], y, gained)
     for k in range(z.size):
         gain = roots[shape, k] * (amplitude if k else 1.0)
         gained[k] = (gain * gained[k] + white[k]) / math.sqrt(1 + beta * gain * gain)
-    _combine(axes[shape], gained, force)
-    return total - offsets[rung]
-
-
-@kernel
-def _dots(rows: Floats, x: Floats, out: Floats) -> None:
-    for k in range(out.size):
-        total = 0.0
-        for i in range(x.size):
-            total += rows[k, i] * x[i]
-        out[k] = total
-
-
-@kernel
-def _combine(rows: Floats, weights: Floats, out: Floats) -> None:
-    for i in range(out.size):
-        out[i] = 0.0
-    for k in range(weights.size):
-        weight = weights[k]
-        for i in range(out.size):
-            out[i] += weight * rows[k, i]
-
-
-@kernel
-def _copy(source: Floats, target: Floats) -> None:
-    for i in range(source.size):
-        target[i] = source[i]
-
-
-@kernel
-def _kick(p: Floats, force: Floats, time: float) -> None:
-    for j in range(p.size):
-        p[j] -= time * force[j]
-
-
-@kernel
-def _rotate(z: Floats, p: Floats, angle: float) -> None:
-    cos, sin = math.cos(angle), math.sin(angle)
-    for j in range(z.size):
-        z[j], p[j] = cos * z[j] + sin * p[j], cos * p[j] - sin * z[j]
-
-
-@kernel
-def _square(z: Floats) -> float:
-    total = 0.0
-    for j in range(z.size):
-        total += z[j] * z[j]
-    return total
+    combine(axes[shape], gained, gradient)
+    return total - offsets[point]
 
 
 @kernel
 def _log_normal_over_student(z: Floats) -> float:
-    square = _square(z)
-    return (_JUMP_DEGREES + z.size) / 2 * math.log1p(square / _JUMP_DEGREES) - square / 2
+    """The log of the ratio of the two densities at z, up to a constant."""
+    radius2 = square(z)
+    return (_JUMP_DEGREES + z.size) / 2 * math.log1p(radius2 / _JUMP_DEGREES) - radius2 / 2

@@ -2,42 +2,39 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
-from numba import njit, types
-from numba.extending import intrinsic
 from pydantic import Field
 
 from streampsd.core.arrays import Floats
 from streampsd.inference.compiled import kernel
 from streampsd.inference.protocol import Engine, Ordinates
+from streampsd.inference.vector_math import vector_log
 
 Positive = Annotated[float, Field(gt=0, le=1e6)]
 FLOOR = 1e-40
-"""Added to S, so that its log is finite where no density has weight."""
+"""This is added to S, so that its log is finite where no density has weight."""
 MOST_TAU = 1e30
 """The vague prior of the papers is cut off here, short of overflow."""
 LANES = 16
 """Cells are padded to a multiple of this, so that vector loops have no scalar remainder."""
 
-_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-_LN2 = math.log(2)
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(11))
-
 
 @dataclass(frozen=True, kw_only=True)
 class Mixture(Engine):
+    """The options that every mixture prior has."""
+
     tau_shape: Positive = 0.001
     tau_scale: Positive = 0.001
-    """tau, the integral of S over [0, 1], is inverse gamma."""
+    """tau, the integral of S over [0, 1], is inverse Gamma with this shape and scale."""
 
     def draw_tau(self, rng: np.random.Generator) -> float:
         return self.tau_scale / max(rng.gamma(self.tau_shape), self.tau_scale / MOST_TAU)
 
 
 def padded_cells(data: Ordinates) -> Floats:
-    """Rows of position, power and count. The padding has a count of zero.
+    """Stacks position, power and count as rows, and pads them with cells that have no count.
 
     A cell at 0 or 1 is moved halfway to its neighbour. At the very end it would sit on the peak of
     densities of no width, which the priors produce freely.
@@ -60,71 +57,27 @@ def local_power(data: Ordinates, centres: Floats, width: float) -> Floats:
     return np.maximum(weights @ data.power / weights.sum(axis=1), 1e-30)
 
 
-def _bitcast(_: Any, value: Any) -> Any:
-    """The bits of a float as an integer, or the reverse."""
-    other = types.int64 if value == types.float64 else types.float64
-
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], context.get_value_type(other))
-
-    return other(value), generate
-
-
-_reinterpret: Any = intrinsic(_bitcast)
-
-
-@njit(inline="always")
-def _log(x: float) -> float:
-    """Of a positive normal number, good to 1e-13. Unlike libm's, it vectorises."""
-    bits = _reinterpret(x)
-    exponent = (bits - _ROOT_HALF_BITS) >> 52
-    mantissa = _reinterpret(bits - (exponent << 52))
-    z = (mantissa - 1) / (mantissa + 1)
-    s = z * z
-    tail = 2 / 9 + s * (2 / 11 + s * (2 / 13 + s * (2 / 15)))
-    return np.int32(exponent) * _LN2 + z * (2 + s * (2 / 3 + s * (2 / 5 + s * (2 / 7 + s * tail))))
-
-
-@njit(inline="always")
-def vector_exp(x: float) -> float:
-    """For x below 700, good to 1e-12. It stops at exp(-400), well short of slow subnormals."""
-    x = max(x, -400.0)
-    exponent = np.floor(x * (1 / _LN2) + 0.5)
-    r = x - exponent * _LN2
-    t = _TAYLOR
-    high = t[5] + r * (t[6] + r * (t[7] + r * (t[8] + r * (t[9] + r * t[10]))))
-    series = 1 + r * (1 + r * (t[2] + r * (t[3] + r * (t[4] + r * high))))
-    return series * _reinterpret((np.int64(np.int32(exponent)) + 1023) << 52)
-
-
 @kernel
 def write_logs(curve: Floats, logs: Floats) -> None:
     for i in range(logs.size):
-        logs[i] = _log(curve[i])
+        logs[i] = vector_log(curve[i])
 
 
 @kernel
 def likelihood_gain(old: Floats, new: Floats, power: Floats, count: Floats) -> float:
     """Whittle's log likelihood of the curve `new`, less that of `old`. Both are on a linear scale.
 
-    NaN if either is infinite.
+    The result is NaN if either curve is infinite.
     """
     total = 0.0
     for i in range(old.size):
         inverse = 1 / (old[i] * new[i])
         change = power[i] * (new[i] - old[i]) * inverse
-        total += count[i] * (change + _log(old[i] * old[i] * inverse))
+        total += count[i] * (change + vector_log(old[i] * old[i] * inverse))
     return total
 
 
 @kernel
 def log_tau_prior(tau: float, shape: float, scale: float) -> float:
-    """With respect to log tau."""
+    """The log of tau's prior density with respect to log tau, up to a constant."""
     return -shape * math.log(tau) - scale / tau if 0 < tau < MOST_TAU else -math.inf
-
-
-@kernel
-def copy(source: Floats, target: Floats, start: int, stop: int) -> None:
-    source, target = source[start:stop], target[start:stop]
-    for i in range(source.size):
-        target[i] = source[i]

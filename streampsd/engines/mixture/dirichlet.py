@@ -1,8 +1,8 @@
 """The Dirichlet-process prior on the weights of k densities, and moves that explore it.
 
-A Dirichlet process of concentration M and uniform base gives k equal cells of [0, 1] masses that
-are Dirichlet(M / k, ..., M / k). The B-spline prior samples those masses, with no sticks. As M / k
-is small, a weight is either "on", and held by the data, or "off", tens of e-folds lower: the
+A Dirichlet process of concentration M and uniform base gives k equal intervals of [0, 1] masses
+that are Dirichlet(M / k, ..., M / k). The B-spline prior samples those masses, with no sticks. As
+M / k is small, a weight is either "on", and held by the data, or "off", tens of e-folds lower: the
 moves must serve both. A *height* is a mass over its basis function's area, and densities are with
 respect to the logs of the heights.
 """
@@ -24,12 +24,16 @@ from streampsd.inference.protocol import Count, Target
 Concentration = Annotated[float, Field(ge=0.5, le=100)]
 
 _LEAST_SHARE = 1e-100
+"""No weight may be smaller, so that products of a few weights do not underflow."""
 _LONGEST_STEP = 3.0
 _NEAR = 0.6
+"""A fresh height is drawn close to its neighbours with this probability."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class DirichletMixture(Mixture):
+    """The options of the priors whose weights come from a Dirichlet process."""
+
     ess: Target = 100.0
     burn_in: Count = 100
     least_size: int
@@ -60,13 +64,13 @@ class DirichletMixture(Mixture):
 
 
 def draw_sticks(concentration: float, sticks: int, rng: Generator) -> Floats:
-    """Sethuraman's weights, and last of all what the sticks leave over."""
+    """Draws Sethuraman's weights, and last of all what the sticks leave over."""
     breaks = rng.beta(1, concentration, sticks)
     return np.r_[breaks, 1] * np.cumprod(np.r_[1, 1 - breaks])
 
 
 def draw_masses(concentration: float, size: int, rng: Generator) -> Floats:
-    """Of `size` equal cells, from so many sticks that the truncation does not show."""
+    """Draws the masses of `size` equal intervals, from so many sticks that no truncation shows."""
     weights = draw_sticks(concentration, math.ceil(-concentration * math.log(_LEAST_SHARE)), rng)
     masses = np.full(size, _LEAST_SHARE)
     np.add.at(masses, rng.integers(size, size=weights.size), weights)
@@ -74,13 +78,16 @@ def draw_masses(concentration: float, size: int, rng: Generator) -> Floats:
 
 
 def shortest_step(count: Floats, beta: float) -> float:
-    """In log height. No direction is held much more tightly than the overall level."""
+    """The shortest useful step in log height.
+
+    No direction is held much more tightly than the overall level, so that sets it.
+    """
     return 2 / math.sqrt(beta * count.sum() + 16)
 
 
 @kernel
 def sum_log_shares(masses: Floats, total: float) -> float:
-    """Minus infinity if a share is so small that products of shares would underflow."""
+    """The sum of log(mass / total), or minus infinity if a share is under `_LEAST_SHARE`."""
     logs, product, inverse = 0.0, 1.0, 1 / total
     for j in range(masses.size):
         share = masses[j] * inverse
@@ -102,7 +109,7 @@ def total_mass(heights: Floats, areas: Floats) -> float:
 
 @kernel
 def log_prior(masses: Floats, concentration: float, tau_shape: float, tau_scale: float) -> float:
-    """Of the masses tau * w_j, less the terms that depend on their number alone."""
+    """The log prior of the masses tau * w_j, less the terms that depend on their number alone."""
     tau = 0.0
     for j in range(masses.size):
         tau += masses[j]
@@ -112,19 +119,20 @@ def log_prior(masses: Floats, concentration: float, tau_shape: float, tau_scale:
 
 @kernel
 def pick(rng: Generator, choices: int) -> int:
+    """Draws a whole number from 0 up to `choices`, which is left out."""
     return int(rng.random() * choices)
 
 
 @kernel
 def step(rng: Generator, shortest: float, longest: float = _LONGEST_STEP) -> float:
-    """Symmetric, with a size uniform in its log, so that no scale needs tuning."""
+    """Draws a symmetric step whose size is uniform in its log, so that no scale needs tuning."""
     u = 2 * rng.random() - 1
     return math.copysign(shortest * math.exp(abs(u) * math.log(longest / shortest)), u)
 
 
 @kernel
 def draw_height(rng: Generator, near: float, top: float, alpha: float, shortest: float) -> float:
-    """Either close to `near`, or below `top` with the tail of a Dirichlet(alpha) weight."""
+    """Draws a height close to `near`, or below `top` with the tail of a Dirichlet(alpha) weight."""
     if rng.random() < _NEAR:
         reach = math.asinh(_LONGEST_STEP / shortest)
         return near * math.exp(shortest * math.sinh(reach * (2 * rng.random() - 1)))
@@ -135,6 +143,7 @@ def draw_height(rng: Generator, near: float, top: float, alpha: float, shortest:
 def log_height_density(
     height: float, near: float, top: float, alpha: float, shortest: float
 ) -> float:
+    """The log density of `draw_height`, with respect to the log of the height."""
     density = (1 - _NEAR) * alpha * (height / top) ** alpha if height <= top else 0.0
     offset = math.log(height / near)
     if abs(offset) <= _LONGEST_STEP:
@@ -145,7 +154,7 @@ def log_height_density(
 
 @kernel
 def draw_odds(rng: Generator, alpha: float) -> float:
-    """For splitting a mass in two: evenly spread, or as lopsided as Dirichlet(alpha) makes it."""
+    """Draws the odds for splitting a mass: evenly spread, or as lopsided as Dirichlet(alpha)."""
     u = rng.random()
     if rng.random() < 0.5:
         return u / (1 - u)
@@ -154,14 +163,14 @@ def draw_odds(rng: Generator, alpha: float) -> float:
 
 @kernel
 def log_odds_density(odds: float, alpha: float) -> float:
-    """With respect to the log of the odds."""
+    """The log density of `draw_odds`, with respect to the log of the odds."""
     small = min(odds, 1 / odds)
     return math.log(small / (1 + small) ** 2 / 2 + alpha * small**alpha / 4)
 
 
 @kernel
 def move_odds(rng: Generator, odds: float, alpha: float, shortest: float) -> tuple[float, float]:
-    """New odds between two masses of fixed sum, and the log of the Hastings ratio."""
+    """Proposes new odds between two masses of fixed sum, with the log of the Hastings ratio."""
     kind = rng.random()
     if kind < 0.6:
         return odds * math.exp(step(rng, shortest)), 0.0

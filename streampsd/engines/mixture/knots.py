@@ -14,7 +14,7 @@ from streampsd.engines.mixture.dirichlet import pick
 from streampsd.inference.compiled import kernel
 
 Tuning = tuple[float, float, float]
-"""The concentrations of the weights and of the gaps, and the shortest step."""
+"""These are the concentrations of the weights and of the gaps, and the shortest step."""
 
 _PLACES = 5
 _WAYS = 9
@@ -31,7 +31,7 @@ def propose(
     knot_concentration: float,
     shortest: float,
 ) -> tuple[int, float]:
-    """The new size, and the log ratio."""
+    """Makes one move, chosen at random. Returns the new size, and the log of the Hastings ratio."""
     kind, tuning = rng.random(), (concentration, knot_concentration, shortest)
     if kind < 0.125:
         return size + 1, _birth(rng, spline, size, areas, tuning)
@@ -49,6 +49,7 @@ def propose(
 
 @kernel
 def write_areas(gaps: Floats, size: int, areas: Floats) -> None:
+    """Writes the integral of each of the `size` B-splines into `areas`."""
     for j in range(size):
         areas[j] = ((gaps[j] + gaps[j + 1]) + (gaps[j + 2] + gaps[j + 3])) / 4
 
@@ -116,7 +117,7 @@ def _birth(rng: Generator, spline: Floats, size: int, areas: Floats, tuning: Tun
 
 @kernel
 def _death(rng: Generator, spline: Floats, size: int, areas: Floats, tuning: Tuning) -> float:
-    """The inverse of `_birth`."""
+    """Joins two pieces and takes a height away, which undoes `_birth`."""
     concentration, knot_concentration, shortest = tuning
     heights, gaps = spline[0, :size], spline[1]
     piece, way = pick(rng, size - 4), pick(rng, _WAYS)

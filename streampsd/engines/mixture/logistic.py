@@ -16,30 +16,34 @@ from streampsd.core.arrays import Floats, Ints
 from streampsd.engines.mixture.densities import (
     FLOOR,
     MOST_TAU,
-    copy,
     likelihood_gain,
     log_tau_prior,
     write_logs,
 )
 from streampsd.inference import banded
 from streampsd.inference.compiled import kernel
+from streampsd.inference.hamiltonian import begin_step, end_step
+from streampsd.inference.vectors import copy, multiply, square
 
 MOST_PHI = 1e8
 """The paper's hyperprior is almost flat in log phi. Beyond this the weights no longer change."""
 
 _GUESS_SD = 1.5
+"""A proposal for the last log mass lies about this far from where the data put it."""
 
 
 class Model(NamedTuple):
+    """The data, the prior and the Gaussian fit, in the form that the kernels take."""
+
     first: Ints
     values: Floats
-    """The densities, laid out as in `bases.SplineBasis`."""
+    """These two hold the densities, laid out as in `bases.SplineBasis`."""
     power: Floats
     counts: Floats
     axes: Floats
     inverse: Floats
     stiffness: Floats
-    """The diagonal of P in y."""
+    """This is the diagonal of P in y."""
     information: Floats
     pull: Floats
     """The fit to the log likelihood is pull * y - information * y^2 / 2."""
@@ -48,7 +52,7 @@ class Model(NamedTuple):
     """The prior mean of y is ones * (the last log mass) + centre."""
     last_guess: float
     last_mean: float
-    """Roughly where the data put the last log mass, and where the prior does."""
+    """These two say roughly where the data put the last log mass, and where the prior does."""
     tau_shape: float
     tau_scale: float
     delta_shape: float
@@ -81,9 +85,9 @@ def sweep(
     phi: float,
     log_psd: Floats,
 ) -> tuple[float, int]:
-    """One sweep for each row of `log_psd`. Returns phi, and how many paths were accepted."""
+    """Makes one sweep for each row of `log_psd`. Returns phi, and how many paths were accepted."""
     y, accepted = work.y[0], 0
-    _multiply(model.inverse, log_masses, y)
+    multiply(model.inverse, log_masses, y)
     y[-1] = log_masses[-1]
     _place(model, work, 0)
     for row in range(log_psd.shape[0]):
@@ -93,25 +97,16 @@ def sweep(
             _move_last(model, work, rng, beta, phi)
         _draw_tau(model, work, rng, beta)
         write_logs(work.curve[0], log_psd[row])
-    _multiply(model.axes, y, log_masses)
+    multiply(model.axes, y, log_masses)
     log_masses[-1] = y[-1]
     return phi, accepted
-
-
-@kernel
-def _multiply(matrix: Floats, vector: Floats, product: Floats) -> None:
-    for i in range(matrix.shape[0]):
-        total = 0.0
-        for j in range(matrix.shape[1]):
-            total += matrix[i, j] * vector[j]
-        product[i] = total
 
 
 @kernel
 def _place(model: Model, work: Work, row: int) -> None:
     """Works out the masses and the curve from y."""
     masses, curve = work.masses[row], work.curve[row]
-    _multiply(model.axes, work.y[row], masses)
+    multiply(model.axes, work.y[row], masses)
     masses[-1] = work.y[row, -1]
     for j in range(masses.size):
         masses[j] = math.exp(masses[j])
@@ -130,7 +125,7 @@ def _tau(masses: Floats) -> float:
 
 @kernel
 def _roughness(model: Model, y: Floats) -> float:
-    """v' P v"""
+    """The penalty v' P v, where v holds the log ratios of the weights less their prior mean."""
     total = 0.0
     for j in range(model.ones.size):
         total += model.stiffness[j] * (y[j] - model.ones[j] * y[-1] - model.centre[j]) ** 2
@@ -139,7 +134,7 @@ def _roughness(model: Model, y: Floats) -> float:
 
 @kernel
 def _log_prior(model: Model, work: Work, row: int, phi: float) -> float:
-    """With respect to y and log phi."""
+    """The log prior density of one row of `work`, with respect to y and log phi."""
     return (
         (model.ones.size / 2 + 1) * math.log(phi)
         - (1 + model.delta_shape) * math.log(phi + model.delta_rate)
@@ -158,13 +153,13 @@ def _accept(
     new_phi: float,
     log_ratio: float,
 ) -> bool:
-    """The Metropolis-Hastings test of the proposal in row 1."""
+    """Makes the Metropolis-Hastings test, and copies the proposal over the chain if it passes."""
     log_ratio += _log_prior(model, work, 1, new_phi) - _log_prior(model, work, 0, phi)
     log_ratio += beta * likelihood_gain(work.curve[0], work.curve[1], model.power, model.counts)
     if not log_ratio > -rng.standard_exponential():
         return False
     for rows in (work.y, work.masses, work.curve):
-        copy(rows[1], rows[0], 0, rows.shape[1])
+        copy(rows[1], rows[0])
     return True
 
 
@@ -178,8 +173,10 @@ def _gaussian(model: Model, j: int, beta: float, phi: float, last: float) -> tup
 
 
 @kernel
-def _write_force(model: Model, work: Work, row: int, beta: float, force: Floats) -> None:
-    """The gradient by y of the log posterior, less that of the Gaussian fit."""
+def _write_gradient(
+    model: Model, work: Work, row: int, beta: float, sd: Floats, gradient: Floats
+) -> None:
+    """Writes the gradient by z of the excess: the log of the Gaussian fit over the posterior."""
     masses, curve, slope = work.masses[row], work.curve[row], work.curve[2]
     for i in range(curve.size):
         inverse = 1 / curve[i]
@@ -188,48 +185,45 @@ def _write_force(model: Model, work: Work, row: int, beta: float, force: Floats)
     for j in range(masses.size):
         by_mass[j] = (model.tau_scale / tau - model.tau_shape) / tau
     banded.add_projection(model.first, model.values, slope, by_mass)
-    for j in range(force.size):
-        force[j] = beta * (model.information[j] * work.y[row, j] - model.pull[j])
-    for i in range(force.size):
+    for j in range(gradient.size):
+        gradient[j] = beta * (model.information[j] * work.y[row, j] - model.pull[j])
+    for i in range(gradient.size):
         by_log = by_mass[i] * masses[i]
-        for j in range(force.size):
-            force[j] += by_log * model.axes[i, j]
+        for j in range(gradient.size):
+            gradient[j] += by_log * model.axes[i, j]
+    for j in range(gradient.size):
+        gradient[j] *= -sd[j]
 
 
 @kernel
 def _glide(model: Model, work: Work, rng: Generator, beta: float, phi: float, steps: float) -> bool:
-    """A quarter turn of Hamiltonian motion: exact for the fit, with kicks for the rest."""
-    mean, sd, z, momentum, force = (
+    """Proposes a quarter turn of Hamiltonian motion in z, and tells whether it was accepted."""
+    mean, sd, z, momentum, gradient = (
         work.vectors[0], work.vectors[1], work.vectors[2], work.vectors[3], work.vectors[4]
     )  # fmt: skip
-    y, kinetic = work.y[1], 0.0
-    copy(work.y[0], y, 0, y.size)
+    y = work.y[1]
+    copy(work.y[0], y)
     for j in range(z.size):
         mean[j], sd[j] = _gaussian(model, j, beta, phi, y[-1])
         z[j], momentum[j] = (y[j] - mean[j]) / sd[j], rng.standard_normal()
-        kinetic += momentum[j] ** 2 / 2
-    # One path in five is short, to free a chain from where the force is steep.
+    kinetic = square(momentum) / 2
+    # One path in five is short, to free a chain from where the gradient is steep.
     count = int(steps + rng.random())
     angle = (1.2 + 0.6 * rng.random() if rng.random() < 0.8 else 100.0 ** -rng.random()) / count
-    cos, sin = math.cos(angle), math.sin(angle)
-    _write_force(model, work, 0, beta, force)
+    _write_gradient(model, work, 0, beta, sd, gradient)
     for _ in range(count):
+        begin_step(z, momentum, gradient, angle)
         for j in range(z.size):
-            pushed = momentum[j] + angle / 2 * sd[j] * force[j]
-            z[j], momentum[j] = cos * z[j] + sin * pushed, cos * pushed - sin * z[j]
             y[j] = mean[j] + sd[j] * z[j]
         _place(model, work, 1)
-        _write_force(model, work, 1, beta, force)
-        for j in range(z.size):
-            momentum[j] += angle / 2 * sd[j] * force[j]
-    for j in range(z.size):
-        kinetic -= momentum[j] ** 2 / 2
-    return _accept(model, work, rng, beta, phi, phi, kinetic)
+        _write_gradient(model, work, 1, beta, sd, gradient)
+        end_step(momentum, gradient, angle)
+    return _accept(model, work, rng, beta, phi, phi, kinetic - square(momentum) / 2)
 
 
 @kernel
 def _draw_phi(model: Model, rng: Generator, y: Floats, phi: float) -> float:
-    """The paper's Gibbs steps, which mix well where the data outweigh the penalty."""
+    """Draws phi by the paper's Gibbs steps, which mix well where the data outweigh the penalty."""
     delta = rng.standard_gamma(1 + model.delta_shape) / (phi + model.delta_rate)
     new_phi = rng.standard_gamma(model.ones.size / 2 + 1) / (_roughness(model, y) / 2 + delta)
     return new_phi if new_phi < MOST_PHI else phi
@@ -237,13 +231,13 @@ def _draw_phi(model: Model, rng: Generator, y: Floats, phi: float) -> float:
 
 @kernel
 def _move_phi(model: Model, work: Work, rng: Generator, beta: float, phi: float) -> float:
-    """At fixed z, which mixes well where the penalty outweighs the data."""
+    """Moves phi at fixed z, which mixes well where the penalty outweighs the data."""
     new_phi = phi * math.exp(0.3 * 20.0 ** rng.random() * rng.standard_normal())
     if new_phi >= MOST_PHI:
         return phi
     y, new_y, log_jacobian = work.y[0], work.y[1], 0.0
     new_y[-1] = y[-1]
-    if rng.random() < 0.5:  # a sunken last mass would otherwise hold phi down
+    if rng.random() < 0.5:  # A sunken last mass would otherwise hold phi down.
         log_jacobian = math.log(phi / new_phi) / 2
         new_y[-1] = model.last_mean + (y[-1] - model.last_mean) * math.exp(log_jacobian)
     for j in range(model.ones.size):
@@ -257,9 +251,9 @@ def _move_phi(model: Model, work: Work, rng: Generator, beta: float, phi: float)
 
 @kernel
 def _move_last(model: Model, work: Work, rng: Generator, beta: float, phi: float) -> None:
-    """A random walk, or a draw from near the data's guess or from the prior."""
+    """Moves the last log mass by a random walk, or to near the data's guess or the prior's."""
     y, log_ratio = work.y[1], 0.0
-    copy(work.y[0], y, 0, y.size)
+    copy(work.y[0], y)
     if rng.random() < 0.4:
         y[-1] += 50.0 ** -rng.random() * rng.standard_normal()
     else:
@@ -280,12 +274,13 @@ def _move_last(model: Model, work: Work, rng: Generator, beta: float, phi: float
 
 @kernel
 def _normal(x: float, mean: float, sd: float) -> float:
+    """The normal density, up to a constant factor."""
     return math.exp(-(((x - mean) / sd) ** 2) / 2) / sd
 
 
 @kernel
 def _draw_tau(model: Model, work: Work, rng: Generator, beta: float) -> None:
-    """From its inverse-gamma conditional."""
+    """Draws tau from its inverse-Gamma conditional, and scales all the masses to it."""
     shape, scale = model.tau_shape, model.tau_scale / _tau(work.masses[0])
     for i in range(model.counts.size):
         shape += beta * model.counts[i]

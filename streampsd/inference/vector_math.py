@@ -1,0 +1,36 @@
+"""An exponential and a logarithm for the inner loops of kernels.
+
+Both work on the bits of a float and a polynomial, which vectorises. A call into libm does not.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+
+_LN2 = math.log(2)
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(12))
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+@njit(inline="always")
+def vector_exp(x: float) -> float:
+    """The exponential of x, good to 1e-13. The caller keeps x between -700 and 700."""
+    exponent = np.floor(x * (1 / _LN2) + 0.5)
+    r = x - exponent * _LN2
+    t = _TAYLOR
+    high = t[6] + r * (t[7] + r * (t[8] + r * (t[9] + r * (t[10] + r * t[11]))))
+    series = 1 + r * (1 + r * (t[2] + r * (t[3] + r * (t[4] + r * (t[5] + r * high)))))
+    return series * np.int64((np.int64(np.int32(exponent)) + 1023) << 52).view(np.float64)
+
+
+@njit(inline="always")
+def vector_log(x: float) -> float:
+    """The natural logarithm of a positive number that is not subnormal, good to 1e-13."""
+    bits = np.float64(x).view(np.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
+    z = (mantissa - 1) / (mantissa + 1)
+    s = z * z
+    tail = 2 / 9 + s * (2 / 11 + s * (2 / 13 + s * (2 / 15)))
+    return np.int32(exponent) * _LN2 + z * (2 + s * (2 / 3 + s * (2 / 5 + s * (2 / 7 + s * tail))))
