@@ -24,6 +24,7 @@ import numpy as np
 import streampsd
 from streampsd.core.arrays import Floats
 from streampsd.series import measures
+from streampsd.series.autoregression import fit_autoregression
 from streampsd.series.posterior import Posterior
 from testbed.processes import PROCESSES, series
 
@@ -35,9 +36,13 @@ _SPLINE = {"engine": "smoothing-spline", **_AS_PUBLISHED}
 _BERNSTEIN = {"engine": "bernstein", "max_sweeps": 2000, **_AS_PUBLISHED}
 _PSPLINE = {"engine": "pspline", "knots": "equal", **_AS_PUBLISHED}
 
+_BURG = "Burg's fit alone"
+"""The autoregression that prewhitens, with no engine after it. It has no intervals."""
+
 METHODS: dict[str, dict[str, Any]] = {
     "logspline": {},
     "logspline, not prewhitened": {"prewhiten": False},
+    _BURG: {},
     "bspline": {"engine": "bspline", "max_sweeps": 2500, **_AS_PUBLISHED},
     "bernstein": _BERNSTEIN,
     "bernstein, Choudhuri's prior": {"size_prior": "square", "size_decay": 0.05, **_BERNSTEIN},
@@ -58,6 +63,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "gp, sq. exp. + sigmoid": {"kernel": "squared-exponential+sigmoid", **_GP},
 }
 _OURS = {"logspline": (), "logspline, not prewhitened": ()}
+_OURS_AND_BURG = {**_OURS, _BURG: ()}
 _MORE_SERIES = 10
 """For an IAE, which scatters widely, where it is held against the best figures."""
 
@@ -89,7 +95,7 @@ _LONG = [*_cells(["AR(1)", "AR(2)", "AR(4)"], [500, 1000]), ("Percival-Walden", 
 _OTHER = _cells(["white", "MA(2)", "ARMA(2, 2)", "bump", "power law"], [512])
 _OTHER_ROWS = {**_OURS, "smoothing-spline": (), "gp, Matern 3/2": ()}
 _MEDIAN_IAE: dict[str, Sequence[float]] = {
-    **_OURS,
+    **_OURS_AND_BURG,
     "bspline": [0.901, 0.756, 0.592, 3.242, 2.371, 1.886],
     "bernstein": [0.830, 0.706, 0.518, 3.427, 2.920, 2.656],
     "pspline, order 1": [0.729, 0.632, 0.517, 3.014, 2.462, 2.335],
@@ -97,7 +103,11 @@ _MEDIAN_IAE: dict[str, Sequence[float]] = {
     "pspline, order 3": [0.727, 0.728, 0.769, 3.438, 2.786, 2.510],
 }
 _SMOOTH = _cells(["AR(3)"], [64, 128, 256, 512])
-_MEAN_IAE = {"logspline": (), "bernstein, Choudhuri's prior": [0.7972, 0.6303, 0.5376, 0.4480]}
+_MEAN_IAE = {
+    "logspline": (),
+    _BURG: (),
+    "bernstein, Choudhuri's prior": [0.7972, 0.6303, 0.5376, 0.4480],
+}
 _STIFF = {"smoothing-spline, 2": ()}
 _BANDS = {"bspline": [0.936, 0.979, 0.907], "bernstein": [0, 0, 0]}
 _INNER = "summed over the Fourier frequencies between the two ends"
@@ -132,7 +142,7 @@ TABLES = [
         "rmse",
         _LONG,
         {
-            **_OURS,
+            **_OURS_AND_BURG,
             "smoothing-spline, 10": [*_twice(0.26, 0.33, 0.82), 0.91],
             "smoothing-spline": [*_twice(0.25, 0.21, 0.43), 0.50],
             "smoothing-spline, penalised": [*[None] * 6, 0.50],
@@ -153,10 +163,15 @@ TABLES = [
         "Share of series whose peaks pair off with the true ones",
         "matched",
         _LONG[-2:],
-        {**_OURS, "smoothing-spline": [1, 0], "gp, Matern 3/2": [1]},
+        {**_OURS_AND_BURG, "smoothing-spline": [1, 0], "gp, Matern 3/2": [1]},
         digits=2,
     ),
-    Table("Mean RMSE of the natural log, where the truth is no AR", "rmse", _OTHER, _OTHER_ROWS),
+    Table(
+        "Mean RMSE of the natural log, where the truth is no AR",
+        "rmse",
+        _OTHER,
+        _OURS_AND_BURG | _OTHER_ROWS,
+    ),
     Table(
         "Coverage of the pointwise 90% interval",
         "interval_covers",
@@ -168,28 +183,37 @@ TABLES = [
 
 
 def measure(method: str, process: str, n: int, index: int) -> dict[str, float]:
-    x = series(process, n, index)
+    x, frequencies = series(process, n, index), np.fft.rfftfreq(n)
+    truth = PROCESSES[process].psd(frequencies)
     began = time.process_time()
-    with warnings.catch_warnings(action="ignore", category=streampsd.ConvergenceWarning):
-        posterior = streampsd.estimate(x, seed=index, **METHODS[method])
-    seconds = time.process_time() - began
-    frequencies, truth = posterior.frequencies, PROCESSES[process].psd(posterior.frequencies)
-    logs = np.log(posterior.median), np.log(truth)
-    (low, high), (band_low, band_high) = posterior.interval(0.9), posterior.uniform_band(0.9)
-    values = {
-        "iae": measures.iae(frequencies, posterior.median, truth),
-        "inner_iae": inner_iae(posterior.median, truth),
+    if method == _BURG:
+        psd = 2 * fit_autoregression(x - x.mean()).spectrum()
+        values = {"seconds": time.process_time() - began, "converged": True}
+    else:
+        with warnings.catch_warnings(action="ignore", category=streampsd.ConvergenceWarning):
+            posterior = streampsd.estimate(x, seed=index, **METHODS[method])
+        values = {"seconds": time.process_time() - began, **_coverage(posterior, truth)}
+        psd = posterior.median
+    logs = np.log(psd), np.log(truth)
+    values |= {
+        "iae": measures.iae(frequencies, psd, truth),
+        "inner_iae": inner_iae(psd, truth),
         "rmse": measures.rmse(*logs),
         "mae": measures.mae(*logs),
         "wasserstein": measures.wasserstein(*logs),
         **asdict(measures.peak_distances(frequencies, *logs)),
+    }
+    return {name: float(value) for name, value in values.items()}
+
+
+def _coverage(posterior: Posterior, truth: Floats) -> dict[str, Any]:
+    (low, high), (band_low, band_high) = posterior.interval(0.9), posterior.uniform_band(0.9)
+    return {
         "interval_covers": np.mean((low <= truth) & (truth <= high)),
         "band_covers": np.all((band_low <= truth) & (truth <= band_high)),
         "reversed_band_covers": _reversed_band_covers(posterior, truth),
         "converged": posterior.diagnostics.converged,
-        "seconds": seconds,
     }
-    return {name: float(value) for name, value in values.items()}
 
 
 def inner_iae(psd: Floats, truth: Floats) -> float:
@@ -224,7 +248,7 @@ def render(table: Table, methods: Sequence[str], wanted: int) -> str:
     """Markdown. Only `methods` are fitted; other rows show what is kept."""
     lines = []
     for method, figures in table.published.items():
-        more = method in ("logspline", *_STIFF) and table.measure == "iae"
+        more = method in ("logspline", _BURG, *_STIFF) and table.measure == "iae"
         count = wanted * (_MORE_SERIES if more else 1) * (method in methods)
         padded = [*figures, *[None] * len(table.columns)]
         lines.append([method])
