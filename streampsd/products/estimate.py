@@ -43,7 +43,7 @@ def summary(posterior: Posterior, series: Series) -> list[str]:
 
 
 def table(posterior: Posterior) -> str:
-    """CSV: the median, the pointwise 90% interval, and the uniform 90% band."""
+    """Returns a CSV of the median, the pointwise 90% interval, and the uniform 90% band."""
     curves = posterior.median, *posterior.interval(0.9), *posterior.uniform_band(0.9)
     text = io.StringIO("frequency,median,low,high,band_low,band_high\n")
     text.seek(0, io.SEEK_END)
@@ -53,7 +53,7 @@ def table(posterior: Posterior) -> str:
 
 
 def picture(posterior: Posterior, series: Series, title: str) -> bytes:
-    """PNG"""
+    """Draws the periodogram and the posterior, and returns the picture as a PNG."""
     from matplotlib.figure import Figure
 
     from streampsd.products.plots import rendered

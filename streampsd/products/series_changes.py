@@ -24,7 +24,7 @@ def summary(changes: Changes, series: Series) -> list[str]:
 
 
 def picture(changes: Changes, series: Series, title: str) -> bytes:
-    """PNG: the series with its changes, the time-varying spectrum, and each stretch's spectrum."""
+    """Draws the series and its changes, its spectrogram, and each stretch's spectrum, as a PNG."""
     figure = Figure(figsize=(10.5, 9), layout="constrained")
     trace, surface, spectra = figure.subplots(3, 1, height_ratios=(2, 3, 3))
     frequency = f"frequency ({frequency_unit(series)})"

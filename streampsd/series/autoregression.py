@@ -11,17 +11,17 @@ from streampsd.core.arrays import Floats
 
 _MOST_ORDER = 1024
 _LEAST_VARIANCE = 1e-26
-"""Relative to the series. Below it a residual is rounding error."""
+"""A residual with less than this share of the series' variance is rounding error."""
 
 
 @dataclass(frozen=True)
 class Autoregression:
-    """Fits of every order up to some limit."""
+    """The fits of every order up to some limit, to a series of so many `samples`."""
 
     filters: Floats
-    """(order, lag): 1, -phi_1, -phi_2 and so on, then zeros."""
+    """(order, lag): each order's whitening filter, 1, -phi_1, -phi_2 and so on, then zeros."""
     variances: Floats
-    """Of each order's innovations."""
+    """This holds the variance of each order's innovations."""
     samples: int
 
     @cached_property
@@ -34,15 +34,26 @@ class Autoregression:
 
     @property
     def order(self) -> int:
-        """The most probable."""
+        """The most probable order."""
         return int(self.chances.argmax())
 
     def spectrum(self) -> Floats:
-        """Of the most probable order, at the Fourier frequencies. White noise has its variance."""
+        """The spectrum of the most probable order, at the Fourier frequencies.
+
+        It is scaled so that white noise has its variance.
+        """
         return self._spectrum(self.filters[self.order], self.variances[self.order])
 
+    def dynamic_range(self) -> float:
+        """The ratio of the spectrum's highest power to its lowest, without zero frequency."""
+        spectrum = self.spectrum()[1:]
+        return float(spectrum.max() / spectrum.min())
+
     def whiten(self, x: Floats) -> Floats:
-        """Innovations of unit variance. The first few take the orders that their past allows."""
+        """Returns the innovations of x, at unit variance.
+
+        The first few take the orders that their short past allows.
+        """
         order = self.order
         residual = np.convolve(x, self.filters[order, : order + 1])[: x.size]
         for t in range(order):
@@ -50,7 +61,7 @@ class Autoregression:
         return residual / np.sqrt(self.variances[np.minimum(np.arange(x.size), order)])
 
     def draw_spectra(self, rng: np.random.Generator, draws: int) -> Iterator[Floats]:
-        """Draws of the order, and of the coefficients from their Gaussian posterior."""
+        """Draws spectra, each of a drawn order and coefficients from their Gaussian posterior."""
         orders = rng.choice(self.chances.size, draws, p=self.chances)
         most = orders.max()
         # The errors of the backward predictors are orthogonal, so they factor the covariance.
@@ -68,7 +79,7 @@ class Autoregression:
 
 
 def fit_autoregression(x: Floats) -> Autoregression:
-    """Burg's method, on a centred series."""
+    """Fits every order to a centred series, by Burg's method."""
     most = min(x.size // 3, round(4 * math.sqrt(x.size)), _MOST_ORDER)
     filters = np.zeros((most + 1, most + 1))
     filters[:, 0] = 1

@@ -21,7 +21,7 @@ _DECAYS = np.array([0.15, 0.25, 0.4, 0.55, 0.7, 0.82, 0.9])
 _AMPLITUDES = np.geomspace(0.125, 4, 6)
 _LEVEL_SD = 10.0
 _VARIANCES = _DECAYS[:, None] ** (2 * np.arange(_TERMS))
-"""(decay, term), at amplitude 1."""
+"""(decay, term): the prior variance of each term, at amplitude 1."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +36,7 @@ class Cosines(Engine):
         return DenseSampler(prior, data)
 
     def log_evidence(self, data: Ordinates) -> float:
-        """By Laplace's method, with both grids summed out."""
+        """The log evidence of the data by Laplace's method, with both grids summed out."""
         data, design, start, evidence = contiguous(data), _design(data), None, []
         for row, shape in enumerate(_VARIANCES):
             # Up one row and down the next, so that each fit starts near its mode.

@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from streampsd import engines
@@ -15,7 +16,7 @@ from streampsd.inference.protocol import Diagnostics, Engine, Fit
 from streampsd.inference.sampling import sample
 from streampsd.series.fourier_cells import FourierCells
 from streampsd.series.input import checked_seed, checked_series
-from streampsd.series.model_average import Component, posterior_parts
+from streampsd.series.model_average import Component, posterior_components
 from streampsd.series.posterior import Posterior
 
 _LEAST_SAMPLES = 16
@@ -23,7 +24,7 @@ _MAX_FREQUENCIES = 4096
 
 
 def estimate(
-    x: Any,
+    x: ArrayLike,
     sample_rate: float | None = None,
     engine: str = "logspline",
     seed: int = 0,
@@ -33,17 +34,33 @@ def estimate(
     max_frequencies: int = _MAX_FREQUENCIES,
     **options: Any,
 ) -> Posterior:
-    """The posterior of the one-sided PSD of `x`, an array or a gwpy TimeSeries.
+    """Returns the posterior of the one-sided PSD of one stationary series.
 
-    sample_rate: in Hz. By default the TimeSeries's own, or 1.
-    prewhiten: divide out an autoregression, let the engine fit what is left, and multiply draws
-        of the two. By default `logspline` weighs both ways, and a short cosine series, by their
-        evidence. Other engines prewhiten only a spectrum that spans over 50 dB.
-    taper: the share of the series under the ramps of a Tukey window, from 0 to 1 (Hann).
-    max_frequencies: a series with more Fourier frequencies has neighbouring ones averaged.
-    options: of the engine.
+    Args:
+        x: An array of at least 16 real numbers, or a gwpy TimeSeries. Its mean is removed.
+        sample_rate: The rate in Hz. By default it is the TimeSeries's own, or 1.
+        engine: The prior: "logspline", "bspline", "pspline", "bernstein", "smoothing-spline" or
+            "gp".
+        seed: The same seed and series give the same draws.
+        prewhiten: Whether to divide out an autoregression, let the engine fit what is left, and
+            multiply draws of the two. By default `logspline` weighs both ways, and a short cosine
+            series, by their evidence. Other engines prewhiten a spectrum that spans over 50 dB.
+        taper: The share of the series under the ramps of a Tukey window, from 0 to 1 (Hann).
+        max_frequencies: A series with more Fourier frequencies has neighbouring ones averaged.
+        **options: The engine's options, such as `ess`. docs/engines.md lists them.
 
-    Raises InputError for bad input. Warns with ConvergenceWarning if the chain fell short.
+    Raises:
+        InputError: The series or an option is bad.
+
+    Warns:
+        ConvergenceWarning: The chain fell short of its target.
+
+    Example:
+        >>> import numpy as np, streampsd
+        >>> noise = np.random.default_rng(0).standard_normal(4096)
+        >>> posterior = streampsd.estimate(noise, sample_rate=100)
+        >>> print(f"{posterior.median.mean():.2f}")  # Unit white noise has a PSD of 2 / 100.
+        0.02
     """
     options |= {"prewhiten": prewhiten, "taper": taper, "max_frequencies": max_frequencies}
     return checked_estimator(engine, seed, options).posterior(x, sample_rate)
@@ -51,6 +68,8 @@ def estimate(
 
 @dataclass(frozen=True)
 class Estimator:
+    """The checked options of `estimate`. A command can refuse them before it reads a file."""
+
     name: str
     engine: Engine
     seed: int
@@ -62,25 +81,26 @@ class Estimator:
         samples, rate = checked_series(x, sample_rate, _LEAST_SAMPLES)
         samples = samples - samples.mean()
         scale = np.abs(samples).max()
-        cells, rng = (
-            FourierCells(samples.size, self.max_frequencies),
-            np.random.default_rng(self.seed),
-        )
+        cells = FourierCells(samples.size, self.max_frequencies)
+        rng = np.random.default_rng(self.seed)
         # The matrices are small: on a busy machine BLAS threads slow them down many times.
         with threadpool_limits(limits=1, user_api="blas"):
-            parts = posterior_parts(samples / scale, cells, self.taper, self.engine, self.prewhiten)
-            fits = [sample(part.engine, part.view.data, rng) for part in parts]
-            draws = _pooled(parts, fits, rng)
+            components = posterior_components(
+                samples / scale, cells, self.taper, self.engine, self.prewhiten
+            )
+            fits = [sample(component.engine, component.view.data, rng) for component in components]
+            draws = _pooled(components, fits, rng)
         diagnostics = min((fit.diagnostics for fit in fits), key=lambda d: (d.converged, d.ess))
         self._warn_if_short(diagnostics)
         unit = 2 * scale**2 / rate
         return Posterior(
             frequencies=cells.cycles_per_sample * rate,
             draws=draws * unit,
-            periodogram=parts[0].view.periodogram() * unit,
+            periodogram=components[0].view.periodogram() * unit,
             diagnostics=diagnostics,
             engine=self.name,
-            prewhitened=1.0 - sum(part.share for part in parts if not part.view.prewhitened),
+            prewhitened=1.0
+            - sum(component.share for component in components if not component.view.prewhitened),
         )
 
     def _warn_if_short(self, diagnostics: Diagnostics) -> None:
@@ -95,7 +115,7 @@ class Estimator:
 
 
 def checked_estimator(name: str, seed: Any, options: dict[str, Any]) -> Estimator:
-    """`options` are those of `estimate` and of the engine together."""
+    """Checks `options`, which are those of `estimate` and of the engine together."""
     options = dict(options)
     prewhiten, taper = options.pop("prewhiten", None), options.pop("taper", 0.0)
     most = options.pop("max_frequencies", _MAX_FREQUENCIES)
@@ -112,12 +132,12 @@ def checked_estimator(name: str, seed: Any, options: dict[str, Any]) -> Estimato
     return Estimator(name, engine, checked_seed(seed), whiten, float(taper), int(most))
 
 
-def _pooled(parts: list[Component], fits: list[Fit], rng: np.random.Generator) -> Floats:
-    """Each part gives its share of the draws, taken evenly from its chain."""
+def _pooled(components: list[Component], fits: list[Fit], rng: np.random.Generator) -> Floats:
+    """Mixes the draws. Each component gives its share, taken evenly from its chain."""
     count, cells = min(fit.log_psd.shape for fit in fits)
-    sources = rng.choice(len(parts), count, p=[part.share for part in parts])
+    sources = rng.choice(len(components), count, p=[component.share for component in components])
     draws = np.empty((count, cells))
-    for source, (part, fit) in enumerate(zip(parts, fits, strict=True)):
+    for source, (component, fit) in enumerate(zip(components, fits, strict=True)):
         rows = np.flatnonzero(sources == source)
-        draws[rows] = part.view.spectra(fit.log_psd[rows * len(fit.log_psd) // count], rng)
+        draws[rows] = component.view.spectra(fit.log_psd[rows * len(fit.log_psd) // count], rng)
     return draws

@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from streampsd.core.arrays import Floats
+from streampsd.core.bins import BinGroups
 from streampsd.core.errors import InputError
 from streampsd.inference.protocol import Ordinates
 
 
 class FourierCells:
-    """Zero frequency, then runs of neighbouring bins, then the Nyquist bin if there is one.
+    """The cells are zero frequency, runs of neighbouring bins, and the Nyquist bin if there is one.
 
     The two ends are not exponential ordinates: they are estimated, but carry no data.
     """
@@ -18,16 +19,16 @@ class FourierCells:
     def __init__(self, samples: int, most: int) -> None:
         inner = (samples - 1) // 2
         runs = np.arange(1, inner + 1, math.ceil(inner / most))
-        self._starts = np.concatenate([[0], runs, np.arange(inner + 1, samples // 2 + 1)])
-        self._widths = np.diff(self._starts, append=samples // 2 + 1)
-        self._inner = (self._starts > 0) & (self._starts <= inner)
+        starts = np.concatenate([[0], runs, np.arange(inner + 1, samples // 2 + 1)])
+        self._groups = BinGroups.starting_at(starts, samples // 2 + 1)
+        self._inner = (starts > 0) & (starts <= inner)
         self.cycles_per_sample = self.mean(np.arange(samples // 2 + 1) / samples)
 
     def mean(self, by_bin: Floats) -> Floats:
-        return np.add.reduceat(by_bin, self._starts) / self._widths
+        return self._groups.mean(by_bin)
 
     def ordinates(self, x: Floats, taper: float) -> tuple[Ordinates, float]:
-        """The periodogram over its mean, and that mean. White noise has its variance."""
+        """Returns the periodogram over its mean, and that mean. White noise has its variance."""
         window = tukey(x.size, taper)
         energy = window @ window
         power = self.mean(np.abs(np.fft.rfft((x - x.mean()) * window)) ** 2 / energy)
@@ -35,13 +36,17 @@ class FourierCells:
         if not level > 1e-24 * x.var():
             raise InputError("the series has no power between zero and the Nyquist frequency")
         correlation = x.size * np.sum(window**4) / energy**2
-        count = self._inner * self._widths / correlation
+        count = self._inner * self._groups.sizes / correlation
         power = np.where(self._inner, power / level, 1.0)
         return Ordinates(2 * self.cycles_per_sample, power, count), level
 
 
 def tukey(samples: int, taper: float) -> Floats:
-    """Flat, but for cosine ramps over the share `taper` of its length."""
+    """A window that is flat, but for cosine ramps over the share `taper` of its length.
+
+    It equals SciPy's `tukey(2 * samples + 1, taper)[1::2]`, whose import would add half a second to
+    a command that otherwise takes about one.
+    """
     if taper == 0:
         return np.ones(samples)
     place = (np.arange(samples) + 0.5) / samples

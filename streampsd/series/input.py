@@ -10,10 +10,15 @@ from streampsd.core.arrays import Floats
 from streampsd.core.errors import InputError
 
 _LARGEST = 1e130
+"""The square of a larger sample, summed over a series, could overflow."""
 
 
 def checked_series(x: Any, sample_rate: float | None, least: int) -> tuple[Floats, float]:
-    """The samples and their rate in Hz: a gwpy TimeSeries's own, else `sample_rate`, else 1."""
+    """Returns the samples and their rate in Hz, or raises InputError.
+
+    The rate is a gwpy TimeSeries's own, else `sample_rate`, else 1. The series needs `least`
+    samples.
+    """
     rate = _rate(x, sample_rate)
     samples = _numbers(x)
     if samples.ndim != 1:

@@ -20,20 +20,22 @@ def iae(frequencies: Floats, psd: Floats, true_psd: Floats) -> float:
 
 
 def rmse(log_psd: Floats, true_log_psd: Floats) -> float:
+    """The root of the mean squared error of the log PSD."""
     return float(np.sqrt(np.mean((log_psd - true_log_psd) ** 2)))
 
 
 def mae(log_psd: Floats, true_log_psd: Floats) -> float:
+    """The mean absolute error of the log PSD."""
     return float(np.mean(np.abs(log_psd - true_log_psd)))
 
 
 def wasserstein(log_psd: Floats, true_log_psd: Floats) -> float:
-    """Between the two sets of values, wherever they lie in frequency."""
+    """The distance between the two sets of values, wherever they lie in frequency."""
     return mae(np.sort(log_psd), np.sort(true_log_psd))
 
 
 def find_peaks(log_psd: Floats, depth: float = 2.0, reach: int = 1) -> Ints:
-    """Indices of the values that top all within `reach`, and are within `depth` of the highest."""
+    """The indices of values that top all within `reach`, and lie within `depth` of the top."""
     windows = sliding_window_view(np.pad(log_psd, reach, constant_values=-np.inf), 2 * reach + 1)
     return np.flatnonzero((windows.argmax(axis=1) == reach) & (log_psd >= log_psd.max() - depth))
 
@@ -49,25 +51,31 @@ def proximity_matched(peaks: Floats, true_peaks: Floats) -> bool:
 
 
 def set_distance(values: Floats, true_values: Floats, p: float = 1.0) -> float:
-    """From each value to the nearest in the other set, as a p-mean with both sets weighed alike."""
+    """The p-mean of the distances from each value to the nearest in the other set.
+
+    Both sets weigh alike, whatever their sizes.
+    """
     distances = np.abs(np.subtract.outer(values, true_values)) ** p
     return float(((distances.min(axis=0).mean() + distances.min(axis=1).mean()) / 2) ** (1 / p))
 
 
 @dataclass(frozen=True)
 class PeakDistances:
+    """How far the peaks of an estimate lie from the true ones, in frequency and in log PSD."""
+
     matched: bool
-    """By `proximity_matched`. If so the next two compare pairs of peaks, and otherwise sets."""
+    """If the peaks are `proximity_matched`, the next two compare pairs, and otherwise sets."""
     frequency: float
     amplitude: float
     top_frequency: float
     top_amplitude: float
-    """Of the highest peak alone."""
+    """These last two compare the highest peaks alone."""
 
 
 def peak_distances(
     frequencies: Floats, log_psd: Floats, true_log_psd: Floats, depth: float = 2.0, p: float = 1.0
 ) -> PeakDistances:
+    """Compares the peaks that `find_peaks` finds within `depth`, by means of the power p."""
     found, true = find_peaks(log_psd, depth), find_peaks(true_log_psd, depth)
     matched = proximity_matched(frequencies[found], frequencies[true])
     if matched:

@@ -17,6 +17,7 @@ _LEAKY_RANGE = 1e5
 _EVIDENCE_POWER = 1 / 2
 """The evidences are approximate, and no model is the truth: their ratios are overconfident."""
 _LEAST_SHARE = 0.03
+"""A fit with a smaller share of the posterior is not worth the cost of its chain."""
 
 
 @dataclass(frozen=True)
@@ -26,23 +27,23 @@ class View:
     cells: FourierCells
     data: Ordinates
     level: float
-    """What the ordinates were divided by."""
+    """The ordinates were divided by this."""
     divisor: Autoregression | None
-    """Whose spectrum they were divided by as well."""
+    """If there is one, they were divided by its spectrum as well."""
     prewhitened: bool
 
     def periodogram(self) -> Floats:
         return np.where(self.data.count > 0, self.data.power * self.level * self._colour(), np.nan)
 
     def recoloured(self) -> "View":
-        """With the divisor multiplied back: the series' own periodogram, less its leakage."""
+        """Multiplies the divisor back, which gives the series' periodogram less its leakage."""
         colour = self._colour()
         scale = float(np.exp(np.average(np.log(colour), weights=self.data.count)))
         data = replace(self.data, power=self.data.power * colour / scale)
         return replace(self, data=data, level=self.level * scale, divisor=None)
 
     def spectra(self, log_psd: Floats, rng: np.random.Generator) -> Floats:
-        """An engine's draws as spectra of the series, each with its own draw of the filter."""
+        """Turns an engine's draws into spectra of the series, each with a draw of the filter."""
         draws = np.exp(log_psd) * self.level
         if self.divisor and len(draws):
             colours = self.divisor.draw_spectra(rng, len(draws))
@@ -51,6 +52,7 @@ class View:
         return draws
 
     def log_evidence(self, engine: LogSpline | Cosines) -> float:
+        """The log evidence of the series itself, which can be compared between views."""
         count = self.data.count
         evidence = engine.log_evidence(self.data) - count.sum() * math.log(self.level)
         if model := self.divisor:
@@ -66,15 +68,17 @@ class View:
 
 @dataclass(frozen=True)
 class Component:
+    """One fit of the mixture, with its share of the posterior."""
+
     engine: Engine
     view: View
     share: float = 1.0
 
 
-def posterior_parts(
+def posterior_components(
     x: Floats, cells: FourierCells, taper: float, engine: Engine, prewhiten: bool | None
 ) -> list[Component]:
-    """The fits whose mixture is the posterior of a centred series, largest share first."""
+    """Chooses the fits whose mixture is the posterior of a centred series, largest share first."""
 
     def view(model: Autoregression | None) -> View:
         ordinates = cells.ordinates(model.whiten(x) if model else x, taper)
@@ -85,8 +89,7 @@ def posterior_parts(
         return [Component(engine, view(fit_autoregression(x)) if prewhiten else plain)]
     model = fit_autoregression(x)
     if not isinstance(engine, LogSpline):
-        spectrum = model.spectrum()[1:]
-        leaky = spectrum.max() > _LEAKY_RANGE * spectrum.min()
+        leaky = model.dynamic_range() > _LEAKY_RANGE
         return [Component(engine, view(model) if leaky else plain)]
     whitened = view(model)
     rivals: list[tuple[LogSpline | Cosines, View]] = [(engine, plain), (engine, whitened)]
@@ -101,7 +104,10 @@ def _weighed(rivals: list[tuple[LogSpline | Cosines, View]]) -> list[Component]:
     odds = np.exp(scores - scores.max())
     odds[odds < _LEAST_SHARE * odds.sum()] = 0
     shares = (odds / odds.sum()).tolist()
-    parts = [
+    components = [
         Component(engine, view, share) for (engine, view), share in zip(rivals, shares, strict=True)
     ]
-    return sorted((part for part in parts if part.share), key=lambda part: -part.share)
+    return sorted(
+        (component for component in components if component.share),
+        key=lambda component: -component.share,
+    )

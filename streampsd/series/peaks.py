@@ -10,17 +10,20 @@ from streampsd.core.arrays import Floats
 
 @dataclass(frozen=True)
 class Peak:
+    """A maximum of a posterior's median."""
+
     frequency: float
-    """Of the median's maximum, in Hz."""
+    """Where the maximum lies, in Hz."""
     low: float
+    """The lower end of the frequency's credible interval."""
     high: float
-    """The credible interval of the frequency."""
+    """The upper end of that interval."""
     psd: float
-    """The median there."""
+    """The median PSD at the peak."""
     prominence: float
-    """The median there, over the median at the lowest point on the way to any higher peak."""
+    """The median at the peak, over that at the lowest point on the way to any higher peak."""
     probability: float
-    """That the spectrum is higher there than in both of the valleys beside it."""
+    """The probability that the spectrum is higher at the peak than in both valleys beside it."""
 
 
 def posterior_peaks(

@@ -15,16 +15,30 @@ from streampsd.series.peaks import Peak, posterior_peaks
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
-    """Spectra are one-sided, in the input's units squared per hertz."""
+    """The posterior of one series' PSD, as `estimate` gives it.
+
+    Spectra are one-sided, in the input's units squared per hertz.
+
+    Example:
+        >>> import numpy as np, streampsd
+        >>> hum = np.sin(2 * np.pi * 12.5 * np.arange(1024) / 100)
+        >>> x = hum + np.random.default_rng(0).standard_normal(1024)
+        >>> posterior = streampsd.estimate(x, sample_rate=100)
+        >>> low, high = posterior.interval(0.9)
+        >>> low.shape, round(posterior.peaks()[0].frequency, 1)
+        ((513,), 12.5)
+    """
 
     frequencies: Floats
-    """In Hz, from zero to the Nyquist frequency."""
+    """The frequencies in Hz, from zero to the Nyquist frequency."""
     draws: Floats
-    """(draw, frequency)"""
+    """(draw, frequency): the draws of the PSD."""
     periodogram: Floats
-    """What the engine was fitted to. NaN at zero and at the Nyquist frequency."""
+    """What the engine was fitted to. It is NaN at zero and at the Nyquist frequency."""
     diagnostics: Diagnostics
+    """How well the chain mixed. If several were mixed, this is the worst of them."""
     engine: str
+    """The name of the engine."""
     prewhitened: float
     """The share of the posterior that comes from the prewhitened series, from 0 to 1."""
 
@@ -37,19 +51,28 @@ class Posterior:
 
     @cached_property
     def median(self) -> Floats:
+        """The posterior median of the PSD at each frequency."""
         return np.median(self.draws, axis=0)
 
     def interval(self, level: float = 0.9) -> tuple[Floats, Floats]:
-        """(low, high): at each frequency by itself, with equal tails."""
+        """Returns (low, high), the credible interval at each frequency by itself.
+
+        Args:
+            level: The probability inside the interval. The two tails are equal.
+        """
         check_level(level)
         low, high = np.quantile(self.draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return low, high
 
     def uniform_band(self, level: float = 0.9, *, log: bool = False) -> tuple[Floats, Floats]:
-        """(low, high): holds the whole curve in the share `level` of the draws.
+        """Returns (low, high), a band that holds the whole curve.
 
         It is the median give or take a multiple of the median absolute deviation (Maturana-Russel
-        and Meyer), cut off at zero. With `log`, that of the log PSD, which stays above zero.
+        and Meyer), cut off at zero.
+
+        Args:
+            level: The share of the draws that lie wholly inside the band.
+            log: Whether to make the band on the log PSD, so that it stays above zero.
         """
         check_level(level)
         draws = np.log(self.draws) if log else self.draws
@@ -63,14 +86,19 @@ class Posterior:
         return np.maximum(centre - reach, 0), centre + reach
 
     def peaks(self, prominence: float = 2.0, level: float = 0.9) -> list[Peak]:
-        """Where the median stands `prominence` times above its surroundings, highest first."""
+        """Returns the peaks of the median, highest first.
+
+        Args:
+            prominence: How many times a peak must stand above its surroundings.
+            level: The probability inside the interval of each peak's frequency.
+        """
         check_level(level)
         if not (isinstance(prominence, Real) and prominence >= 1):
             raise InputError(f"prominence is a ratio of powers, from 1 up, not {prominence!r}")
         return posterior_peaks(self.frequencies, self.median, self.draws, prominence, level)
 
     def to_arviz(self) -> Any:
-        """An InferenceData with one chain of the variable `psd`, along `frequency`."""
+        """Returns an ArviZ InferenceData with one chain of `psd`, along `frequency`."""
         try:
             import arviz
         except ImportError:

@@ -13,7 +13,10 @@ class SettingsTable(BaseModel):
 
 
 class Analysis(SettingsTable):
-    """A None is filled in from the sample rate: see `conditioning.plan`."""
+    """The keys that say how a channel is analysed. docs/settings.md explains each.
+
+    Where a key of the band or the segment is None, `conditioning.plan` fills it in from the rate.
+    """
 
     engine: str = "logspline"
     engine_options: dict[str, Any] = Field(default_factory=dict)

@@ -13,6 +13,7 @@ _MOST_BYTES = 16 * 2**20
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """Reads a file in any common encoding. An InputError gives the cause, without the path."""
     try:
         with path.open("rb") as file:
             raw = file.read(_MOST_BYTES + 1)
@@ -31,6 +32,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _hint(complaint: str, text: str) -> str:
+    """Guesses which typing habit lies behind the parser's complaint."""
     line = re.search(r"at line (\d+)", complaint)
     if line and "\xa0" in text.split("\n")[int(line[1]) - 1]:
         return "; that line has a no-break space: type its spaces again"

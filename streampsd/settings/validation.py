@@ -28,7 +28,10 @@ _CAUSES = {
 
 
 def validated(table: type[T], values: Any, folder: Path, key: Key = ()) -> T:
-    """`values` as a `table`, with its paths taken from `folder`. `key` is where it stands."""
+    """Checks `values` and returns them as a `table`, or raises InputError.
+
+    Relative paths start from `folder`. `key` is where the table stands in its file, for the error.
+    """
     try:
         made = table.model_validate(values)
     except ValidationError as error:
@@ -39,7 +42,7 @@ def validated(table: type[T], values: Any, folder: Path, key: Key = ()) -> T:
 
 
 def at(key: Key, cause: object) -> InputError:
-    """The error for a key, spelled as TOML spells it."""
+    """Makes the error for a key, which is spelled as TOML spells it."""
     words = [
         f"[{part}]" if isinstance(part, int) else "." + (part if _is_bare(part) else repr(part))
         for part in key
@@ -49,6 +52,7 @@ def at(key: Key, cause: object) -> InputError:
 
 @contextmanager
 def blaming(key: Key) -> Iterator[None]:
+    """Puts the key before the message of any InputError from the block."""
     try:
         yield
     except InputError as error:
@@ -60,6 +64,7 @@ def _is_bare(word: str) -> bool:
 
 
 def _cause(table: type[SettingsTable], error: Mapping[str, Any]) -> str:
+    """Says what pydantic found wrong, in the words of a settings file."""
     kind, given = error["type"], error["input"]
     if kind == "extra_forbidden":
         *parents, word = error["loc"]
@@ -87,6 +92,7 @@ def _keys(table: type[SettingsTable], parents: Key) -> list[str]:
 
 
 def _anchored(table: T, values: Mapping[str, Any], folder: Path, key: Key) -> T:
+    """Joins paths to `folder`, and refuses what pydantic lets by, such as true for 1."""
     changes: dict[str, Any] = {}
     for name, value in table:
         given = values.get(name)

@@ -7,14 +7,14 @@ from streampsd.inference.whittle import log_likelihood
 from streampsd.series import measures
 from streampsd.series.cosines import Cosines
 from streampsd.series.fourier_cells import FourierCells
-from streampsd.series.model_average import posterior_parts
+from streampsd.series.model_average import posterior_components
 from testbed import calibration
 from testbed.processes import PROCESSES, series
 
 
 def parts(x, **options):
     engine = engines.create("logspline", **options)
-    return posterior_parts(x - x.mean(), FourierCells(x.size, 4096), 0.0, engine, None)
+    return posterior_components(x - x.mean(), FourierCells(x.size, 4096), 0.0, engine, None)
 
 
 def test_the_truth_ranks_uniformly_among_the_draws():

@@ -1,7 +1,8 @@
 """The chain over partitions of AdaptSPEC (Rosen, Wood and Stoffer 2012; James and Menzies 2022).
 
-The number of changes is uniform, and each cut is uniform over what the cuts before it leave.
-A stretch's spectrum is integrated out by the caller, so a state is just its cuts.
+Cuts divide a series into stationary *stretches*. The number of cuts is uniform, and each is uniform
+over what the cuts before it leave. A stretch's spectrum is integrated out by the caller, so a state
+is just its cuts.
 """
 
 import math
@@ -13,18 +14,21 @@ from itertools import pairwise
 import numpy as np
 
 Cuts = tuple[int, ...]
-"""The first sample of each stretch but the first."""
+"""A partition is given by the first sample of each stretch but the first."""
 
 _GRID = 24
+"""The greedy search tries this many places in a stretch, and then closes in on the best."""
 
 
 @dataclass(frozen=True)
 class Partitions:
+    """The posterior over the ways to cut a series of so many `samples`."""
+
     samples: int
     shortest: int
     most_changes: int
     log_evidence: Callable[[int, int], float]
-    """Of the samples from `start` up to `stop`. It is asked often, so it should remember."""
+    """This scores the samples from a start up to a stop. It is asked often, so it should cache."""
 
     def stretches(self, cuts: Cuts) -> list[tuple[int, int]]:
         return list(pairwise((0, *cuts, self.samples)))
@@ -39,7 +43,10 @@ class Partitions:
         return total
 
     def greedy(self) -> Cuts:
-        """A start for the chain, whose blind births find little in a long series."""
+        """Adds the best cut for as long as one helps.
+
+        The chain starts there, since its blind births find little in a long series.
+        """
         cuts: Cuts = ()
         while True:
             tried = [self._best_split(cuts, *stretch) for stretch in self.stretches(cuts)]
@@ -60,7 +67,7 @@ class Partitions:
         return chain
 
     def _jump(self, cuts: Cuts, rng: np.random.Generator) -> tuple[Cuts, float]:
-        """A birth anywhere or the death of any cut, with even odds."""
+        """Proposes a birth anywhere or the death of any cut, with even odds."""
         if rng.random() < 0.5:
             born = _with(cuts, int(rng.integers(self.samples)))
             return born, math.log(self.samples / len(born))

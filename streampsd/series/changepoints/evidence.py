@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 from streampsd.core.arrays import Floats
+from streampsd.core.bins import BinGroups
 from streampsd.engines.smoothing_spline import SmoothingSpline
 from streampsd.inference.protocol import Ordinates
 from streampsd.inference.whittle import log_likelihood
@@ -17,12 +18,12 @@ _MOST_ORDER = 12
 
 
 def taper_share(samples: int) -> float:
-    """A few samples at each end: enough that leakage from a peak does not pass for a change."""
+    """The share of a stretch to taper, so that leakage from a peak does not pass for a change."""
     return _TAPERED_SAMPLES / samples
 
 
 def log_evidence(x: Floats, spline_size: int, autoregression: bool) -> float:
-    """Under the smoothing spline, or with even odds under that or an autoregression."""
+    """The log evidence of x under the spline, or under that and an autoregression at even odds."""
     data = _ordinates(x)
     spline = SmoothingSpline(least_size=spline_size, most_size=spline_size)
     evidence = spline.log_evidence(data)[0]
@@ -33,24 +34,28 @@ def log_evidence(x: Floats, spline_size: int, autoregression: bool) -> float:
 
 
 def optimal_size(stretches: list[Floats]) -> int:
+    """The spline size with the greatest evidence over all the stretches."""
     spline = SmoothingSpline()
     return spline.choose_size(np.sum([spline.log_evidence(_ordinates(x)) for x in stretches], 0))
 
 
 def _ordinates(x: Floats) -> Ordinates:
-    """Zero and Nyquist frequency count for half, so that every partition counts n / 2 in all."""
+    """The periodogram of a stretch, in cells.
+
+    Zero and the Nyquist frequency count for half, so that every partition counts n / 2 in all.
+    """
     window = tukey(x.size, taper_share(x.size))
     power = np.abs(np.fft.rfft(x * window)) ** 2 / (window @ window)
     bins = np.arange(power.size)
     weights = np.where((bins == 0) | (2 * bins == x.size), 0.5, 1.0)
     starts = bins[:: math.ceil(bins.size / _MOST_CELLS)]
     columns = weights * [np.ones(bins.size), bins, power]
-    count, position, total = np.add.reduceat(columns, starts, axis=1)
+    count, position, total = BinGroups.starting_at(starts, bins.size).sum(columns)
     return Ordinates(2 * position / (count * x.size), total / count, count)
 
 
 def _autoregressive_evidence(data: Ordinates, level_sd: float) -> float:
-    """By Laplace's method, with the order and each partial autocorrelation uniform."""
+    """The log evidence by Laplace's method, with the order and each partial correlation uniform."""
     samples = 2 * data.count.sum()
     waves = np.exp(1j * np.pi * np.outer(np.arange(_MOST_ORDER + 1), data.position))
     covariances = waves.real @ (data.count * data.power) / data.count.sum()

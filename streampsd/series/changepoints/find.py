@@ -5,12 +5,13 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from streampsd.core.arrays import Floats
 from streampsd.core.errors import InputError
 from streampsd.series.autoregression import fit_autoregression
-from streampsd.series.changepoints.adaptspec import Cuts, Partitions
+from streampsd.series.changepoints.adaptspec import Partitions
 from streampsd.series.changepoints.evidence import log_evidence, optimal_size, taper_share
 from streampsd.series.changepoints.placing import place
 from streampsd.series.changepoints.posterior import Changes
@@ -18,12 +19,16 @@ from streampsd.series.estimate import estimate
 from streampsd.series.input import checked_seed, checked_series
 
 _PILOT_SIZE = 20
-_LEAKY_RANGE = 1e6
+"""The spline has this many terms until the first cuts are known and its size can be chosen."""
+_SPLINE_RANGE = 1e6
+"""A spline cannot follow a greater ratio of highest to lowest power, such as strain has.
+
+It is above the range at which `estimate` prewhitens, since each stretch here is tapered.
+"""
 
 
-@threadpool_limits.wrap(limits=1, user_api="blas")
 def find_changes(
-    x: Any,
+    x: ArrayLike,
     sample_rate: float | None = None,
     seed: int = 0,
     *,
@@ -32,33 +37,46 @@ def find_changes(
     iterations: int = 500,
     autoregression: bool = True,
 ) -> Changes:
-    """Where the spectrum of `x`, an array or a gwpy TimeSeries, changes.
+    """Finds where the spectrum of one whole series changes.
 
-    sample_rate: in Hz. By default the TimeSeries's own, or 1.
-    min_samples: the shortest stretch.
-    iterations: of the chain over partitions. The first fifth is burn-in.
-    autoregression: in counting changes, a stretch may be an autoregression as well as a spline.
+    Args:
+        x: An array of real numbers, or a gwpy TimeSeries.
+        sample_rate: The rate in Hz. By default it is the TimeSeries's own, or 1.
+        seed: The same seed and series give the same result.
+        max_changes: The most changes that the series may have.
+        min_samples: The length of the shortest stretch between changes, from 32 up.
+        iterations: The length of the chain over partitions. Its first fifth is burn-in.
+        autoregression: Whether a stretch may be an autoregression as well as a spline, when the
+            changes are counted.
 
-    Raises InputError for bad input.
+    Raises:
+        InputError: The series or an option is bad.
+
+    Example:
+        >>> import numpy as np, streampsd
+        >>> x = np.random.default_rng(0).standard_normal(400) * np.repeat([1, 5], 200)
+        >>> streampsd.find_changes(x, sample_rate=100).times.round(1)
+        array([2.])
     """
     _check(max_changes=(max_changes, 1), min_samples=(min_samples, 32), iterations=(iterations, 10))
     samples, rate = checked_series(x, sample_rate, 2 * min_samples)
     _refuse_stuck(samples, min_samples)
     rng = np.random.default_rng(checked_seed(seed))
-    flat = _flattened(samples)
+    # The matrices are small: on a busy machine BLAS threads slow them down many times.
+    with threadpool_limits(limits=1, user_api="blas"):
+        flat = _flattened(samples)
 
-    def partitions(size: int) -> Partitions:
-        evidence = cache(lambda a, b: log_evidence(flat[a:b], size, autoregression))
-        return Partitions(flat.size, min_samples, max_changes, evidence)
+        def partitions(size: int) -> Partitions:
+            evidence = cache(lambda a, b: log_evidence(flat[a:b], size, autoregression))
+            return Partitions(flat.size, min_samples, max_changes, evidence)
 
-    start = partitions(_PILOT_SIZE).greedy()
-    model = partitions(optimal_size(np.split(flat, start)))
-    chain = model.sample(start, iterations, rng)[iterations // 5 :]
-    counts = np.bincount([len(cuts) for cuts in chain], minlength=max_changes + 1)
-    likeliest: Cuts = max((c for c in chain if len(c) == counts.argmax()), key=model.log_posterior)
-
-    cuts, places = place(flat, likeliest, min_samples)
-    size = optimal_size(np.split(flat, cuts))
+        start = partitions(_PILOT_SIZE).greedy()
+        model = partitions(optimal_size(np.split(flat, start)))
+        chain = model.sample(start, iterations, rng)[iterations // 5 :]
+        counts = np.bincount([len(cuts) for cuts in chain], minlength=max_changes + 1)
+        likeliest = max((c for c in chain if len(c) == counts.argmax()), key=model.log_posterior)
+        cuts, places = place(flat, likeliest, min_samples)
+        size = optimal_size(np.split(flat, cuts))
     spectra = tuple(
         estimate(
             stretch, rate, "smoothing-spline", seed, size=size, taper=taper_share(stretch.size)
@@ -87,11 +105,10 @@ def _refuse_stuck(samples: Floats, length: int) -> None:
 
 
 def _flattened(samples: Floats) -> Floats:
-    """At unit variance. Whitened if, like strain, it spans more than a spline can follow."""
+    """Scales the series to unit variance, and whitens it if it spans over `_SPLINE_RANGE`."""
     x = samples - samples.mean()
     x /= np.abs(x).max()
     model = fit_autoregression(x)
-    spectrum = model.spectrum()[1:]
-    if spectrum.max() > _LEAKY_RANGE * spectrum.min():
+    if model.dynamic_range() > _SPLINE_RANGE:
         x = model.whiten(x)
     return x / x.std()

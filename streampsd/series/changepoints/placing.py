@@ -10,10 +10,11 @@ from streampsd.core.arrays import Floats
 from streampsd.series.autoregression import Autoregression, fit_autoregression
 
 _ROUNDS = 3
+"""Each cut's models depend on where it and its neighbours lie, so all are placed this often."""
 
 
 def place(x: Floats, cuts: tuple[int, ...], shortest: int) -> tuple[tuple[int, ...], Floats]:
-    """The cuts' posterior medians, and (cut, sample): each one's chance to lie there."""
+    """Returns the cuts' posterior medians, and each one's chance to lie at each sample."""
     edges = [0, *cuts, x.size]
     chances = np.zeros((len(cuts), x.size))
     for _ in range(_ROUNDS):
@@ -26,7 +27,7 @@ def place(x: Floats, cuts: tuple[int, ...], shortest: int) -> tuple[tuple[int, .
 
 
 def _cut_chances(x: Floats, cut: int, shortest: int) -> Floats:
-    """Given an autoregression for each side of `cut`."""
+    """The chance that the cut lies at each sample, given an autoregression on each side."""
     before, after = fit_autoregression(x[:cut]), fit_autoregression(x[cut:])
     order = min(after.order, shortest)
     places = np.arange(shortest, x.size - shortest + 1)
@@ -43,7 +44,7 @@ def _cut_chances(x: Floats, cut: int, shortest: int) -> Floats:
 
 
 def _log_densities(x: Floats, model: Autoregression, order: int) -> Floats:
-    """Of each sample, given the `order` before it."""
+    """The log density of each sample, given the `order` samples before it."""
     errors = np.convolve(x, model.filters[order, : order + 1])[: x.size]
     errors[:order] = 0
     return -(errors**2 / model.variances[order] + np.log(model.variances[order])) / 2

@@ -10,19 +10,30 @@ from streampsd.series.posterior import Posterior, check_level
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Changes:
-    """All but `count_probabilities` is given the most probable number of changes."""
+    """The posterior of a series' changes, as `find_changes` gives it.
+
+    All but `count_probabilities` is conditional on the most probable number of changes.
+
+    Example:
+        >>> import numpy as np, streampsd
+        >>> x = np.random.default_rng(0).standard_normal(400) * np.repeat([1, 5], 200)
+        >>> changes = streampsd.find_changes(x, iterations=100)
+        >>> int(changes.count_probabilities.argmax()), len(changes.spectra)
+        (1, 2)
+    """
 
     indices: Ints
-    """The first sample after each change: its posterior median."""
+    """The posterior median of the first sample after each change."""
     count_probabilities: Floats
-    """Of no change, of one, of two and so on."""
+    """The probabilities of no change, of one, of two and so on."""
     place_probabilities: Floats
-    """(change, sample)"""
+    """(change, sample): the probability that the change lies just before that sample."""
     spectra: tuple[Posterior, ...]
-    """One for each stretch, in order."""
+    """The posterior PSD of each stretch between changes, in order."""
     spline_size: int
     """The number of eigenvectors of the optimal smoothing spline."""
     sample_rate: float
+    """The rate of the series, in Hz."""
 
     def __repr__(self) -> str:
         chance = self.count_probabilities[self.indices.size]
@@ -30,11 +41,15 @@ class Changes:
 
     @property
     def times(self) -> Floats:
-        """In seconds from the start."""
+        """The time of each change, in seconds from the start."""
         return self.indices / self.sample_rate
 
     def interval(self, level: float = 0.9) -> tuple[Floats, Floats]:
-        """(low, high) of each change's time, in seconds, with equal tails."""
+        """Returns (low, high), the credible interval of each change's time in seconds.
+
+        Args:
+            level: The probability inside the interval. The two tails are equal.
+        """
         check_level(level)
         passed = np.cumsum(self.place_probabilities, axis=1)
         low, high = (np.sum(passed < q, axis=1) for q in ((1 - level) / 2, (1 + level) / 2))
@@ -43,7 +58,12 @@ class Changes:
     def spectrogram(
         self, times: int = 512, frequencies: int = 257
     ) -> tuple[Floats, Floats, Floats]:
-        """Seconds, hertz and the PSD (time, frequency), averaged in log over the cuts."""
+        """Returns seconds, hertz and the PSD (time, frequency), averaged in log over the cuts.
+
+        Args:
+            times: The number of times, which are evenly spaced.
+            frequencies: The number of frequencies, from zero to the Nyquist frequency.
+        """
         samples = self.place_probabilities.shape[1]
         at = np.linspace(0, samples - 1, min(times, samples)).round().astype(int)
         grid = np.linspace(0, self.sample_rate / 2, frequencies)
