@@ -30,6 +30,8 @@ class Checkpoint:
     """Where shedding began, if no row has followed it yet."""
     stored_rows: int = 0
     """How many rows the store had, to tell if it has since been deleted or rolled back."""
+    stored_start_gps: float | None = None
+    """The start of the oldest row that the store had, where the gap begins if it is deleted."""
     stored_end_gps: float | None = None
     """The end of the newest row that the store had."""
     lost_gps: float | None = None
