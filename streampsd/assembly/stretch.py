@@ -11,6 +11,10 @@ _ROUNDING_S = 1.05e-3
 _JITTER_SAMPLES = 4.5
 _DRIFT = 5e-4
 _TAIL = 32
+# The most that a sensor's rate may be off: 5%, and some room for error.
+MOST_DRIFT = 0.06
+# The most that two stamps may disagree: a second of rounding, and jitter.
+_MOST_JITTER_S = 1.5
 
 
 def nominal_rate(rate: float) -> float:
@@ -23,6 +27,11 @@ def nominal_rate(rate: float) -> float:
 
 def same_rate(one: float, other: float) -> bool:
     return abs(one - other) <= _SAME_RATE * one
+
+
+def reach_seconds(length: float) -> float:
+    """How far a cheap clock can put the next stamp from the end of a message this long."""
+    return _MOST_JITTER_S + MOST_DRIFT * length
 
 
 @dataclass(frozen=True)

@@ -1,37 +1,67 @@
 """A monitor for use in other programs: samples in, results out."""
 
+import logging
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from streampsd.assembly.assembler import Assembler
+from streampsd.assembly.stretch import nominal_rate
+from streampsd.conditioning.plan import plan_for, unreached_fmin, unused_band
+from streampsd.conditioning.response import response_note
 from streampsd.core.errors import InputError
 from streampsd.core.events import Event
 from streampsd.core.rows import Result
 from streampsd.core.samples import Chunk, Segment, unpacked
+from streampsd.instruments.load import with_response
 from streampsd.monitor.step import MonitorState, check_analysis, step
 from streampsd.settings.analysis import Analysis
 from streampsd.settings.validation import validated
 
+_log = logging.getLogger(__name__)
+
 
 class Monitor:
-    """Gives the rows and events that the daemon would, under the same name and settings.
+    """Follows one channel, and gives the rows and events that the daemon would give.
 
-    `settings` are the analysis keys of a monitor's table, such as `engine` and `segment`.
+    Args:
+        name: The monitor's name. It stands in each event, and with `seed` it fixes the draws.
+        sample_rate: The rate in Hz, unless `push` is told it.
+        **settings: The analysis keys of a monitor's table, such as `segment`, `fmin` and
+            `engine`. docs/settings.md lists them.
+
+    Raises:
+        InputError: A setting is unknown or out of range.
+
+    Example:
+        >>> import numpy as np, streampsd
+        >>> noise = np.random.default_rng(0).standard_normal(64 * 256)
+        >>> monitor = streampsd.Monitor("pump", sample_rate=256, segment=4)
+        >>> results = monitor.push(noise, gps_start=1400000000) + monitor.finish()
+        >>> len(results), results[-1].row.gps_start
+        (16, 1400000060.0)
+        >>> low, median, high = 10 ** results[-1].row.log10_rolling_psd
+        >>> print(f"{median.mean():.3f}")  # Unit white noise has a PSD of 2 / 256.
+        0.008
     """
 
     def __init__(
         self, name: str = "sensor", sample_rate: float | None = None, **settings: Any
     ) -> None:
         self._name = name
-        self._settings = validated(Analysis, settings, Path())
+        self._settings = with_response(validated(Analysis, settings, Path()), name)
         check_analysis(self._settings)
+        if "only the sensitivity" in (note := response_note(self._settings)):
+            warnings.warn(note, stacklevel=2)
         self._assembler = Assembler(name, self._settings)
         self._state: MonitorState | None = None
         self._sample_rate = sample_rate
         # Time is counted in samples from the last stamp, so that rounding cannot build up.
         self._stamp, self._since_stamp = 0.0, 0
-        self._gaps: list[Event] = []
+        self._events: list[Event] = []
+        self._checked_rate: float | None = None
+        self._troubles: set[str] = set()
 
     def push(
         self,
@@ -41,10 +71,17 @@ class Monitor:
         gps_start: float | None = None,
         observing: bool = True,
     ) -> list[Result]:
-        """One result for each segment that these samples complete.
+        """Takes more samples, and returns one result for each segment that they complete.
 
-        A gwpy TimeSeries brings its own rate and start. Otherwise the rate stays as it was, and
-        the samples follow the last ones. A gap's event comes with the first result after it.
+        A gap's event, and a burst just before it, come with the first result after the gap.
+
+        Args:
+            samples: An array of real numbers of any length, or a gwpy TimeSeries, which brings
+                its own rate and start.
+            sample_rate: The rate in Hz. By default it stays as it was.
+            gps_start: The time of the first sample. By default the samples follow the last ones,
+                and the very first start at 0. Stamps may drift and jitter: see docs/clocks.md.
+            observing: False marks the samples as taken while the sensor was not observing.
         """
         values, sample_rate, gps_start = unpacked(samples, sample_rate, gps_start)
         rate = self._sample_rate if sample_rate is None else sample_rate
@@ -52,14 +89,34 @@ class Monitor:
             raise InputError("give sample_rate, to Monitor or to push")
         start = self._next_gps() if gps_start is None else gps_start
         pieces = self._assembler.push(Chunk(self._name, start, rate, values, observing))
+        if rate != self._checked_rate:
+            self._check_band(rate)
+        self._log_troubles()
         if gps_start is not None or rate != self._sample_rate:
             self._stamp, self._since_stamp, self._sample_rate = start, 0, rate
         self._since_stamp += len(values)
         return self._results(pieces)
 
     def finish(self) -> list[Result]:
-        """The results of samples that were waiting for a gap before them to fill."""
+        """Ends the stream, and returns the results of samples that waited for a gap to fill."""
         return self._results(self._assembler.finish())
+
+    def _check_band(self, rate: float) -> None:
+        self._checked_rate = rate
+        plan = plan_for(self._settings, nominal_rate(rate))
+        if text := unreached_fmin(self._settings, plan):
+            warnings.warn(text, stacklevel=3)
+        if text := unused_band(self._settings, plan):
+            _log.warning("%s: %s", self._name, text)
+
+    def _log_troubles(self) -> None:
+        """Each kind is logged once, when it begins."""
+        health = self._assembler.health
+        texts = {"rate": health.rate_warning, "rows": health.no_rows}
+        troubles = {kind for kind, text in texts.items() if text}
+        for kind in sorted(troubles - self._troubles):
+            _log.warning("%s: %s", self._name, texts[kind])
+        self._troubles = troubles
 
     def _next_gps(self) -> float:
         return self._stamp + self._since_stamp / (self._sample_rate or 1)
@@ -68,9 +125,9 @@ class Monitor:
         results = []
         for piece in pieces:
             if isinstance(piece, Event):
-                self._gaps.append(piece)
+                self._events.append(piece)
                 continue
             self._state, result = step(self._name, self._settings, self._state, piece)
-            results.append(replace(result, events=(*self._gaps, *result.events)))
-            self._gaps.clear()
+            results.append(replace(result, events=(*self._events, *result.events)))
+            self._events.clear()
         return results

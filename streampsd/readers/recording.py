@@ -5,44 +5,56 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
-from itertools import count
+from itertools import count, pairwise
 from pathlib import Path
 
 import numpy as np
 
-from streampsd.assembly.stretch import same_rate
+from streampsd.assembly.stretch import reach_seconds, same_rate
 from streampsd.core.errors import InputError
 from streampsd.core.samples import Chunk
 from streampsd.readers import formats
 from streampsd.readers.gating import Spans, gated, observing_spans
-from streampsd.readers.track import Contents, TimeUnit, Track
+from streampsd.readers.track import CHUNK_SAMPLES, Contents, TimeUnit, Track
 from streampsd.settings.selection import Gate
 
 # Times below this (1983) are counted from the start of a recording, not from the GPS epoch.
 _RELATIVE_S = 1e8
 _MOST_LISTED = 20
+# Tables of one logger give fitted rates this close, and are then one stream at one rate.
+_SAME_FITTED_RATE = 0.005
+# Such a table is stamped this often, in samples, so that the clock can follow it.
+_RESTAMPED_SAMPLES = 64
+# A shorter overlap within a file may agree by chance, and is left to the assembler.
+_TELLING_SAMPLES = 32
 
 
 @dataclass(frozen=True)
 class _Placed:
     track: Track
     shift: float
-    """From the track's own times to GPS."""
+    """This is added to the track's own times to give GPS."""
+    follows: float = -math.inf
+    """The end of the file before, if a drifting clock explains their overlap."""
 
     @property
     def start(self) -> float:
         return (self.track.start or 0.0) + self.shift
+
+    @property
+    def end(self) -> float:
+        return self.start + self.track.duration
 
 
 @dataclass(frozen=True)
 class Recording:
     channel: str
     sample_rate: float
-    """Of the first file."""
+    """This is the rate of the first file."""
     gps_start: float
     gps_end: float
     seconds: float
-    """Of data, which is less than the span where there are holes between files."""
+    """The length of the data is less than their span where there are holes between files."""
     unit: str
     time_unit: TimeUnit
     _parts: tuple[_Placed, ...]
@@ -50,12 +62,17 @@ class Recording:
 
     @property
     def source(self) -> str:
-        """The files, for a message."""
+        """Names the files, for a message."""
         others = len(self._parts) - 1
         return f"{self._parts[0].track.path}" + (f" and {others} more" if others else "")
 
+    @property
+    def timing(self) -> str:
+        """Says which column gave the time and how it was read. It is empty but for tables."""
+        return self._parts[0].track.timing
+
     def chunks(self) -> Iterator[Chunk]:
-        """In time order, with no sample twice, from a bounded amount of memory."""
+        """Gives the samples in time order, none twice, from a bounded amount of memory."""
         for chunk in _without_overlaps(_merged(self._parts, self.channel)):
             yield from [chunk] if self._observing is None else gated(chunk, self._observing)
 
@@ -175,18 +192,18 @@ def _recording(
             tracks.append(contents.track(own, rate))
             if tracks[-1].time_unit == "sample" and fallback_rate:
                 tracks[-1] = contents.track(own, fallback_rate)
-    parts = _place(tracks, start)
+    parts = _chained(_place(tracks, start))
     first = parts[0].track
     if not any(track.duration for track in tracks):
         raise InputError(f"{first.path} holds no samples")
-    end = max(part.start + part.track.duration for part in parts)
+    end = max(part.end for part in parts)
     seconds = min(sum(track.duration for track in tracks), end - parts[0].start)
     time_unit = next((track for track in tracks if track.time_unit != "s"), first).time_unit
     return Recording(label, first.rate, parts[0].start, end, seconds, first.unit, time_unit, parts)
 
 
 def _place(tracks: list[Track], start: float | None) -> tuple[_Placed, ...]:
-    """By their own times. Files that give none follow each other in the order given."""
+    """Places files by their own times. Files that give none follow each other in the order given."""
     untimed = [track for track in tracks if track.start is None]
     if len(untimed) == len(tracks):
         offsets = np.cumsum([0.0] + [track.duration for track in tracks]).tolist()
@@ -208,7 +225,18 @@ def _place(tracks: list[Track], start: float | None) -> tuple[_Placed, ...]:
     return tuple(_Placed(track, shift) for track in tracks)
 
 
-def _merged(parts: Sequence[_Placed], channel: str) -> Iterator[tuple[Chunk, Path]]:
+def _chained(parts: Sequence[_Placed]) -> tuple[_Placed, ...]:
+    """Marks the files that overlap the one before by no more than a fast clock would make."""
+    chained = [parts[0]]
+    for before, part in pairwise(parts):
+        last_chunk = min(before.track.duration, CHUNK_SAMPLES / before.track.rate)
+        shorter = min(before.track.duration, part.track.duration)
+        touches = before.end - part.start <= min(reach_seconds(last_chunk), shorter / 8)
+        chained.append(replace(part, follows=before.end) if touches else part)
+    return tuple(chained)
+
+
+def _merged(parts: Sequence[_Placed], channel: str) -> Iterator[tuple[Chunk, _Placed]]:
     """A file is opened only when its time comes, so thousands can be given."""
     order = count()
     heap: list[tuple[float, int, Chunk | None, Iterator[Chunk] | None, _Placed]] = [
@@ -217,33 +245,50 @@ def _merged(parts: Sequence[_Placed], channel: str) -> Iterator[tuple[Chunk, Pat
     while heap:
         _, _, chunk, rest, part = heapq.heappop(heap)
         if chunk:
-            yield chunk, part.track.path
-        rest = rest or part.track.chunks()
+            yield chunk, part
+        rest = rest or _at_rate(part.track, parts[0].track.rate)
         if following := next(rest, None):
             gps = following.gps_start + part.shift
             placed = replace(following, channel=channel, gps_start=gps)
-            heapq.heappush(heap, (gps, next(order), placed, rest, part))
+            heapq.heappush(heap, (max(gps, part.follows), next(order), placed, rest, part))
 
 
-def _without_overlaps(chunks: Iterator[tuple[Chunk, Path]]) -> Iterator[Chunk]:
-    """Files may overlap where they agree. Within a file, the assembler sorts it out."""
-    last: Chunk | None = None
-    last_path = None
-    for chunk, path in chunks:
-        shared = 0
-        if last:
-            offset = round((chunk.gps_start - last.gps_start) * last.sample_rate)
-            old = last.samples[max(offset, 0) :][: len(chunk.samples)]
-            agree = same_rate(last.sample_rate, chunk.sample_rate) and np.allclose(
-                old, chunk.samples[: len(old)], rtol=1e-4, atol=0, equal_nan=True
-            )
-            if not agree and path != last_path and len(old) > 4:
-                raise InputError(
-                    f"{last_path} and {path} hold different samples for the same time, "
-                    f"GPS {chunk.gps_start:.15g}"
-                )
-            shared = len(old) if agree else 0
+def _at_rate(track: Track, rate: float) -> Iterator[Chunk]:
+    """A table whose fitted rate is nearly `rate` takes it. Its times stay what they were."""
+    near = abs(track.rate / rate - 1) <= _SAME_FITTED_RATE
+    for chunk in track.chunks():
+        if track.timing and near and track.rate != rate:
+            for at in range(0, len(chunk.samples), _RESTAMPED_SAMPLES):
+                gps = chunk.gps_start + at / chunk.sample_rate
+                yield Chunk(chunk.channel, gps, rate, chunk.samples[at : at + _RESTAMPED_SAMPLES])
+        else:
+            yield chunk
+
+
+def _without_overlaps(chunks: Iterator[tuple[Chunk, _Placed]]) -> Iterator[Chunk]:
+    """Files may overlap where they agree. What a clock may have caused is left to the assembler."""
+    last: tuple[Chunk, _Placed] | None = None
+    for chunk, part in chunks:
+        shared = _shared(*last, chunk, part) if last else 0
         if shared < len(chunk.samples):
-            last, last_path = chunk, path
+            last = chunk, part
             gps = chunk.gps_start + shared / chunk.sample_rate
             yield replace(chunk, gps_start=gps, samples=chunk.samples[shared:])
+
+
+def _shared(last: Chunk, last_part: _Placed, chunk: Chunk, part: _Placed) -> int:
+    """Counts the samples at the start of `chunk` that repeat `last`."""
+    offset = round((chunk.gps_start - last.gps_start) * last.sample_rate)
+    old = last.samples[max(offset, 0) :][: len(chunk.samples)]
+    if not len(old) or (part is last_part and len(old) < _TELLING_SAMPLES):
+        return 0
+    if same_rate(last.sample_rate, chunk.sample_rate) and np.allclose(
+        old, chunk.samples[: len(old)], rtol=1e-4, atol=0, equal_nan=True
+    ):
+        return len(old)
+    if part is not last_part and part.follows != last_part.end and len(old) > 4:
+        raise InputError(
+            f"{last_part.track.path} and {part.track.path} hold different samples for the same "
+            f"time, GPS {chunk.gps_start:.15g}"
+        )
+    return 0
