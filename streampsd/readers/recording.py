@@ -203,7 +203,7 @@ def _recording(
 
 
 def _place(tracks: list[Track], start: float | None) -> tuple[_Placed, ...]:
-    """Places files by their own times. Files that give none follow each other in the order given."""
+    """Places files by their own times. Those that give none follow in the order given."""
     untimed = [track for track in tracks if track.start is None]
     if len(untimed) == len(tracks):
         offsets = np.cumsum([0.0] + [track.duration for track in tracks]).tolist()
