@@ -128,8 +128,13 @@ class FeedSink:
     def put(self, chunk: Chunk) -> Awaitable[None]:
         return self.journal_writer.put(self.feed, chunk)
 
-    def reject(self, reason: str, detail: str) -> None:
-        self.context.faults.reject(reason, detail)
+    def reject(self, reason: str, detail: str, channel: str = "", cure: str = "") -> None:
+        self.context.faults.reject(reason, f"{channel!r}: {detail}" if channel else detail)
+
+    def set_pace(self, seconds: float) -> None:
+        for name, monitor in self.context.status.monitors.items():
+            if name in self.context.config.monitors_for(self.feed, monitor.channel):
+                monitor.batch_seconds = seconds
 
     def set_ready(self, ready: bool) -> None:
         self.context.status.feeds_ready[self.feed] = ready
