@@ -103,6 +103,13 @@ def others(count):
         print(f"stationary, 1000 samples: {method.__name__} finds a change in {false} of {count}")
 
 
+def short_steps(count):
+    steps = [series("white", 400, index) * np.repeat([1, 5], 200) for index in range(count)]
+    for method in (ours, burg):
+        wrong = sum(method(x)[0].size != 1 for x in steps)
+        print(f"one step in 400 samples: {method.__name__} miscounts in {wrong} of {count}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--series", type=int, default=100, help="in each row")
@@ -112,6 +119,7 @@ def main():
         autoregressions(args.series)
     if args.truth != "ar":
         others(args.series)
+        short_steps(args.series)
 
 
 if __name__ == "__main__":

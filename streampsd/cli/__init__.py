@@ -62,18 +62,28 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser(chosen: str | None) -> argparse.ArgumentParser:
-    """Only the chosen command's module is imported."""
+    """Makes the parser of the whole command line. It imports only the chosen command's module."""
     parser = _Parser(
         prog="streampsd", description="Bayesian noise spectra and change points of a sensor."
     )
     parser.add_argument("--version", action="version", version=f"streampsd {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
-        command = commands.add_parser(
-            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
-        )
+        command = commands.add_parser(name, help=summary)
         if name == chosen:
-            module = import_module(f"streampsd.cli.{name.replace('-', '_')}")
-            module.add_arguments(command)
-            command.set_defaults(run=module.run)
+            _describe(command, name)
     return parser
+
+
+def command_parser(name: str) -> argparse.ArgumentParser:
+    """The parser of one command by itself, from which its reference is written."""
+    parser = _Parser(prog=f"streampsd {name}")
+    _describe(parser, name)
+    return parser
+
+
+def _describe(parser: argparse.ArgumentParser, name: str) -> None:
+    parser.description = f"{COMMANDS[name][0].upper()}{COMMANDS[name][1:]}."
+    module = import_module(f"streampsd.cli.{name.replace('-', '_')}")
+    module.add_arguments(parser)
+    parser.set_defaults(run=module.run)

@@ -13,7 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_series_arguments(parser)
     add = parser.add_argument
     add("--out", type=Path, metavar="CSV", help="write the median, 90%% interval and band")
-    add("--engine", default="logspline", metavar="E", help="default: logspline")
+    add("--engine", default="logspline", metavar="E", help="the prior (default logspline)")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="any option; repeatable")
 
 

@@ -54,9 +54,9 @@ def find_changes(
 
     Example:
         >>> import numpy as np, streampsd
-        >>> x = np.random.default_rng(0).standard_normal(400) * np.repeat([1, 5], 200)
+        >>> x = np.random.default_rng(0).standard_normal(1000) * np.repeat([1, 3], 500)
         >>> streampsd.find_changes(x, sample_rate=100).times.round(1)
-        array([2.])
+        array([5.])
     """
     _check(max_changes=(max_changes, 1), min_samples=(min_samples, 32), iterations=(iterations, 10))
     samples, rate = checked_series(x, sample_rate, 2 * min_samples)

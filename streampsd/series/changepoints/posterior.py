@@ -16,7 +16,7 @@ class Changes:
 
     Example:
         >>> import numpy as np, streampsd
-        >>> x = np.random.default_rng(0).standard_normal(400) * np.repeat([1, 5], 200)
+        >>> x = np.random.default_rng(0).standard_normal(1000) * np.repeat([1, 3], 500)
         >>> changes = streampsd.find_changes(x, iterations=100)
         >>> int(changes.count_probabilities.argmax()), len(changes.spectra)
         (1, 2)
