@@ -71,6 +71,11 @@ class Recording:
         """Says which column gave the time and how it was read. It is empty but for tables."""
         return self._parts[0].track.timing
 
+    @property
+    def unbroken(self) -> bool:
+        """Whether it is known to have no hole, even where the stamps of its chunks drift."""
+        return len(self._parts) == 1 and self._parts[0].track.unbroken
+
     def chunks(self) -> Iterator[Chunk]:
         """Gives the samples in time order, none twice, from a bounded amount of memory."""
         for chunk in _without_overlaps(_merged(self._parts, self.channel)):
@@ -146,7 +151,7 @@ def _choose(
     chosen: dict[str, str | None] = {}
     for wanted in asked or names:
         matched = [name for name in names if fnmatchcase(name, wanted)]
-        if wanted in names or wanted in masks:
+        if wanted in names or any(wanted in each.masks + each.aliases for each in files):
             chosen[wanted] = wanted
         elif matched:
             chosen |= {name: name for name in matched}
@@ -187,7 +192,7 @@ def _recording(
     """`fallback_rate` is for a gate, which may be slower than the data or a column beside it."""
     tracks = []
     for contents in files.values():
-        if name is None or name in contents.channels + contents.masks:
+        if name is None or name in contents.channels + contents.masks + contents.aliases:
             own = name or contents.channels[0]
             tracks.append(contents.track(own, rate))
             if tracks[-1].time_unit == "sample" and fallback_rate:

@@ -8,6 +8,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from importlib import import_module
 from itertools import pairwise
 from pathlib import Path
@@ -66,7 +67,8 @@ def contents(path: Path, kind: str) -> Contents:
         start = _gps(stats[0].starttime)
         end = max(_gps(s.starttime) + s.npts / nominal_rate(s.sampling_rate) for s in stats)
         rate, _ = rate_of(path, stats[0].sampling_rate, given)
-        return Track(path, start, end - start, rate, lambda: _chunks(path, kind, channel))
+        chunks = partial(_chunks, path, kind, channel)
+        return Track(path, start, end - start, rate, chunks, unbroken=len(stats) == 1)
 
     return Contents(tuple(dict.fromkeys(name for name, _ in headers)), track)
 
