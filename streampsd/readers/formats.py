@@ -9,6 +9,7 @@ from urllib.parse import unquote, urlsplit
 
 from streampsd.core.encoding import encoding_of
 from streampsd.core.errors import InputError
+from streampsd.readers import seismic
 from streampsd.readers.text import reader as text
 from streampsd.readers.text.dialect import is_comment
 from streampsd.readers.track import Contents
@@ -17,17 +18,19 @@ _SIGNATURES = {
     "hdf5": re.compile(rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n", re.DOTALL),
     "gwf": re.compile(rb"IGWD\0"),
     "npy": re.compile(rb"\x93NUMPY"),
-    "wav": re.compile(rb"(RIFF|RF64).{4}WAVE", re.DOTALL),
+    "npz": re.compile(rb"PK\x03\x04.{26}[^\0]{1,255}?\.npy", re.DOTALL),
+    "mat": re.compile(rb"MATLAB 5\.0 MAT-file"),
+    "wav": re.compile(rb"(RIFF|RF64|BW64).{4}WAVE", re.DOTALL),
 }
 _MINISEED = re.compile(rb"[\d \0]{6}[DRQMV][ \0]")
 _FOREIGN = {
-    b"PK\x03\x04": "a zip archive, .npz or spreadsheet; save the data as CSV or .npy",
+    b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
     b"PAR1": "Parquet; save it as CSV or .npy",
     b"fLaC": "FLAC; save it as WAV",
     b"version https://git-lfs": "a Git LFS pointer; fetch the data with git lfs pull",
 }
-_DATA_SUFFIX = r"\.(?i:gwf|hdf5?|h5|npy|txt|csv|dat|gz|wav|sac|mseed|miniseed)"
+_DATA_SUFFIX = r"\.(?i:gwf|hdf5?|h5|np[yz]|mat|lvm|txt|csv|dat|gz|wav|sac|mseed|miniseed)"
 # A LAL cache, a Virgo frame file list, or a bare list of files.
 _CACHE_LINES = (
     re.compile(rf"\S+\s+\S+\s+[\d.-]+\s+[\d.-]+\s+(?P<file>.+{_DATA_SUFFIX})"),
@@ -57,11 +60,19 @@ def expanded(path: Path) -> Iterator[Path]:
 def contents(path: Path) -> Contents:
     """Readers are imported here, since each has a library of its own."""
     kind = _format(path)
-    if kind in ("SAC", "MSEED"):
-        return import_module(f"{__package__}.seismic").contents(path, kind)
     if kind == "text":
         return text.contents(path)
-    return import_module(f"{__package__}.{kind}").contents(path)
+    if kind in ("npz", "mat"):
+        return import_module(f"{__package__}.variables").contents(path, kind)
+    if kind in _SIGNATURES:
+        return import_module(f"{__package__}.{kind}").contents(path)
+    try:
+        return seismic.contents(path, kind)
+    except InputError as error:
+        if kind in ("SAC", "MSEED"):
+            raise
+        # Several of ObsPy's formats have no signature, so almost any bytes may pass for one.
+        raise InputError(f"{error}, or it is not in a format that streampsd reads") from None
 
 
 def _listed(cache: Path, entry: str) -> Path:
@@ -108,9 +119,14 @@ def _identify(path: Path, start: bytes) -> str:
     binary = re.search(r"[\0-\x08\x0e-\x19]", decoded)
     if _MINISEED.match(start) and (binary or start[6:7] == b"V"):
         return "MSEED"
+    if binary and path.suffix.lower() == ".mat":
+        return "mat"  # MATLAB's version 4 has no signature.
+    if (binary or seismic.TEXT_SIGNATURES.match(start)) and (known := seismic.format_of(path)):
+        return known
     if binary or path.suffix.lower() in (".hdf5", ".h5", ".gwf", ".npy", ".wav"):
         raise InputError(
             f"{path} is not in a format that streampsd reads: its content is not "
-            "HDF5, GWF, .npy, a text table, WAV, SAC or miniSEED"
+            "HDF5, GWF, .npy, .npz, .mat, a text table, WAV, or a waveform file that ObsPy reads "
+            "(which needs pip install 'streampsd[seismic]')"
         )
     return "text"

@@ -1,8 +1,10 @@
-"""HDF5 as GWOSC, gwpy and PyCBC write it, and bare datasets."""
+"""HDF5 as GWOSC, gwpy, PyCBC and MATLAB write it, and bare datasets."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,48 +12,62 @@ import h5py
 
 from streampsd.core.errors import InputError
 from streampsd.core.samples import Chunk
+from streampsd.readers.arrays import Array, shapes, stated_by, tables
 from streampsd.readers.gating import is_mask
+from streampsd.readers.table import Stated
+from streampsd.readers.times.headings import unit_seconds
 from streampsd.readers.track import Contents, Track, rate_of, sliced
 
-_STARTS = ("Xstart", "x0", "t0", "start_time", "gps_start")
-_STEPS = ("Xspacing", "dx", "dt", "delta_t")
-_RATES = ("sample_rate", "sampling_rate")
-_SECONDS = {"": 1.0, "s": 1.0, "second": 1.0, "seconds": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0}
 _GWOSC_STRAIN = "strain/Strain"
 
 
 @dataclass(frozen=True)
 class _Dataset:
-    location: str
-    count: int
-    chunk_bytes: int
-    start: float | None
-    rate: float | None
+    array: Array
     unit: str
     mask: bool
+    timed: bool
+    """It states its own rate."""
+
+    @property
+    def is_series(self) -> bool:
+        return len(self.array.shape) == 1 and self.array.dtype.kind in "fiub"
 
 
 def contents(path: Path) -> Contents:
     with _opened(path) as file:
         gwosc = _GWOSC_STRAIN in file and "meta/Detector" in file
-        found = _datasets(file, f"{_text(file['meta/Detector'][()])}:" if gwosc else "")
+        found = _datasets(path, file, f"{_text(file['meta/Detector'][()])}:" if gwosc else "")
+    # A series that states its rate, or is a mask, needs no other dataset to be read.
+    plain = {
+        name: each
+        for name, each in found.items()
+        if each.is_series and (each.mask or each.timed or len(found) == 1)
+    }
+    others = [each.array for name, each in found.items() if name not in plain]
+    tabled = tables(path, others)
+    if others and not plain and not tabled:
+        raise InputError(f"{path} holds {shapes(others)}")
+    # A clock, or a handful of numbers, is not listed but can still be asked for.
+    unlisted = {name: each for name, each in found.items() if each.is_series and name not in tabled}
 
     def track(channel: str, given: float | None) -> Track:
-        dataset = found[channel]
-        rate, time_unit = rate_of(path, dataset.rate, given)
+        if channel in tabled:
+            unit = (found.get(channel) or found[channel.rpartition(".")[0]]).unit
+            return replace(tabled[channel].track(channel, given), unit=unit)
+        array = found[channel].array
+        rate, time_unit = rate_of(path, array.stated.rate, given)
+        start = array.stated.start
 
         def chunks() -> Iterator[Chunk]:
-            # It is read once, in order, so a cache of more than one chunk is wasted.
-            with _opened(path, dataset.chunk_bytes) as file:
-                read = file[dataset.location].__getitem__
-                yield from sliced(channel, dataset.start or 0.0, rate, dataset.count, read)
+            with array.opened() as read:
+                yield from sliced(channel, start or 0.0, rate, array.rows, lambda at: read((at,)))
 
-        duration = dataset.count / rate
-        return Track(path, dataset.start, duration, rate, chunks, dataset.unit, time_unit)
+        return Track(path, start, array.rows / rate, rate, chunks, found[channel].unit, time_unit)
 
-    channels = tuple(name for name, dataset in found.items() if not dataset.mask)
-    masks = tuple(name for name, dataset in found.items() if dataset.mask)
-    return Contents(channels, track, masks, named=not gwosc)
+    masks = tuple(name for name, each in plain.items() if each.mask)
+    channels = tuple(name for name in (*plain, *tabled) if name not in masks)
+    return Contents(channels, track, masks, named=not gwosc, aliases=tuple(unlisted))
 
 
 @contextmanager
@@ -64,38 +80,55 @@ def _opened(path: Path, cache_bytes: int = 0) -> Iterator[h5py.File]:
         raise InputError(f"{path}: this HDF5 file {cause}") from None
 
 
-def _datasets(file: h5py.File, detector: str) -> dict[str, _Dataset]:
-    """Rows of real numbers. If any has a sample rate, those without one are not channels."""
+@contextmanager
+def _reading(path: Path, location: str, cache_bytes: int) -> Iterator[Callable[..., Any]]:
+    with _opened(path, cache_bytes) as file:
+        yield file[location].__getitem__
+
+
+def _datasets(path: Path, file: h5py.File, detector: str) -> dict[str, _Dataset]:
+    """The datasets by name. If any states its own rate, those that do not are left out."""
     found: dict[str, _Dataset] = {}
+    around: dict[str, Stated] = {}
 
     def visit(location: str, node: h5py.HLObject) -> None:
-        if not isinstance(node, h5py.Dataset) or node.ndim != 1 or node.dtype.kind not in "fiub":
+        if not isinstance(node, h5py.Dataset) or not node.shape or location.startswith("#"):
             return
         attributes = node.attrs
-        seconds = _SECONDS.get(_text(attributes.get("xunit", attributes.get("Xunits", ""))))
-        if seconds is None or "delta_f" in attributes:
+        xunit = _text(attributes.get("xunit", attributes.get("Xunits", ""))) or "s"
+        seconds, text = unit_seconds(xunit), _text(attributes.get("MATLAB_class", "")) == "char"
+        if seconds is None or text or "delta_f" in attributes or node.size == 1 < node.ndim:
             return
         name = _text(attributes.get("name", "")) or location
         if detector:
             meta = node.parent.get("GWOSCmeta")
             name = detector + (_text(meta[()]) if meta is not None else location.split("/")[-1])
-        start, step = _number(attributes, _STARTS), _number(attributes, _STEPS)
-        found[location if name in found else name] = _Dataset(
-            location,
-            len(node),
-            node.chunks[0] * node.dtype.itemsize if node.chunks else 0,
-            None if start is None else start * seconds,
-            1 / (step * seconds) if step else _number(attributes, _RATES),
+        name = location if name in found else name
+        own = stated_by(attributes, seconds)
+        if node.parent.name not in around:
+            around[node.parent.name] = _stated_around(node.parent)
+        shared = around[node.parent.name]
+        stated = own if own.rate else replace(own, rate=shared.rate)
+        stated = stated if own.rate or own.start is not None else shared
+        # It is read once, in order, so a cache of more than one chunk is wasted.
+        cache = math.prod(node.chunks) * node.dtype.itemsize if node.chunks else 0
+        found[name] = _Dataset(
+            Array(name, node.shape, node.dtype, partial(_reading, path, location, cache), stated),
             _text(attributes.get("unit", attributes.get("Yunits", ""))),
             is_mask(name) or "bits" in attributes or node.dtype.kind == "b",
+            bool(own.rate),
         )
 
     file.visititems(visit)
-    return {name: dataset for name, dataset in found.items() if dataset.rate} or found
+    return {name: each for name, each in found.items() if each.timed} or found
 
 
-def _number(attributes: Mapping[str, Any], keys: tuple[str, ...]) -> float | None:
-    return next((float(attributes[key]) for key in keys if key in attributes), None)
+def _stated_around(group: h5py.Group) -> Stated:
+    """The rate and start that a group or one above it gives, by attributes or single numbers."""
+    nodes = {name: group.get(name) for name in group}
+    single = {n: d for n, d in nodes.items() if isinstance(d, h5py.Dataset) and d.size == 1}
+    stated = stated_by({**group.attrs, **single})
+    return stated if stated.rate or group.name == "/" else _stated_around(group.parent)
 
 
 def _text(value: Any) -> str:

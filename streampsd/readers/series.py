@@ -15,9 +15,9 @@ from streampsd.readers.track import TimeUnit
 class Series:
     samples: Floats
     sample_rate: float
-    """Per `time_unit`."""
+    """This counts the samples in one `time_unit`."""
     gps_start: float
-    """In years, if that is the `time_unit`."""
+    """This is in years, if that is the `time_unit`."""
     channel: str
     time_unit: TimeUnit
     unit: str
@@ -34,7 +34,7 @@ def read_series(
         raise InputError(f"{path}: {channel!r} matches {len(others) + 1} channels; name one")
     parts, end = [], recording.gps_start
     for chunk in recording.chunks():
-        if abs(chunk.gps_start - end) * chunk.sample_rate > 0.5:
+        if not recording.unbroken and abs(chunk.gps_start - end) * chunk.sample_rate > 0.5:
             raise InputError(
                 f"{path}: the series has a gap from {end:.15g} to {chunk.gps_start:.15g}; "
                 "give one unbroken stretch"
@@ -50,4 +50,5 @@ def read_series(
         recording.channel,
         recording.time_unit,
         recording.unit,
+        recording.timing,
     )

@@ -1,150 +1,229 @@
 """Columns of numbers, perhaps with a column of times, as channels."""
 
 import logging
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streampsd.assembly.stretch import same_rate
 from streampsd.core.errors import InputError
-from streampsd.core.gpstime import gps_from_unix
+from streampsd.core.gpstime import utc_text
 from streampsd.core.samples import Chunk
-from streampsd.readers import timebase
 from streampsd.readers.gating import is_mask
-from streampsd.readers.track import CHUNK_SAMPLES, Contents, Track, rate_of
+from streampsd.readers.times import order
+from streampsd.readers.times.column import RELATIVE_S, TimeColumn, settled
+from streampsd.readers.times.fit import Fit, TooCoarse, measure, roundest
+from streampsd.readers.times.order import Blocks
+from streampsd.readers.track import CHUNK_SAMPLES, Contents, TimeUnit, Track, rate_of
 
 _log = logging.getLogger(__name__)
 
-Blocks = Iterator[list[NDArray[Any]]]
+# A sensor's clock may be 5% off the rate that it is set to.
+_MOST_OFF = 0.055
+# However bad the stamps, a rounder rate is not worth a larger error in frequency.
+_MOST_ROUNDING = 0.005
+# Stamps that drift or go back are handed on as a feed would, a few rows at a time.
+_MESSAGE_ROWS = 64
+# This is the GPS time of the year 5000.
+_LATEST_GPS = 1e11
 
 
 @dataclass(frozen=True)
-class TimeColumn:
-    index: int
-    kind: Literal["gps", "unix", "year"] = "gps"
-    """Its numbers are GPS or relative seconds, Unix seconds, or calendar years."""
-    seconds: float = 1.0
-    """In its unit."""
+class Stated:
+    """This is what a file's header says about time, in seconds."""
+
+    rate: float | None = None
+    start: float | None = None
+    duration: float | None = None
 
 
 @dataclass(frozen=True)
 class ColumnTable:
+    """A table has rows of equal times and columns of channels, in a file of any format."""
+
     path: Path
     channels: dict[str, int]
     time: TimeColumn | None
     blocks: Callable[[tuple[int, ...]], Blocks]
-    """Reads some of the columns from the top, a block of rows at a time."""
-    rate: float | None = None
-    start: float | None = None
-    duration: float | None = None
-    """These three are what a header says."""
+    """This reads some of the columns from the top, a block of rows at a time."""
+    stated: Stated = Stated()
+    aliases: dict[str, int] = field(default_factory=dict)
 
     def contents(self) -> Contents:
         masks = tuple(filter(is_mask, self.channels)) if len(self.channels) > 1 else ()
         channels = tuple(name for name in self.channels if name not in masks)
-        return Contents(channels, self._track, masks, named=False)
+        return Contents(channels, self.track, masks, named=False, aliases=tuple(self.aliases))
 
-    def _track(self, channel: str, given: float | None) -> Track:
-        if self.time is None or (self.time.kind == "year" and given):
-            return self._untimed(channel, given)
-        return self._timed(channel, given, self.time)
+    def track(self, channel: str, given: float | None) -> Track:
+        said, time = given or self.stated.rate, self.time
+        if time is None or (time.kind == "year" and given):
+            return self._untimed(channel, given, "no column of times")
+        if said:
+            time = settled(time, said)
+        elif time.doubt:
+            raise InputError(f"{self.path}: {time.label} {time.doubt}, or give --rate")
+        try:
+            rows, fit, moved = self._fitted(channel, time)
+        except TooCoarse as error:
+            if not said:
+                raise InputError(f"{self.path}: {error}; give --rate") from None
+            return self._untimed(channel, given, f"{time.label} barely advances and is not used")
+        track = self._timed(channel, given, time, fit, lambda: (values for _, values in rows()))
+        return replace(track, timing=track.timing + moved)
 
-    def _untimed(self, channel: str, given: float | None) -> Track:
-        rate, time_unit = rate_of(self.path, self.rate, given)
-        column = (self.channels[channel],)
+    def _column(self, channel: str) -> int:
+        return (self.aliases | self.channels)[channel]
+
+    def _source(self, given: float | None) -> str:
+        return "--rate" if given else "the header"
+
+    def _untimed(self, channel: str, given: float | None, why: str) -> Track:
+        rate, time_unit = rate_of(self.path, self.stated.rate, given)
+        column, start, whole = (self._column(channel),), self.stated.start, self.stated.duration
         duration = sum(len(values) for (values,) in self.blocks(column)) / rate
-        if self.duration and duration < self.duration * 0.999:
-            _log.warning("%s is cut short: it has %g of %g s", self.path, duration, self.duration)
+        if whole and duration < whole * 0.999:
+            _log.warning("%s is cut short: it has %g of %g s", self.path, duration, whole)
 
         def chunks() -> Iterator[Chunk]:
             done = 0
             for (values,) in self.blocks(column):
-                yield Chunk(channel, (self.start or 0.0) + done / rate, rate, values)
+                yield Chunk(channel, (start or 0.0) + done / rate, rate, values)
                 done += len(values)
 
-        return Track(self.path, self.start, duration, rate, chunks, time_unit=time_unit)
+        pace = _pace(rate, time_unit, start, self._source(given))
+        timing = f"Time: {why}; {pace}"
+        return Track(self.path, start, duration, rate, chunks, "", time_unit, timing, True)
 
-    def _timed(self, channel: str, given: float | None, time: TimeColumn) -> Track:
-        in_order = True
+    def _fitted(self, channel: str, time: TimeColumn) -> tuple[Callable[[], Blocks], Fit, str]:
+        """The rows in their true order, the fit of their times, and a note if rows were moved."""
+        scale = 1.0 if time.kind == "rows" else time.seconds
 
-        def rows() -> Blocks:
-            blocks = self.blocks((time.index, self.channels[channel]))
-            return _without_repeats(blocks if in_order else _sorted(blocks), time.seconds)
+        def written() -> Blocks:
+            return order.unwrapped(self.blocks((time.index, self._column(channel))), time.periods)
+
+        def stamps(blocks: Blocks) -> Iterator[NDArray[Any]]:
+            for times, _ in blocks:
+                order.check_clashes(times * scale)
+                yield times * scale
+
+        def straight() -> Blocks:
+            return order.without_repeats(order.forward(written()))
+
+        def moved() -> Blocks:
+            return order.without_repeats(order.in_blocks(order.rearranged(written())[0]))
 
         try:
-            base = timebase.measure(self.path, (times for times, _ in rows()))
-        except timebase.OutOfOrder:
-            in_order = False
-            base = timebase.measure(self.path, (times for times, _ in rows()))
-        if base.counts_rows and time.kind == "gps" and (given or self.rate):
-            rate, _ = rate_of(self.path, self.rate, given)
-            starts = [(run.start - base.runs[0].start) / rate for run in base.runs]
-            start = self.start
+            try:
+                return straight, measure(stamps(straight())), ""
+            except order.GoesBack:
+                columns, note = order.rearranged(written())
+                fit = measure(stamps(order.without_repeats(order.in_blocks(columns))))
+                return moved, fit, f"; {note}" * bool(note)
+        except InputError as error:
+            if isinstance(error, TooCoarse) or str(self.path) in str(error):
+                raise
+            raise InputError(f"{self.path}, {time.label}: {error}") from None
+
+    def _timed(
+        self,
+        channel: str,
+        given: float | None,
+        time: TimeColumn,
+        fit: Fit,
+        values: Callable[[], Iterator[NDArray[Any]]],
+    ) -> Track:
+        said, first = given or self.stated.rate, fit.runs[0].first_stamp
+        own = roundest(fit.rate, min(fit.doubt, _MOST_ROUNDING))
+        if said and own == time.seconds == 1 and first in (0, 1) and not same_rate(said, 1):
+            time = replace(time, kind="rows", reading="row numbers")
+        time_unit: TimeUnit = "year" if time.kind == "year" else "s"
+        start, source, remarks = self.stated.start, self._source(given), ""
+        if time.kind == "rows":
+            rate, time_unit = rate_of(self.path, self.stated.rate, given)
+            # Without a rate, the row numbers are the time axis.
+            start = start if said else first
+            pieces = _pieces(fit, own, lambda at: (start or 0.0) + (at - first) * own / rate)
         else:
-            said = given or self.rate
-            rate = said if said and base.allows(said) else rate_of(self.path, base.rate, given)[0]
-            starts = [self._gps(run.start, time) for run in base.runs]
-            start = starts[0] if self.start is None or starts[0] > 1e8 else self.start
-        shift = (start or 0.0) - starts[0]
-        runs = [(gps + shift, run.count) for gps, run in zip(starts, base.runs, strict=True)]
+            rate = self._rate(fit, own, given)
+            source, remarks = source * (rate != own), _remarks(fit, rate)
+            shift = 0.0 if start is None or time.gps(first) > RELATIVE_S else start - first
+            pieces = _pieces(fit, rate, lambda at: time.gps(at) + shift)
+            start = pieces[0][0]
+        if abs(start or 0.0) >= _LATEST_GPS:
+            raise InputError(
+                f"{self.path}: the time {first:.0f} is too large for seconds; "
+                "give the unit in the column's heading, as in unix_ms"
+            )
+        duration = max(gps + count / rate for gps, count in pieces) - pieces[0][0]
+        if fit.set_backs:
+            duration = max(duration, sum(run.count for run in fit.runs) / rate)
+        pace = _pace(rate, time_unit, start, source)
         return Track(
             self.path,
             start,
-            starts[-1] - starts[0] + base.runs[-1].count / rate,
+            duration,
             rate,
-            lambda: _in_runs(channel, rate, runs, (values for _, values in rows())),
-            time_unit="year" if time.kind == "year" else "s",
+            lambda: _chunks(channel, rate, pieces, values()),
+            time_unit=time_unit,
+            timing=f"Time: {time.label} as {time.reading}; {pace}{remarks}",
+            unbroken=len(fit.runs) == 1,
         )
 
-    def _gps(self, stamp: float, time: TimeColumn) -> float:
-        if abs(stamp) >= 1e11:
-            raise InputError(
-                f"{self.path}: the time {stamp:.0f} is too large for seconds; "
-                "give the unit in the column's heading, as in unix_ms"
-            )
-        return gps_from_unix(stamp) if time.kind == "unix" else stamp
+    def _rate(self, fit: Fit, own: float, given: float | None) -> float:
+        """A stated rate stands if the times allow it, or come from a clock that is a little off."""
+        said = given or self.stated.rate
+        if said and fit.allows(said):
+            return said
+        # No faulty clock runs at just 4096 or 250 Hz, so then the other rate is a mistake.
+        nominal = own % 50 == 0 or math.log2(own).is_integer() or own == float(f"{own:.1g}")
+        if given and not nominal and abs(fit.rate / given - 1) <= _MOST_OFF:
+            return given
+        return rate_of(self.path, own, given)[0]
 
 
-def is_monotonic(column: NDArray[Any]) -> bool:
-    """Whether the top of a column moves one way, as time does and noise does not."""
-    steps = np.diff(column.astype(np.float64))
-    rising, falling = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-    return bool(np.isfinite(steps).all() and min(rising, falling) * 20 < max(rising, falling))
+def _pieces(fit: Fit, rate: float, place: Callable[[float], float]) -> list[tuple[float, int]]:
+    """The GPS time and the length of each series of rows that share one line."""
+    pieces: list[tuple[float, int]] = []
+    message, went_back = max(_MESSAGE_ROWS, min(round(rate), CHUNK_SAMPLES)), fit.set_backs
+    for run in fit.runs:
+        size = message if went_back or fit.drifts(run, rate) else run.count
+        firsts = np.arange(0.0, run.count, size)
+        times = fit.times(run, rate, firsts)
+        counts = np.diff(firsts, append=run.count).astype(int)
+        pieces += zip(map(place, times.tolist()), counts.tolist(), strict=True)
+    return pieces
 
 
-def _sorted(blocks: Blocks) -> Blocks:
-    """The one case in which a whole column is in memory."""
-    times, values = map(np.concatenate, zip(*blocks, strict=True))
-    if times[0] > times[-1]:
-        times, values = times[::-1], values[::-1]
-    order = np.argsort(times, kind="stable")
-    for first in range(0, len(order), CHUNK_SAMPLES):
-        rows = order[first : first + CHUNK_SAMPLES]
-        yield [times[rows], values[rows]]
+def _pace(rate: float, time_unit: TimeUnit, start: float | None, source: str) -> str:
+    if time_unit != "s":
+        return f"{rate:g} a year" if time_unit == "year" else "no rate, so time counts in samples"
+    text = f"{rate:.10g} Hz" + f" by {source}" * bool(source)
+    return text + (f" from {utc_text(start)}" if start and RELATIVE_S < start < _LATEST_GPS else "")
 
 
-def _without_repeats(blocks: Blocks, seconds: float) -> Blocks:
-    """Drop a row that stands twice, unless stamps are so coarse that rows often share one."""
-    coarse, last = None, (np.nan, np.nan)
-    for times, values in blocks:
-        same_time = np.diff(times, prepend=last[0]) == 0
-        same_row = same_time & (values == np.r_[last[1], values[:-1]])
-        if coarse is None:
-            coarse = np.count_nonzero(same_time & ~same_row) * 50 > len(times)
-        keep = slice(None) if coarse else ~same_row
-        last = times[-1], values[-1]
-        if len(kept := values[keep]):
-            yield [times[keep].astype(np.float64) * seconds, kept]
+def _remarks(fit: Fit, rate: float) -> str:
+    backs = fit.set_backs
+    holes = len(fit.runs) - 1 - backs
+    remarks = {
+        f"the stamps give {fit.rate:.6g} Hz": abs(fit.rate / rate - 1) > max(1e-3, 2 * fit.doubt),
+        f"jitter {fit.jitter:.2g} s": fit.jitter > 0.05 / rate and not fit.tick,
+        f"stamps rounded to {fit.tick:.1g} s": fit.tick > 0,
+        f"holes: {holes}": holes > 0,
+        f"clock set back: {backs}": backs > 0,
+    }
+    return "".join(f"; {remark}" for remark, holds in remarks.items() if holds)
 
 
-def _in_runs(
-    channel: str, rate: float, runs: list[tuple[float, int]], blocks: Iterator[NDArray[Any]]
+def _chunks(
+    channel: str, rate: float, pieces: list[tuple[float, int]], blocks: Iterator[NDArray[Any]]
 ) -> Iterator[Chunk]:
     values: NDArray[Any] | None = np.empty(0)
-    for gps, count in runs:
+    for gps, count in pieces:
         done = 0
         while done < count and values is not None:
             part = values[: count - done]

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,7 +19,15 @@ from streampsd.readers.track import UNNAMED, Contents, Track, rate_of, sliced
 _log = logging.getLogger(__name__)
 
 _EXTENSIBLE = 0xFFFE
-# By format tag and bytes to a sample.
+# RF64 writes this size, and the true one elsewhere.
+_OPEN_SIZE = 0xFFFFFFFF
+# Programs that write to a pipe state a size of about 2 GiB or more, and never correct it.
+_PLACEHOLDER = 0x7FFF0000
+_METADATA = re.compile(rb"LIST|iXML|bext|id3 |ID3 |cue |JUNK|_PMX|axml|guan|smpl")
+_MOST_METADATA = 2**20
+# A recorder may fill its last sector with zeros.
+_MOST_PADDING = 4096
+# The keys are the format's tag and the bytes to a sample.
 _TYPES = {(1, 1): "u1", (1, 2): "<i2", (1, 3): "<i4", (1, 4): "<i4", (3, 4): "<f4", (3, 8): "<f8"}
 
 
@@ -64,7 +73,7 @@ def contents(path: Path) -> Contents:
 
 
 def _layout(path: Path) -> _Layout:
-    form = b""
+    form, long_size = b"", 0
     with path.open("rb") as file:
         file.seek(12)
         while True:
@@ -74,17 +83,52 @@ def _layout(path: Path) -> _Layout:
                 break
             if name == b"fmt ":
                 form = file.read(min(size, 40))
+            if name == b"ds64":
+                (long_size,) = struct.unpack("<8xQ", file.read(16))
             file.seek(offset + size + size % 2)
-        present = file.seek(0, os.SEEK_END) - offset
+        size = _data_size(path, file, offset, long_size if size == _OPEN_SIZE else size)
     tag, channels, rate, _, stride = struct.unpack_from("<HHIIH", form)
     if tag == _EXTENSIBLE:
         (tag,) = struct.unpack_from("<H", form, 24)
     width = stride // max(channels, 1)
     if (tag, width) not in _TYPES or stride != width * channels:
         raise InputError(f"{path}: this WAV file is compressed or damaged; save it as PCM")
-    # A recorder that is still running, or an RF64 file, leaves the size open.
-    if size in (0, 0xFFFFFFFF):
-        size = present
-    if present < size:
-        _log.warning("%s is cut short: %.0f%% of its samples are there", path, 100 * present / size)
-    return _Layout(rate, channels, width, _TYPES[tag, width], offset, min(size, present) // stride)
+    return _Layout(rate, channels, width, _TYPES[tag, width], offset, size // stride)
+
+
+def _data_size(path: Path, file: BinaryIO, offset: int, stated: int) -> int:
+    """The bytes of samples. A recorder that stopped early leaves their count at 0, or too small."""
+    end = file.seek(0, os.SEEK_END)
+    present = end - offset
+    if present < stated and _PLACEHOLDER <= stated <= _OPEN_SIZE:
+        stated = 0
+    if present < stated:
+        share = 100 * present / stated
+        _log.warning("%s is cut short: %.0f%% of its samples are there", path, share)
+        return present
+    # The count has 32 bits, and some recorders let it wrap at 4 GiB.
+    for size in range(stated, present + 1, 2**32):
+        if any(_is_metadata(file, offset + size + pad, end) for pad in {0, size % 2}):
+            return size
+    if stated:
+        _log.warning(
+            "%s: its header counts only %.0f%% of its samples; all are read",
+            path, 100 * stated / present,
+        )  # fmt: skip
+    file.seek(tail := max(offset, end - _MOST_METADATA))
+    closing = (tail + found.start() for found in _METADATA.finditer(file.read()))
+    return next((at for at in closing if _is_metadata(file, at, end)), end) - offset
+
+
+def _is_metadata(file: BinaryIO, at: int, end: int) -> bool:
+    """Whether all from here to the end is named blocks, tags or padding, and so no samples."""
+    while at + 8 <= end:
+        file.seek(at)
+        start = file.read(8)
+        name, size = struct.unpack("<4sI", start)
+        if start.startswith((b"ID3", b"TAG")):
+            return True
+        if not re.fullmatch(rb"[\w ]{4}", name) or at + 8 + size > end:
+            return end - at <= _MOST_PADDING and not any(start + file.read())
+        at += 8 + size + size % 2
+    return True

@@ -92,6 +92,7 @@ def at(i):
         ("when,x", lambda i, v: f"{(at(i) + timedelta(hours=2)).isoformat()}+02:00,{v}"),
         ("", lambda i, v: f"{at(i)} {v}"),
         ("date;clock;x", lambda i, v: f"{at(i):%d.%m.%Y;%H:%M:%S,%f};{v}"),
+        ("when,site,x", lambda i, v: f"{at(i)},2 m up on mast 3 north,{v}"),
         ("when,x", lambda i, v: f"{at(i):%m/%d/%Y %H:%M:%S.%f},{v}"),
         ("when,x", lambda i, v: f"{at(i):%d %b %Y %H:%M:%S.%f},{v}"),
         ("when,x", lambda i, v: f"{at(i):%Y-%m-%d %H:%M:%S},{v}"),
@@ -149,6 +150,15 @@ def test_row_numbers_are_not_seconds_if_a_rate_is_given(saved):
     assert series.sample_rate == 4096 and np.array_equal(series.samples, X)
 
 
+def test_a_quoted_cell_may_hold_a_line_break(saved):
+    rows = [
+        f'{i / 10},"{"north" if i % 50 else "north" + chr(10) + "wall"}",{v}'
+        for i, v in enumerate(X)
+    ]
+    series = read_series(saved(['"time\n(s)",site,x', *rows]))
+    assert (series.channel, series.gps_start) == ("x", 0) and np.array_equal(series.samples, X)
+
+
 def spoilt(at, line):
     lines = table(range(120))
     lines[at] = line
@@ -172,8 +182,8 @@ def spoilt(at, line):
         (["date,x", *(f"{45352 + i},{X[i]}" for i in range(30))], "YYYY-MM-DD"),
         (["time,x", *(f"{i},({X[i]})" for i in range(30))], "no column of samples"),
         (["time", *map(str, range(30))], "no column of samples"),
-        (["time,x", *(f"{1.1**i},{X[i]}" for i in range(120))], "not evenly spaced"),
-        (["time,x", *(f"{1.7e12 + i},{X[i]}" for i in range(30))], "unix_ms"),
+        (["time (s),x", *(f"{1.1**i},{X[i]}" for i in range(120))], "not evenly spaced"),
+        (["time,x", *(f"{9e12 + i},{X[i]}" for i in range(30))], "unix_ms"),
         (["time,a,b", *(f"{i},{X[i]},{-X[i]}" for i in range(30))], "channels are a, b"),
         ([",".join(map(str, X))], "one sample a line"),
         (["time,x"], "no column of numbers"),

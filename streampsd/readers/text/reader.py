@@ -3,7 +3,6 @@
 import csv
 import gzip
 import re
-import unicodedata
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -18,10 +17,12 @@ import numpy as np
 from streampsd.core.arrays import Floats
 from streampsd.core.encoding import encoding_of
 from streampsd.core.errors import InputError
-from streampsd.readers.table import Blocks, ColumnTable
-from streampsd.readers.text import values as cells
-from streampsd.readers.text.columns import Parser, read_columns
-from streampsd.readers.text.dialect import Dialect, detect, is_comment, split
+from streampsd.readers.table import ColumnTable
+from streampsd.readers.text.cells import Parser
+from streampsd.readers.text.columns import read_columns
+from streampsd.readers.text.dialect import LABVIEW_HEADINGS, Dialect, detect, is_comment, split
+from streampsd.readers.text.header import Header, read_header
+from streampsd.readers.times.order import Blocks
 from streampsd.readers.track import Contents
 
 GZIP_MAGIC = b"\x1f\x8b"
@@ -29,14 +30,15 @@ GZIP_MAGIC = b"\x1f\x8b"
 _HEAD_LINES = 400
 _BLOCK_LINES = 32768
 _LONGEST_LINE = 65536
-_NUMBER = r"(\d+(?:[.,]\d+)?)"
-_RATE = re.compile(
-    rf"{_NUMBER} samples per second|sampl(?:e|ing)[ _]?(?:rate|frequency)\W+{_NUMBER}\W*(?:hz|$)",
-    re.IGNORECASE | re.MULTILINE,
+_OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*$')
+_CLOSING_QUOTE = re.compile(r'[^"]*"([,;\t]|$)')
+# A quote that stays open for more lines than this is a stray one.
+_MOST_BREAKS = 4
+# LabVIEW may write its header again before each batch of rows.
+_LABVIEW_KEYS = re.compile(
+    rf"(?:{LABVIEW_HEADINGS}|Channels|Samples|Date|Time|[XY]_Unit_Label|[XY]_Dimension|X0|Delta_X"
+    r"|Notes|\*\*\*End_of_Header\*\*\*)(?:[\t,]|$)"
 )
-_START = re.compile(rf"(?:starting gps|gps[ _]start)\W+{_NUMBER}", re.IGNORECASE)
-_DURATION = re.compile(rf"starting GPS \d+ duration {_NUMBER}")
-_DETECTOR = re.compile(r"Gravitational wave strain for .*\b([A-Z]\d)\b")
 
 
 def head(path: Path, size: int) -> bytes:
@@ -58,26 +60,48 @@ def lines(path: Path) -> Iterator[str]:
         packed = raw.peek(2).startswith(GZIP_MAGIC)
         text = TextIOWrapper(gzip.GzipFile(fileobj=raw) if packed else raw, encoding, "replace")
         try:
-            yield from iter(partial(text.readline, _LONGEST_LINE), "")
+            yield from _joined(iter(partial(text.readline, _LONGEST_LINE), ""))
         except (EOFError, gzip.BadGzipFile, zlib.error):
             raise InputError(f"{path}: this gzip file is cut short or damaged") from None
+
+
+def _joined(source: Iterator[str]) -> Iterator[str]:
+    """A quoted cell may hold line breaks. Blank lines take their place, so that numbers hold."""
+    for line in source:
+        if line.count('"') % 2 == 0 or is_comment(line) or not _OPEN_QUOTE.search(line):
+            yield line
+            continue
+        held = [line]
+        for following in islice(source, _MOST_BREAKS):
+            held.append(following)
+            if '"' in following:
+                break
+        if len(held) > 1 and _CLOSING_QUOTE.match(held[-1]):
+            held = [" ".join(part.rstrip("\n") for part in held) + "\n", *"\n" * (len(held) - 1)]
+        yield from held
 
 
 def contents(path: Path) -> Contents:
     top = _top(path)
     try:
         dialect = detect(path, top)
+        if len(dialect.rows[0]) > max(len(dialect.rows), 8):
+            raise InputError(f"{path} has more columns than rows; write one sample a line")
+        header = read_header(top, dialect)
+        columns = read_columns(path, dialect, header, partial(_split_lines, path, dialect))
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}") from None
-    if len(dialect.headings) > max(len(dialect.rows), 8):
-        raise InputError(f"{path} has more columns than rows; write one sample a line")
-    header = unicodedata.normalize("NFKC", "".join(top[: dialect.first_line]))
-    time, channels, parsers = read_columns(path, dialect)
-    if (detector := _DETECTOR.search(header)) and len(channels) == 1:
-        channels = {f"{detector[1]}:Strain": column for column in channels.values()}
-    blocks = _Rows(path, dialect, parsers).blocks
-    stated = (_stated(pattern, header) for pattern in (_RATE, _START, _DURATION))
-    return ColumnTable(path, channels, time, blocks, *stated).contents()
+    above = frozenset(line.strip() for line in top[: dialect.first_line])
+    blocks = _Rows(path, dialect, header, columns.parsers, above).blocks
+    table = ColumnTable(
+        path, columns.channels, columns.time, blocks, header.stated, columns.aliases
+    )
+    return table.contents()
+
+
+def _split_lines(path: Path, dialect: Dialect) -> Iterator[list[str]]:
+    for line in islice(lines(path), dialect.first_line, None):
+        yield split(line, dialect.separator)
 
 
 def _top(path: Path) -> list[str]:
@@ -94,16 +118,14 @@ def _top(path: Path) -> list[str]:
     return top
 
 
-def _stated(pattern: re.Pattern[str], header: str) -> float | None:
-    found = pattern.search(header)
-    return float(found[found.lastindex or 1].replace(",", ".")) if found else None
-
-
 @dataclass(frozen=True)
 class _Rows:
     path: Path
     dialect: Dialect
+    header: Header
     parsers: dict[int, Parser]
+    above: frozenset[str]
+    """These are the lines of the header, which a logger writes again when it restarts."""
 
     def blocks(self, wanted: tuple[int, ...]) -> Blocks:
         number = self.dialect.first_line
@@ -122,7 +144,7 @@ class _Rows:
             separator = self.dialect.separator.strip(" \n") or None
             with suppress(ValueError):
                 table = np.loadtxt(block, delimiter=separator, comments=None, ndmin=2)
-                if table.shape[1] == len(self.dialect.headings):
+                if table.shape[1] == len(self.dialect.rows[0]):
                     return table[:, wanted]
         return None
 
@@ -150,14 +172,16 @@ class _Rows:
         return np.array(rows).reshape(-1, len(wanted))
 
     def _cells(self, line: str) -> list[str]:
-        """Empty for a line that holds no sample."""
+        """The cells of a line, or none if it holds no sample."""
         row = [] if is_comment(line) else split(line, self.dialect.separator)
-        if line.strip() == '""' and len(self.dialect.headings) == 1:
-            return row  # How pandas writes a missing value in a lone column.
-        if not any(row) or row == self.dialect.headings:
+        width, text = len(self.header.names), line.strip().lstrip("\ufeff")
+        if text == '""' and width == 1:
+            return row  # This is how pandas writes a missing value in a lone column.
+        if not any(row) or text in self.above or row == self.header.names:
             return []
-        width = len(self.dialect.headings)
-        if any(row[width:]) or len(row) <= max(self.parsers):
+        if self.header.names[0] == LABVIEW_HEADINGS and _LABVIEW_KEYS.match(text):
+            return []
+        if any(row[self.header.width :]) or len(row) <= max(self.parsers):
             raise InputError(f"the lines above have {width} columns, and it has {len(row)}")
         return row
 
@@ -165,5 +189,5 @@ class _Rows:
 def _cause(error: Exception, line: str) -> str:
     if isinstance(error, InputError):
         return str(error)
-    kind = "time and value" if cells.is_date(line) else "numbers"
+    kind = "time and value" if re.match(r"\W*\d+[-/:]\d", line) else "numbers"
     return f"cannot read {line.strip()[:60]!r} as {kind}"

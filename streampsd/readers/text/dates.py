@@ -1,0 +1,167 @@
+"""Dates and clock times as people write them in a table.
+
+dateutil reads the dates that name their month. It is not given clocks or zones: it refuses
+23:59:60, reads UTC+2 as two hours west, and ignores a zone that it does not know.
+"""
+
+import re
+from collections.abc import Iterable
+from datetime import date, datetime
+from functools import lru_cache
+
+from dateutil import parser
+
+from streampsd.core.errors import InputError
+from streampsd.core.gpstime import gps_from_unix
+
+# These are the hours east of UTC. CST, IST and BST are left out, since each has several meanings.
+_ZONES = {
+    "Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2,
+    "MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13,
+    "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
+}  # fmt: skip
+_OFFSET = r"[+-]\d\d?(?::?\d\d)?"
+_ZONE = rf"(?:(?![AP]M\b)[A-Z]{{1,4}}\b)? ?(?:{_OFFSET})?"
+_CLOCK = re.compile(
+    r"(?<![\d:])(?P<hours>\d+):(?P<minutes>\d\d?)(?::(?P<seconds>\d\d?))?"
+    rf"(?:[.,:](?P<fraction>\d+))?\s?(?:(?P<half>[AaPp])\.? ?[Mm]\b\.?)? ?(?P<zone>{_ZONE})"
+)
+# ISO's compact form, and the forms that suit a file's name, are given colons first.
+_COMPACT = re.compile(
+    r"((?:19|20)\d\d)-?(\d\d)-?(\d\d)[T_ -]?(\d\d)[-.]?(\d\d)(?:[-.]?(\d\d))?(?![\d:])"
+)
+_NUMERIC = re.compile(r"(\d{4}|\d\d?)([-/.:]) ?(\d\d?)\2 ?(\d{4}|\d\d?)\.?")
+_EIGHT_DIGITS = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
+_MONTH = re.compile(r"(\d{4})[-/M](\d\d)")
+_NAMED = re.compile(
+    r"(?i)(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*(?![a-z])"
+)
+_ELAPSED_DAYS = re.compile(r"(\d+) days?")
+_HEADING_ZONE = re.compile(rf"(?:UTC|GMT) ?{_OFFSET}|\b(?:{'|'.join(_ZONES)})\b")
+_UNIX_DAY = date(1970, 1, 1).toordinal()
+
+ORDERS = ("dmy", "mdy", "ymd")
+
+
+def parts(cell: str) -> tuple[str, re.Match[str] | None]:
+    """A cell's date, which may be empty, and its clock time if it has one."""
+    if ":" not in cell and (compact := _COMPACT.match(cell)):
+        cell = "{}-{}-{} {}:{}:{}".format(*compact.groups("00")) + cell[compact.end() :]
+    # A date such as 2024:03:14 is no clock.
+    clock = _CLOCK.search(cell, 10 if cell[4:5] == cell[7:8] == ":" else 0)
+    if clock is None:
+        return cell, None
+    return f"{cell[: clock.start()].rstrip(' T_,-')} {cell[clock.end() :]}".strip(), clock
+
+
+def is_clock(cell: str) -> bool:
+    """Whether the cell is a time of day or a duration, with no date."""
+    if ":" not in cell:
+        return False
+    day, clock = parts(cell)
+    return bool(clock and (not day or _ELAPSED_DAYS.fullmatch(day)))
+
+
+def is_date(cell: str) -> bool:
+    day, clock = parts(cell)
+    if _NUMERIC.fullmatch(day) or _MONTH.fullmatch(day):
+        return True
+    if _NAMED.search(day):
+        return bool(re.search(r"\d\d", day)) and len(re.findall(r"[^\W\d]{3,}", day)) <= 2
+    return bool(clock and _EIGHT_DIGITS.fullmatch(day))
+
+
+@lru_cache(maxsize=1024)
+def day_of(text: str, order: str) -> date:
+    """`order` is one of `ORDERS`, for a date that does not show its own. Raises ValueError."""
+    if found := _NUMERIC.fullmatch(text):
+        fields = found.group(1, 3, 4)
+        order = "ymd" if len(fields[0]) == 4 else "dmy" if found[2] == "." else order
+        year, month, day = (fields[order.index(letter)] for letter in "ymd")
+        if len(year) == 1:
+            raise ValueError(text)
+        century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+        return date(century + int(year), int(month), int(day))
+    if found := _MONTH.fullmatch(text) or _EIGHT_DIGITS.fullmatch(text):
+        return date(*map(int, (*found.groups(), "1")[:3]))
+    # dateutil fills in what is missing, so a year that follows the default was not there.
+    try:
+        one, other = (parser.parse(text, default=datetime(year, 1, 1)) for year in (2000, 2004))
+    except OverflowError:
+        raise ValueError(text) from None
+    if one != other or not _NAMED.search(text):
+        raise ValueError(text)
+    return one.date()
+
+
+def orders_of(days: Iterable[str], heading: str, timed: bool) -> list[str]:
+    """The orders of day, month and year that fit these dates, one for each different reading.
+
+    With clock times (`timed`), dates that follow each other by a day settle it too.
+    """
+    stated = re.search(r"(?i)([dmy])\1+[-/]([dmy])\2+[-/]([dmy])\3+", heading)
+    letters = "".join(stated.groups()).lower() if stated else ""
+    texts = list(dict.fromkeys(days))
+    readings: dict[tuple[int, ...], str] = {}
+    for order in [letters] if letters in ORDERS else ORDERS:
+        try:
+            readings.setdefault(tuple(day_of(text, order).toordinal() for text in texts), order)
+        except ValueError:
+            continue
+    daily = [order for at, order in readings.items() if max(at) - min(at) == len(at) - 1]
+    return daily if timed and len(daily) == 1 else list(readings.values())
+
+
+def heading_zone(heading: str) -> str:
+    """The zone that a heading names, as in "Date Time, GMT-07:00", or an empty string."""
+    found = _HEADING_ZONE.search(heading)
+    return found[0] if found else ""
+
+
+def gps_of(cell: str, order: str, zone: str) -> float:
+    """`zone` is for a cell that names none, and is UTC if empty. Raises ValueError."""
+    day, clock = parts(cell)
+    unix = (day_of(day, order).toordinal() - _UNIX_DAY) * 86400
+    if clock is None:
+        return gps_from_unix(unix)
+    minute, seconds = _minute_and_seconds(clock)
+    if minute > 86400:
+        raise ValueError(cell)
+    # The seconds are added last, since a minute may have 61 of them.
+    return gps_from_unix(unix + minute - _east(clock["zone"] or zone)) + seconds
+
+
+def clock_seconds(cell: str, hours: bool = True) -> float:
+    """Seconds since midnight, or of a duration. Without `hours`, 12:30 is minutes and seconds."""
+    day, clock = parts(cell)
+    elapsed = _ELAPSED_DAYS.fullmatch(day)
+    if clock is None or (day and not elapsed):
+        raise ValueError(cell)
+    if not hours and not clock["seconds"]:
+        return 60 * int(clock["hours"]) + float(f"{clock['minutes']}.{clock['fraction'] or 0}")
+    return sum(_minute_and_seconds(clock)) + (86400 * int(elapsed[1]) if elapsed else 0)
+
+
+def _minute_and_seconds(clock: re.Match[str]) -> tuple[int, float]:
+    """The seconds from midnight to the start of the minute, and the seconds since then."""
+    hours, minutes, whole, fraction, half, _ = clock.groups()
+    hours, minutes = int(hours), int(minutes)
+    # Milliseconds after a colon are a field of their own, which may lack its leading zeros.
+    if fraction and clock.string[clock.start("fraction") - 1] == ":":
+        fraction = fraction.zfill(3)
+    seconds = float(f"{whole or 0}.{fraction or 0}")
+    if minutes > 59 or seconds >= 61 or (half and hours > 12) or (fraction and not whole):
+        raise ValueError(clock[0])
+    if half:
+        hours = hours % 12 + 12 * (half in "Pp")
+    return 3600 * hours + 60 * minutes, seconds
+
+
+@lru_cache(maxsize=64)
+def _east(zone: str) -> int:
+    """The seconds by which a zone is ahead of UTC."""
+    if found := re.search(r"([+-])(\d\d?)(?::?(\d\d))?$", zone):
+        return int(f"{found[1]}1") * (3600 * int(found[2]) + 60 * int(found[3] or 0))
+    if (name := zone.strip() or "UTC") not in _ZONES:
+        raise InputError(f"the time zone {name} is unknown or has several meanings; write +hh:mm")
+    return 3600 * _ZONES[name]

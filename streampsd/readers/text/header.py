@@ -1,0 +1,142 @@
+"""What the lines above a table say: the columns' names and units, the rate and the start."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+from streampsd.readers.table import Stated
+from streampsd.readers.text import cells, dates
+from streampsd.readers.text.dialect import Dialect, is_comment, split
+from streampsd.readers.times.fit import roundest
+from streampsd.readers.times.headings import unit_seconds
+
+_NUMBER = r"(\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)"
+_RATE = re.compile(
+    rf"{_NUMBER} samples per second|sampl(?:e|ing)[ _]?(?:rate|frequency)(?: ?[(\[]hz[)\]])?"
+    rf"\W+{_NUMBER}\W*?(?:(?P<prefix>[kMG]?)(?:hz|sa?/s|sps)|$)",
+    re.IGNORECASE | re.MULTILINE,
+)
+_PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "m": 1e-3, "M": 1e6, "G": 1e9}
+# LabVIEW and oscilloscopes give the interval in seconds. Other files must name its unit.
+_INTERVAL = re.compile(
+    rf"(?:^delta_x|\btinc|^\"?sample interval\"?(?=,))\W+{_NUMBER}(?! ?[^\W\d])(?![\d.])"
+    rf"|sampl(?:e|ing)[ _]?(?:interval|period)\W+{_NUMBER} ?(?P<unit>[^\W\d]+)",
+    re.IGNORECASE | re.MULTILINE,
+)
+_START = re.compile(rf"(?:starting gps|gps[ _]start)\W+{_NUMBER}", re.IGNORECASE)
+_DURATION = re.compile(rf"starting GPS \d+ duration {_NUMBER}")
+_DETECTOR = re.compile(r"Gravitational wave strain for .*\b([A-Z]\d)\b")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[mu\u00b5\u03bck]?(?:V|A|g|Pa|N|m|T)|nT|(?i:volts?|amps?|counts?|deg\w*|sequence)"
+    r"|%|\u00b0.*|[a-z]{1,3}/s.{0,2}|(?i:[dmyhs]{2,4}[-/:.][dmyhs:/. -]+)"
+)
+# IAGA-2002 writes these for a value that is missing, and for one that is not recorded.
+_IAGA_FILLS = (99999.0, 88888.0)
+
+
+@dataclass(frozen=True)
+class Header:
+    """This is what a table says about itself."""
+
+    names: list[str]
+    """A column with no name has an empty string."""
+    headings: list[str]
+    """Each is a name followed by its unit, if a row of units stands below the names."""
+    width: int
+    """Rows may have this many cells, since a last column of comments is mostly empty."""
+    stated: Stated
+    fills: tuple[float, ...] = ()
+    """These numbers stand for a missing value."""
+    beside: tuple[int, ...] = ()
+    """These columns hold settings, and are no part of the table."""
+
+
+def read_header(top: list[str], dialect: Dialect) -> Header:
+    above, width = top[: dialect.first_line], len(dialect.rows[0])
+    rows = _heading_rows(above, dialect)
+    names, units = [*rows, [], []][:2]
+    beside: tuple[int, ...] = ()
+    if dialect.rows[0][0] == "Record Length" and width > 4:
+        # Tektronix writes its settings to the left of the first rows.
+        above, beside = top[: dialect.first_line + 20], tuple(i for i in range(width) if i % 6 < 3)
+        source = next((row for row in dialect.rows if row[0] == "Source"), [""] * width)
+        names = [{3: "time (s)", 4: source[i - 3]}.get(i % 6, "") for i in range(width)]
+    text = unicodedata.normalize("NFKC", "".join(above))
+    rate = _rate(text)
+    if "Increment" in names[: len(units)]:
+        # Rigol writes the interval in its row of units.
+        rate = _rate(f"tInc {units[names.index('Increment')]}")
+    most = max(width, len(names))
+    names, units = ([*row, *[""] * width][:width] for row in (names, units))
+    headings = [f"{name} {unit}".strip() for name, unit in zip(names, units, strict=True)]
+    if (detector := _DETECTOR.search(text)) and width == 1:
+        names = [f"{detector[1]}:Strain"]
+    stated = Stated(rate, _stated(_START, text), _stated(_DURATION, text))
+    return Header(names, headings, most, stated, _IAGA_FILLS * ("IAGA-2002" in text), beside)
+
+
+def _heading_rows(above: list[str], dialect: Dialect) -> list[list[str]]:
+    """The row of names, and the row of units below it if there is one."""
+    filled = [line for line in above if line.strip(" \t\r\n,;|")]
+    if len(filled) > 2 and filled[0].lstrip('"\ufeff').startswith("TOA5"):
+        return [split(line, dialect.separator) for line in filled[1:3]]
+    rows: list[list[str]] = []
+    for line in reversed(filled[-2:]):
+        row = _cells(line, dialect)
+        if row is None:
+            break
+        rows.insert(0, row)
+        if not _are_units(row):
+            break
+    return rows
+
+
+def _cells(line: str, dialect: Dialect) -> list[str] | None:
+    """The cells of a line of headings, or None if they do not fit the columns."""
+    first = dialect.rows[0]
+    if dialect.separator == "\n" and is_comment(line):
+        return None
+    row = split(re.sub(r"^[#%/ ]+(?![,;\t])|^ +", "", line), dialect.separator)
+    if dialect.separator == " ":
+        row = re.findall(r"[^\s|]+(?: [(\[][^)\]]*[)\]])?", " ".join(row))
+        # A date and its clock time are one cell, under two headings.
+        for at in (i for i, cell in enumerate(first) if ":" in cell and dates.is_date(cell)):
+            if len(row) > len(first):
+                row[at : at + 2] = [" ".join(row[at : at + 2])]
+    filled = max(i for row in dialect.rows for i, cell in enumerate(row) if cell or not i) + 1
+    extra = [
+        cell for cell in row[len(first) :] if cell not in ("", "Comment", "Start", "Increment")
+    ]
+    return row if len(row) >= filled and (not extra or row[0] == "Sequence") else None
+
+
+def _are_units(row: list[str]) -> bool:
+    known = [bool(_UNIT.fullmatch(cell) or unit_seconds(cell)) for cell in row if cell]
+    if row[0] and known[0]:
+        return True
+    return sum(known) * 2 > len(known)
+
+
+def _rate(text: str) -> float | None:
+    if found := _RATE.search(text):
+        return _number(found[1] or found[2]) * _PREFIXES.get(found["prefix"] or "", 1.0)
+    if not (found := _INTERVAL.search(text)):
+        return None
+    written = found[1] or found[2]
+    unit = unit_seconds(found["unit"]) if found["unit"] else 1.0
+    # LabVIEW writes an interval of 1 for data that have no timing.
+    if not unit or not 0 < _number(written) < 1e100 or (found[1] and _number(written) == 1):
+        return None
+    # An interval of several digits was rounded to them, as 0.000977 is for 1024 Hz.
+    digits = re.sub(r"\D", "", written.lower().partition("e")[0]).lstrip("0")
+    doubt = 0.5 / int(digits) if len(digits.rstrip("0")) > 2 else 0.0
+    return roundest(1 / (_number(written) * unit), doubt)
+
+
+def _number(text: str) -> float:
+    return cells.number(text.replace(",", "."))
+
+
+def _stated(pattern: re.Pattern[str], text: str) -> float | None:
+    found = pattern.search(text)
+    return _number(found[1]) if found else None

@@ -1,0 +1,103 @@
+"""What a column's heading says about time, however it is spelt."""
+
+import re
+import unicodedata
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Literal
+
+from streampsd.core.errors import InputError
+from streampsd.core.gpstime import parse_time
+
+UNITS = {
+    1.0: "seconds", 1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds",
+    60.0: "minutes", 3600.0: "hours", 86400.0: "days", 1e-12: "picoseconds",
+}  # fmt: skip
+_SECOND = r"s|se[ckg]s?|seconde?s?|sekunden?|segundos?|secondi"
+_SPELLINGS = {
+    1.0: _SECOND,
+    1e-3: rf"m(?:{_SECOND})|milli(?:{_SECOND})?",
+    1e-6: rf"[u\u03bc](?:{_SECOND})|mi[ck]ro(?:{_SECOND})?",
+    1e-9: rf"n(?:{_SECOND})|nano(?:{_SECOND})?",
+    1e-12: rf"p(?:{_SECOND})|pico(?:{_SECOND})",
+    60.0: r"mins?|minut(?:es?|en|os?)",
+    3600.0: r"h|hrs?|hours?|stunden?|heures?|horas?",
+    86400.0: r"d|days?|tage?|jours?|m?jd|julian|datenum|excel",
+}
+_ANY_UNIT = "|".join(_SPELLINGS.values())
+_UNIX = r"unix|epoch|posix|utc"
+_TIME = (
+    rf"time|stamp|ts|tstamp|elapsed|uptime|runtime|clock|date|datetime|gps|{_UNIX}"
+    r"|zeit|zeitstempel|datum|temps|dur\u00e9e|tiempo|tempo|tijd|tid|czas|xvalue|xaxis|m?jd|datenum"
+)
+# Words may be run together, as in unixtimems. A lone s at the end is a plural.
+_JOINED = re.compile(rf"((?:{_TIME})+)(?:s|(?:in)?({_ANY_UNIT}))?|t(ms|us|ns|sec)")
+_COUNTER = re.compile(
+    r"index|idx|samples?|n|i|no|nr|num|number|row|id|record|rn|seq|sequence|counter|scan|frame|point"
+)
+_CALENDAR = re.compile(r"year|yyyy|month|doy|week")
+# Beside "time", these words in brackets name no unit.
+_REMARKS = re.compile(rf"{_TIME}|gmt|local|rel|relative|abs|absolute")
+_MULTIPLE = re.compile(rf"(?<![\w.])[x*]?(\d+(?:\.\d+)?(?:e-?\d+)?) ?(?:{_ANY_UNIT})\b")
+_SINCE = re.compile(r"(?:since|from) (\d{4}-\d\d-\d\d(?:[ T]\d\d:[\d:.]+(?:Z|[+-][\d:]+)?)?)")
+
+
+@dataclass(frozen=True)
+class Heading:
+    """This is the meaning of a heading, before the column's numbers are looked at."""
+
+    words: frozenset[str]
+    timely: bool
+    """It has a word for time, or is nothing but a unit of time."""
+    counter: bool
+    """It has a word for row numbers."""
+    calendar: bool
+    """It names a part of a date, such as the year."""
+    seconds: float | None
+    """This is the length of its unit of time, if it names one."""
+    odd_unit: bool
+    """It names a unit that is not one of time, such as ticks."""
+    epoch: Literal["gps", "unix"] | None
+    since: float | None
+    """This is the GPS time from which it says that it counts."""
+
+
+def unit_seconds(word: str) -> float | None:
+    """The length of the unit of time that this word spells, if it spells one."""
+    word = unicodedata.normalize("NFKC", word).lower()
+    return next((unit for unit, form in _SPELLINGS.items() if re.fullmatch(form, word)), None)
+
+
+def read_heading(heading: str) -> Heading:
+    text = unicodedata.normalize("NFKC", heading)
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z\u03bc])|(?<=^t)(?=[A-Z])", " ", text).lower()
+    spaced = re.sub(r"\b(x|milli|mi[ck]ro|nano|[mun\u03bc])[-_ ](?=value|axis|sec)", r"\1", spaced)
+    words = re.findall(r"[^\W\d_]+", spaced)
+    joined = [found for found in map(_JOINED.fullmatch, words) if found]
+    named = bool(joined) or "t" in words[:1]
+    units = [unit_seconds(found[2] or found[3] or "") for found in joined]
+    # In m/s, the s is no unit of time.
+    units += [unit_seconds(word) for word in words if named or "/" not in text]
+    seconds = next(filter(None, units), None)
+    if seconds and (multiple := _MULTIPLE.search(spaced)):
+        seconds *= float(multiple[1])
+    bracketed = re.findall(r"[^\W\d_]+", " ".join(re.findall(r"[(\[](.*?)[)\]]", spaced)))
+    stems = " ".join(found[1] or "" for found in joined)
+    bare_unit = len(words) == 1 and bool(seconds) and (len(words[0]) > 3 or "sec" in words)
+    return Heading(
+        frozenset(words),
+        timely=bool(joined) or bare_unit or words == ["ms"] or (named and bool(seconds)),
+        counter=any(map(_COUNTER.fullmatch, words)) or text.strip() == "#",
+        calendar=any(map(_CALENDAR.fullmatch, words)),
+        seconds=seconds,
+        odd_unit=not seconds and not all(map(_REMARKS.fullmatch, bracketed)),
+        epoch="gps" if "gps" in stems else "unix" if re.search(_UNIX, stems) else None,
+        since=_since(text),
+    )
+
+
+def _since(text: str) -> float | None:
+    if found := _SINCE.search(text):
+        with suppress(InputError):
+            return parse_time(found[1])
+    return None
