@@ -55,8 +55,8 @@ def change(gps, monitor="h1", delay=10.0, **details):
     return Event(monitor, "change", gps, gps + delay, fields | details)
 
 
-def gap(gps, duration=8.0, monitor="h1"):
-    return Event(monitor, "gap", gps, gps + duration, {"duration": duration})
+def gap(gps, duration=8.0, monitor="h1", **details):
+    return Event(monitor, "gap", gps, gps + duration, {"duration": duration, **details})
 
 
 def write(store, rows, events=(), name="h1", settings=SETTINGS, **options):

@@ -9,7 +9,7 @@ from streampsd.cli.selection import add_store, gps_time
 from streampsd.core.errors import InputError
 from streampsd.products.describe import band_text, counted, printable, time_text
 from streampsd.products.export import caveats, spectrum_for
-from streampsd.store.baseline import clear_baseline, pin_baseline
+from streampsd.store.baseline import clear_baseline, pin_baseline, read_baseline
 from streampsd.store.reader import MonitorReader, monitors, open_monitor
 from streampsd.store.spectrum import Spectrum
 
@@ -54,12 +54,20 @@ def _chosen(reader: MonitorReader, gps: float | None) -> Spectrum:
 
 
 def _show(reader: MonitorReader) -> None:
-    name, baseline, newest = printable(reader.name), reader.baseline(), reader.latest()
+    name, newest = printable(reader.name), reader.latest()
+    baseline = read_baseline(reader.store, reader.name)
     if baseline is None:
         print(f"{name}: no baseline; pin one with --pin or --gps T")
         return
     pooled = counted(baseline.pool_segments, "segment")
     print(f"{name}: the baseline is the rolling PSD of {pooled} to {time_text(baseline.gps_end)}")
+    if reader.baseline() is None:
+        print(
+            printable(
+                f"  It is in {baseline.unit} and the rows are in {reader.unit}: pin it again."
+            )
+        )
+        return
     if newest is None or newest.gps_start == baseline.gps_start:
         return
     print(f"  PSD at {time_text(newest.gps_end)} over the baseline:")

@@ -14,7 +14,9 @@ import numpy as np
 from streampsd.core.errors import InputError
 from streampsd.core.rows import QUANTILES, Flag
 from streampsd.store import layout
-from streampsd.store.disk import replace_file, sync_folder, writing
+from streampsd.store.damage import Damage, Damaged
+from streampsd.store.disk import read_file, replace_file, sync_folder, writing
+from streampsd.store.seal import sealed, unsealed
 from streampsd.store.spectrum import Spectrum
 
 
@@ -28,37 +30,41 @@ def pin_baseline(store: Path, monitor: str, spectrum: Spectrum) -> None:
         "flags": int(spectrum.flags),
         "frequency": spectrum.frequencies.tolist(),
         "log10_psd": spectrum.log10_psd.round(3).tolist(),
+        "unit": spectrum.unit,
     }
-    path = _path(store, monitor)
+    path = baseline_path(store, monitor)
     with writing(store):
-        replace_file(path, json.dumps(fields).encode(), path.with_name(f".{uuid4().hex}.partial"))
+        replace_file(
+            path, sealed(json.dumps(fields).encode()), path.with_name(f".{uuid4().hex}.partial")
+        )
 
 
 def clear_baseline(store: Path, monitor: str) -> None:
-    path = _path(store, monitor)
+    path = baseline_path(store, monitor)
     with writing(store):
         path.unlink(missing_ok=True)
         sync_folder(path.parent)
 
 
-def read_baseline(store: Path, monitor: str) -> Spectrum | None:
-    """Costs one `stat` and returns the same object for as long as the file is unchanged."""
-    path = _path(store, monitor)
+def read_baseline(store: Path, monitor: str, cached: bool = True) -> Spectrum | None:
+    """Raises Damaged. If `cached`, an unchanged file costs one `stat` and gives the same object."""
+    path = baseline_path(store, monitor)
     try:
         status = os.stat(path)
-        return _read(path, (status.st_ino, status.st_mtime_ns, status.st_size))
     except (FileNotFoundError, NotADirectoryError):
         return None
+    read = _read if cached else _read.__wrapped__
+    return read(path, (status.st_ino, status.st_mtime_ns, status.st_size))
 
 
-def _path(store: Path, monitor: str) -> Path:
+def baseline_path(store: Path, monitor: str) -> Path:
     return layout.side_folder(Path(store), monitor) / "baseline.json"
 
 
 @lru_cache(maxsize=1024)
 def _read(path: Path, _stamp: tuple[int, int, int]) -> Spectrum:
     try:
-        fields = json.loads(path.read_bytes())
+        fields = unsealed(read_file(path) or b"")
         layout.refuse_newer(path, fields["streampsd_format"])
         frequencies = np.array(fields["frequency"], float)
         return Spectrum(
@@ -69,8 +75,9 @@ def _read(path: Path, _stamp: tuple[int, int, int]) -> Spectrum:
             fields["posterior"],
             int(fields["pool_segments"]),
             Flag(fields["flags"]),
+            fields.get("unit", ""),
         )
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError, RecursionError):
-        raise InputError(f"{path} is damaged: pin the baseline again, or clear it") from None
+    except (ValueError, KeyError, TypeError):
+        raise Damaged(Damage(path, "pin the baseline again, or clear it")) from None

@@ -1,13 +1,12 @@
-"""Zarr chunks that grow in place. A write never touches the bytes of an earlier row.
+"""The bytes of Zarr chunks that grow in place. A write never touches an earlier row.
 
-zarr-python rewrites a whole chunk for each row and does not sync it, which is ten times too slow
-and not durable. The files are plain Zarr version 3 all the same.
+The files are plain Zarr version 3. "Why not zarr-python throughout" in docs/formats.md says why
+we append to them and read them ourselves.
 """
 
-import math
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,99 +15,114 @@ from numcodecs import blosc
 from numpy.typing import NDArray
 
 from streampsd.core.arrays import Floats
-from streampsd.core.errors import InputError
-from streampsd.store.disk import Batch, opened, replace_file, write_at
-from streampsd.store.schema import CHUNK_ROWS, LOG10_STEP, MISSING, SHARD_ROWS, VARIABLES, WANDER
+from streampsd.store.damage import Damage, Damaged
+from streampsd.store.disk import Batch, read_at, write_at
+from streampsd.store.schema import (
+    CHUNK_ROWS,
+    COMPRESSION,
+    LOG10_STEP,
+    MISSING,
+    SHARD_ROWS,
+    VARIABLES,
+    WANDER,
+)
 
 # Blosc's threads cost more than they save on a row, and share one context between callers.
 blosc.use_threads = False
 
+# An entry of a shard's index gives the offset and the size of one row.
 _ENTRY = struct.Struct("<QQ")
-_EMPTY_INDEX = b"\xff" * (_ENTRY.size * SHARD_ROWS)
+_NO_ENTRY = b"\xff" * _ENTRY.size
+_INDEX_BYTES = _ENTRY.size * SHARD_ROWS
+# Blosc's header gives the size before compression, the block size and the size after.
+_BLOSC_HEADER = struct.Struct("<4xIII")
 
 
 def chunk_path(group: Path, name: str, number: int) -> str:
     return f"{group}/{name}/c.{number}" + ".0" * (len(VARIABLES[name].dimensions) - 1)
 
 
+def by_chunk(rows: range, chunk_rows: int = CHUNK_ROWS) -> Iterator[tuple[int, range]]:
+    """Give the number of each chunk that the rows reach, and those of them that lie in it."""
+    while rows:
+        number = rows[0] // chunk_rows
+        inside = range(rows[0], min(rows.stop, (number + 1) * chunk_rows), rows.step)
+        yield number, inside
+        rows = rows[len(inside) :]
+
+
 def write_column(
     batch: Batch, group: Path, name: str, first_row: int, values: NDArray[Any]
 ) -> None:
-    """Chunks of per-row values are not compressed, so each row has its own place."""
+    """Chunks of per-row values are not compressed, so each row has its own place.
+
+    Raises Damaged rather than fill out a chunk that has lost its earlier rows.
+    """
     row_bytes = values[0].nbytes
-    for number, slot, rows in _pieces(first_row, len(values), CHUNK_ROWS):
-        path = chunk_path(group, name, number)
-        if name in WANDER and slot and not os.path.exists(path):
-            blank = np.full((CHUNK_ROWS, *values.shape[1:]), np.nan, values.dtype)
-            replace_file(Path(path), blank.tobytes())
-        file = batch.open(path, os.O_WRONLY | (0 if slot else os.O_CREAT))
+    for number, rows in by_chunk(range(first_row, first_row + len(values))):
+        path, slot = chunk_path(group, name, number), rows[0] % CHUNK_ROWS
+        file = _open_to_append(batch, path, slot)
         if slot == 0:
             os.ftruncate(file, CHUNK_ROWS * row_bytes)
-            batch.folders.add(group / name)
-        write_at(file, values[rows].tobytes(), slot * row_bytes)
+            if name in WANDER:
+                # The first release may append to this group, and would leave zeros here.
+                write_at(file, np.full(CHUNK_ROWS * values[0].size, np.nan, "<f4").tobytes(), 0)
+        elif os.fstat(file).st_size != CHUNK_ROWS * row_bytes:
+            raise Damaged(Damage(Path(path), "it has the wrong size"))
+        inside = values[rows.start - first_row : rows.stop - first_row]
+        write_at(file, inside.tobytes(), slot * row_bytes)
 
 
-def read_column(group: Path, name: str, rows: range, shape: tuple[int, ...]) -> NDArray[Any]:
-    dtype = np.dtype(VARIABLES[name].dtype)
-    row_bytes = dtype.itemsize * math.prod(shape)
-    values = np.empty((len(rows), *shape), dtype)
-    done = 0
-    while done < len(rows):
-        number, slot = divmod(rows[done], CHUNK_ROWS)
-        count = min(len(rows) - done, len(range(slot, CHUNK_ROWS, rows.step)))
-        size = ((count - 1) * rows.step + 1) * row_bytes
-        path = chunk_path(group, name, number)
-        if name in WANDER and not os.path.exists(path):
-            values[done : done + count] = np.nan
-            done += count
-            continue
-        with opened(path, os.O_RDONLY) as file:
-            data = os.pread(file, size, slot * row_bytes)
-        if len(data) < size:
-            raise InputError(f"{path} is damaged: it is cut short")
-        values[done : done + count] = np.frombuffer(data, dtype).reshape(-1, *shape)[:: rows.step]
-        done += count
-    return values
+def read_slots(path: str, rows: range, row_bytes: int) -> tuple[NDArray[np.uint8], int]:
+    """The bytes of some rows of one chunk, as (row, byte), and how many rows the file reaches.
+
+    The rows that lie beyond its end are zeros.
+    """
+    size = (rows[-1] - rows[0] + 1) * row_bytes
+    data = read_at(path, rows[0] % CHUNK_ROWS * row_bytes, size) or b""
+    slots = np.frombuffer(data.ljust(size, b"\0"), np.uint8).reshape(-1, row_bytes)
+    return slots[:: rows.step].copy(), -(-(len(data) // row_bytes) // rows.step)
 
 
 def write_spectra(
     batch: Batch, group: Path, name: str, first_row: int, spectra: list[bytes]
 ) -> None:
-    for number, slot, rows in _pieces(first_row, len(spectra), SHARD_ROWS):
-        packed = spectra[rows]
-        file = batch.open(chunk_path(group, name, number), os.O_WRONLY | os.O_CREAT)
-        end = os.fstat(file).st_size
-        if slot == 0 or end < len(_EMPTY_INDEX):
+    """Raises Damaged rather than write where the index says that an earlier row lies."""
+    for number, rows in by_chunk(range(first_row, first_row + len(spectra)), SHARD_ROWS):
+        path, slot = chunk_path(group, name, number), rows[0] % SHARD_ROWS
+        file = _open_to_append(batch, path, slot)
+        if slot == 0:
             os.ftruncate(file, 0)
-            write_at(file, _EMPTY_INDEX, 0)
-            end = len(_EMPTY_INDEX)
-            batch.folders.add(group / name)
-        write_at(file, b"".join(packed), end)
-        entries = b""
-        for data in packed:
-            entries += _ENTRY.pack(end, len(data))
-            end += len(data)
-        write_at(file, entries, slot * _ENTRY.size)
+            write_at(file, _NO_ENTRY * SHARD_ROWS, 0)
+        end = os.fstat(file).st_size
+        before = os.pread(file, _ENTRY.size, (slot - 1) * _ENTRY.size) if slot else _NO_ENTRY
+        if end < _INDEX_BYTES or (before != _NO_ENTRY and sum(_ENTRY.unpack(before)) > end):
+            raise Damaged(Damage(Path(path), "it is cut short"))
+        inside = spectra[rows.start - first_row : rows.stop - first_row]
+        write_at(file, b"".join(inside), end)
+        write_at(file, _entries(inside, end), slot * _ENTRY.size)
 
 
-def read_spectrum(group: Path, name: str, row: int, shape: tuple[int, int]) -> Floats | None:
-    """None if retention has deleted it."""
-    number, slot = divmod(row, SHARD_ROWS)
-    path = chunk_path(group, name, number)
-    try:
-        with opened(path, os.O_RDONLY) as file:
-            offset, size = _ENTRY.unpack(os.pread(file, _ENTRY.size, slot * _ENTRY.size))
-            if offset == size == 2**64 - 1:
-                return None
-            if size < 16 or offset + size > os.fstat(file).st_size:
-                raise ValueError
-            data = blosc.decompress(os.pread(file, size, offset))
-        steps = np.frombuffer(data, "<i4").reshape(shape)
-    except FileNotFoundError:
-        return None
-    except (struct.error, RuntimeError, ValueError):
-        raise InputError(f"{path} is damaged: row {row} cannot be read") from None
-    return np.where(steps == MISSING, np.nan, steps * LOG10_STEP)
+def shard_of(spectra: Sequence[bytes]) -> bytes:
+    """A whole shard that starts with these rows. An empty one is left out, and reads as NaN."""
+    return _entries(spectra, _INDEX_BYTES).ljust(_INDEX_BYTES, b"\xff") + b"".join(spectra)
+
+
+def read_packed(path: str, row: int, values: int) -> bytes | None:
+    """A row of so many values as it is stored, empty if the index lacks it, or None for no file.
+
+    Raises ValueError if the index points at anything else.
+    """
+    entry = read_at(path, row % SHARD_ROWS * _ENTRY.size, _ENTRY.size)
+    if entry is None or entry == _NO_ENTRY:
+        return entry and b""
+    offset, size = _ENTRY.unpack(entry.ljust(_ENTRY.size, b"\xff"))
+    # Blosc adds at most its header, and trusts that header, so it must be checked first.
+    if offset < 2**62 and _BLOSC_HEADER.size <= size <= 4 * values + _BLOSC_HEADER.size:
+        data = read_at(path, offset, size) or b""
+        if len(data) == size and _BLOSC_HEADER.unpack_from(data)[::2] == (4 * values, size):
+            return data
+    raise ValueError("the index does not point at a row")
 
 
 def pack_spectrum(log10_psd: Floats) -> bytes:
@@ -116,15 +130,32 @@ def pack_spectrum(log10_psd: Floats) -> bytes:
     steps = np.rint(log10_psd * (1 / LOG10_STEP))
     if not np.isfinite(steps.sum()):
         steps[~np.isfinite(steps)] = MISSING
-    data: bytes = blosc.compress(steps.astype("<i4", order="C"), b"zstd", 1, blosc.SHUFFLE)
+    method, level = COMPRESSION["cname"].encode(), COMPRESSION["clevel"]
+    data: bytes = blosc.compress(steps.astype("<i4", order="C"), method, level, blosc.SHUFFLE)
     return data
 
 
-def _pieces(first_row: int, count: int, chunk_rows: int) -> Iterator[tuple[int, int, slice]]:
-    """For each chunk that the rows reach: its number, the first slot in it, and which rows."""
-    done = 0
-    while done < count:
-        number, slot = divmod(first_row + done, chunk_rows)
-        size = min(count - done, chunk_rows - slot)
-        yield number, slot, slice(done, done + size)
-        done += size
+def unpack_spectrum(data: bytes, shape: tuple[int, int]) -> Floats:
+    """Raises ValueError for bytes that `pack_spectrum` did not make."""
+    try:
+        steps = np.frombuffer(blosc.decompress(data), "<i4").reshape(shape)
+    except RuntimeError as error:
+        raise ValueError(str(error)) from None
+    return np.where(steps == MISSING, np.nan, steps * LOG10_STEP)
+
+
+def _open_to_append(batch: Batch, path: str, slot: int) -> int:
+    if slot == 0:
+        batch.folders.add(Path(path).parent)
+    try:
+        return batch.open(path, os.O_RDWR | (0 if slot else os.O_CREAT))
+    except FileNotFoundError:
+        raise Damaged(Damage(Path(path), "it is missing")) from None
+
+
+def _entries(spectra: Sequence[bytes], offset: int) -> bytes:
+    entries = b""
+    for data in spectra:
+        entries += _ENTRY.pack(offset, len(data)) if data else _NO_ENTRY
+        offset += len(data)
+    return entries

@@ -1,8 +1,10 @@
-"""Writes that survive a kill, a power cut and a full disk."""
+"""Writes that survive a kill, a power cut and a full disk, and reads that survive a lost file."""
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from typing import Self
 
@@ -11,7 +13,12 @@ from streampsd.core.errors import StreampsdError
 # macOS has no fdatasync.
 sync_data = getattr(os, "fdatasync", os.fsync)
 
+ASIDE = "damaged"
+"""The folder in which a repair keeps the files that it has replaced."""
+
 _MOST_OPEN = 16
+# A file on a bad sector is as lost as one that was deleted.
+_LOST = (errno.ENOENT, errno.ENOTDIR, errno.EIO)
 
 
 class StoreError(StreampsdError, OSError):
@@ -48,7 +55,7 @@ class Batch:
     def __init__(self) -> None:
         self._descriptors: list[int] = []
         self.folders: set[Path] = set()
-        """Those that gained a file."""
+        """The folders that gained a file, which are synced too."""
 
     def __enter__(self) -> Self:
         return self
@@ -108,3 +115,39 @@ def replace_file(path: Path, data: bytes, scratch: Path | None = None) -> None:
         scratch.unlink(missing_ok=True)
         raise
     sync_folder(path.parent)
+
+
+def read_file(path: Path | str) -> bytes | None:
+    """Give None if the file is not there, or if the disk cannot read it."""
+    try:
+        with open(path, "rb", buffering=0) as file:
+            return file.read()
+    except OSError as error:
+        if error.errno in _LOST:
+            return None
+        raise
+
+
+def read_at(path: str, offset: int, size: int) -> bytes | None:
+    """Read a part of a file, which may come out short. None means what it does in `read_file`."""
+    try:
+        with opened(path, os.O_RDONLY) as descriptor:
+            return os.pread(descriptor, size, offset)
+    except OSError as error:
+        if error.errno in _LOST:
+            return None
+        raise
+
+
+def place_aside(path: Path, side: Path) -> Path:
+    """An unused name for a damaged file or folder, in a group's side folder."""
+    make_folder(side / ASIDE)
+    name = "-".join(path.relative_to(side.parent).parts)
+    places = (side / ASIDE / f"{name}.{number}" for number in count(1))
+    return next(place for place in places if not place.exists())
+
+
+def set_aside(path: Path, side: Path) -> None:
+    """Keep the bytes of a file that is about to be replaced. The file itself stays."""
+    if (data := read_file(path)) is not None:
+        replace_file(place_aside(path, side), data)

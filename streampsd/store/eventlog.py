@@ -3,37 +3,58 @@
 import json
 import math
 import os
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from streampsd.core.errors import InputError
 from streampsd.core.events import Event
-from streampsd.store.disk import make_folder, opened, sync_data, sync_folder, write_at
+from streampsd.store.damage import Damage, DamageLog
+from streampsd.store.disk import (
+    opened,
+    read_file,
+    replace_file,
+    set_aside,
+    sync_data,
+    sync_folder,
+    write_at,
+)
+from streampsd.store.seal import sealed, unsealed
 
 _DAY = 86400
+# A damaged newline joins two lines, whose checksums still vouch for each.
+_SEALED_EVENT = re.compile(rb'\{"id": (?:(?!\{"id": ).)*?,"crc32":"[0-9a-f]{8}"\}')
 
 
 class EventLog:
-    def __init__(self, side: Path) -> None:
+    """It reads around damaged lines, and notes their files in `damage`."""
+
+    def __init__(self, side: Path, sizes: Mapping[str, int], damage: DamageLog) -> None:
+        self.sizes = dict(sizes)
+        """The bytes that each file is known to hold, by the GPS time that names it."""
         self._folder = side / "events"
+        self._damage = damage
         self._day: int | None = None
         self._ids: set[str] = set()
         self._size = 0
 
-    def between(self, start: float, end: float) -> Iterator[Event]:
-        """In order of time, from `start` up to but not including `end`."""
+    def between(self, start: float, end: float, kind: str | None = None) -> Iterator[Event]:
+        """Give the events from `start` up to but not including `end`, in order of time."""
         for day in self._days():
             if day * _DAY < end and start < (day + 1) * _DAY:
-                events = self._parse(day, self._read(day))
-                yield from (event for event in events if start <= event.gps < end)
+                # Parsing is most of the cost, and most lines are transients.
+                lines = [line for line in self._read(day) if not kind or kind.encode() in line]
+                for event in _in_order(self._parse(day, lines)):
+                    if start <= event.gps < end and kind in (None, event.kind):
+                        yield event
 
     def newest(self, count: int) -> list[Event]:
-        """The last ones raised, in order of time."""
+        """Give the last events raised, in order of time."""
         events: list[Event] = []
         for day in reversed(self._days()):
             if len(events) >= count:
                 break
-            events[:0] = self._parse(day, self._read(day)[len(events) - count :])
+            events[:0] = _in_order(self._parse(day, self._read(day)[len(events) - count :]))
         return events
 
     def holds(self, event: Event) -> bool:
@@ -45,44 +66,94 @@ class EventLog:
         for day in sorted({_day_of(event) for event in events}):
             self._turn_to(day)
             new = {e.id: e for e in events if _day_of(e) == day and e.id not in self._ids}
-            data = "".join(json.dumps(event.to_json()) + "\n" for event in new.values()).encode()
+            data = _lines(list(new.values()))
             # If this fails part of the way, the file is read again to see what arrived.
             self._day = None
-            make_folder(self._folder)
+            if not self._folder.is_dir():
+                self._folder.mkdir()
+                sync_folder(self._folder.parent)
             with opened(self._path(day), os.O_WRONLY | os.O_CREAT) as file:
                 os.ftruncate(file, self._size)
                 write_at(file, data, self._size)
                 sync_data(file)
             sync_folder(self._folder)
             self._day, self._size = day, self._size + len(data)
+            self.sizes[str(day * _DAY)] = self._size
             self._ids.update(new)
 
+    def repair(self) -> None:
+        """Set each damaged file aside, and leave the events that it still holds."""
+        for day in self._days():
+            events = self._parse(day, self._read(day))
+            if self._path(day) in self._damage.found:
+                self._rewrite(day, events)
+
     def _turn_to(self, day: int) -> None:
-        if day != self._day:
+        size = 0
+        with suppress(FileNotFoundError):
+            size = self._path(day).stat().st_size
+        if (day, size) != (self._day, self._size):
             lines = self._read(day)
-            self._ids = {event.id for event in self._parse(day, lines)}
-            self._day, self._size = day, sum(len(line) + 1 for line in lines)
+            events = self._parse(day, lines)
+            self._ids = {event.id for event in events}
+            self._day, self._size = None, sum(len(line) + 1 for line in lines)
+            # New events would hide that older ones are gone.
+            if self._is_cut(day, read_file(self._path(day)) or b""):
+                self._size = self._rewrite(day, events)
+            self._day = day
+
+    def _rewrite(self, day: int, events: list[Event]) -> int:
+        data = _lines(events)
+        self._folder.mkdir(exist_ok=True)
+        set_aside(self._path(day), self._folder.parent)
+        replace_file(self._path(day), data)
+        self.sizes[str(day * _DAY)] = len(data)
+        return len(data)
 
     def _path(self, day: int) -> Path:
         return self._folder / f"{day * _DAY}.jsonl"
 
     def _days(self) -> list[int]:
-        stems = (path.stem for path in self._folder.glob("*.jsonl"))
-        return sorted(int(stem) // _DAY for stem in stems if stem.removeprefix("-").isdecimal())
+        stems = {*self.sizes, *(path.stem for path in self._folder.glob("*.jsonl"))}
+        return sorted({int(stem) // _DAY for stem in stems if stem.removeprefix("-").isdecimal()})
+
+    def _is_cut(self, day: int, data: bytes) -> bool:
+        return data.rfind(b"\n") + 1 < self.sizes.get(str(day * _DAY), 0)
 
     def _read(self, day: int) -> list[bytes]:
-        """A last line with no newline was cut short, or is being written."""
-        try:
-            return self._path(day).read_bytes().split(b"\n")[:-1]
-        except FileNotFoundError:
-            return []
+        """A last line with no newline is being written, unless a commit has counted it."""
+        data = read_file(self._path(day)) or b""
+        if self._is_cut(day, data):
+            self._damage.note(Damage(self._path(day), "it has lost events at its end"))
+            return data.split(b"\n")
+        return data.split(b"\n")[:-1]
 
     def _parse(self, day: int, lines: list[bytes]) -> list[Event]:
-        try:
-            events = [Event.from_json(json.loads(line)) for line in lines if line.strip()]
-            return sorted(events, key=lambda event: float(event.gps))
-        except (ValueError, KeyError, TypeError, RecursionError):
-            raise InputError(f"{self._path(day)} is damaged: a line is not an event") from None
+        events = []
+        for line in filter(None, lines):
+            if (event := _event(line)) is not None:
+                events.append(event)
+            else:
+                self._damage.note(Damage(self._path(day), "a line is not an event"))
+                events += filter(None, map(_event, _SEALED_EVENT.findall(line)))
+        return events
+
+
+def _event(line: bytes) -> Event | None:
+    with suppress(ValueError, KeyError, TypeError, OverflowError):
+        event = Event.from_json(unsealed(line))
+        named = isinstance(event.kind, str) and isinstance(event.monitor, str)
+        if named and math.isfinite(event.gps) and math.isfinite(event.raised_gps):
+            return event
+    return None
+
+
+def _lines(events: list[Event]) -> bytes:
+    return b"".join(sealed(json.dumps(event.to_json()).encode()) + b"\n" for event in events)
+
+
+def _in_order(events: list[Event]) -> list[Event]:
+    return sorted(events, key=lambda event: event.gps)
 
 
 def _day_of(event: Event) -> int:

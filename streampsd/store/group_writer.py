@@ -1,114 +1,151 @@
 """Appending rows to one Zarr group. Its consolidated metadata is replaced last, and commits."""
 
-import json
 import os
-from collections.abc import Sequence
+import zlib
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-import numpy as np
+from numpy.typing import NDArray
 
-from streampsd.conditioning.plan import Plan
-from streampsd.core.gpstime import unix_from_gps
-from streampsd.core.rows import QUANTILES
-from streampsd.store import chunks
-from streampsd.store.disk import Batch, make_folder, opened, replace_file, sync_folder, write_at
+from streampsd.core.arrays import Floats
+from streampsd.core.rows import Row
+from streampsd.store import checksums, chunks, ledger, metadata
+from streampsd.store.commit import SPARE
+from streampsd.store.disk import (
+    Batch,
+    Replaced,
+    make_folder,
+    opened,
+    read_file,
+    replace_file,
+    sync_folder,
+    write_at,
+)
 from streampsd.store.group_reader import GroupReader
-from streampsd.store.layout import METADATA, SIDE
 from streampsd.store.packed import Packed
-from streampsd.store.schema import AXES, COLUMNS, SPECTRA, VARIABLES, WANDER, array_metadata
-
-# One date beyond the year 2262, from a wrong stamp, would stop xarray opening the group.
-_LAST_UNIX = 9.2e9
-_ROWS = "<rows>"
-_ROWS_FIELD = b'"shape":["<rows>"'
-_EMPTY_GROUP = {
-    "zarr_format": 3,
-    "node_type": "group",
-    "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": {}},
-}
+from streampsd.store.schema import (
+    AXES,
+    CHUNK_ROWS,
+    COLUMNS,
+    METADATA,
+    SIDE,
+    SPECTRA,
+    VARIABLES,
+    WANDER,
+    time_of,
+)
+from streampsd.store.seal import compact, sealed
 
 
 class GroupWriter:
-    """`part` is what has been committed, or will be by the first commit."""
+    """`part` is what has been committed, or what the next commit will make so."""
 
     def __init__(self, part: GroupReader) -> None:
         self.part = part
-        unit = part.attributes["unit"]
-        self._arrays = {
-            name: _encode(array_metadata(name, _ROWS, part.bins, part.bands, unit))
-            for name in VARIABLES
-        }
-        listed = b",".join(b'"%s":%s' % (name.encode(), doc) for name, doc in self._arrays.items())
-        group = _encode({**_EMPTY_GROUP, "attributes": part.attributes})
-        # Serialised once: a commit only fills in the number of rows.
-        self._document = group.replace(b'"metadata":{}', b'"metadata":{%s}' % listed, 1)
+        self._scratch = part.folder / SIDE / "commit"
+        self._committed = read_file(part.folder / METADATA)
+        self._arrays = metadata.array_documents(part.bins, part.bands, part.attributes["unit"])
+        self.amend(spectra_from_row=part.spectra_from_row)
 
-    def lay_out(self, plan: Plan | None) -> None:
-        """Make the folders and, once the plan is known, the axes."""
-        folder = self.part.folder
-        make_folder(folder / SIDE)
-        for name in VARIABLES:
-            (folder / name).mkdir(exist_ok=True)
-        axes = {"quantile": np.array(QUANTILES)}
-        if plan is not None:
-            low, high = np.transpose(plan.rms_bands)
-            axes |= {"frequency": plan.frequencies, "band_low": low, "band_high": high}
-        for name, values in axes.items():
-            replace_file(folder / name / "c.0", values.astype(AXES[name].dtype).tobytes())
-        sync_folder(folder)
+    def amend(self, **changes: Any) -> None:
+        """Change fields of the ledger. They take effect with the next commit."""
+        self.part = replace(self.part, ledger=replace(self.part.ledger, **changes))
+        attributes = self.part.attributes | {ledger.KEY: vars(self.part.ledger)}
+        self._document = metadata.group_document(attributes, self._arrays)
+
+    def check(self) -> None:
+        """Raise Replaced unless the group's commit is the one that this writer last saw."""
+        if read_file(self.part.folder / METADATA) != self._committed:
+            raise Replaced(f"{self.part.folder} was deleted, replaced or rolled back")
+
+    def lay_out(self, axes: Mapping[str, Floats]) -> None:
+        """Make all that the group lacks and write these axes, short of committing."""
+        folder, rows = self.part.folder, self.part.rows
+        make_folder(folder / checksums.FOLDER)
+        if missing := [name for name in VARIABLES if not (folder / name).is_dir()]:
+            for name in missing:
+                (folder / name).mkdir()
+            sync_folder(folder)
+        written = {name: values.astype(AXES[name].dtype).tobytes() for name, values in axes.items()}
+        for name, data in written.items():
+            if read_file(folder / name / "c.0") != data:
+                replace_file(folder / name / "c.0", data)
+        self.amend(axes={name: zlib.crc32(data) for name, data in sorted(written.items())})
+        for name in (
+            WANDER if rows % CHUNK_ROWS and rows == self.part.ledger.checked_from_row else ()
+        ):
+            path = Path(chunks.chunk_path(folder, name, rows // CHUNK_ROWS))
+            blank = self.part.blank(name, CHUNK_ROWS).tobytes()
+            if read_file(path) != blank:
+                replace_file(path, blank)
+        self._write_spare()
 
     def append(self, results: Sequence[Packed]) -> None:
-        rows = [result.row for result in results]
+        """Raises Damaged, and commits nothing, if a file has lost rows that these must follow."""
         folder, first = self.part.folder, self.part.rows
+        columns = {name: self._column(name, [each.row for each in results]) for name in COLUMNS}
+        records = [
+            checksums.record(
+                first + index,
+                each.spectra | {name: values[index].tobytes() for name, values in columns.items()},
+                each.fingerprint,
+            )
+            for index, each in enumerate(results)
+        ]
         with Batch() as batch:
             for name in SPECTRA.values():
-                chunks.write_spectra(
-                    batch, folder, name, first, [result.spectra[name] for result in results]
-                )
-            for name, column in COLUMNS.items():
-                if name == "time":
-                    values: list[Any] = [_microseconds(row.gps_start) for row in rows]
-                elif name in WANDER:
-                    unknown = np.full(self.part.bands, np.nan)
-                    given = [getattr(row, name) for row in rows]
-                    values = [each if len(each) else unknown for each in given]
-                else:
-                    values = [getattr(row, name) for row in rows]
-                chunks.write_column(batch, folder, name, first, np.array(values, column.dtype))
-        self.commit(first + len(rows))
+                spectra = [each.spectra[name] for each in results]
+                chunks.write_spectra(batch, folder, name, first, spectra)
+            for name, values in columns.items():
+                chunks.write_column(batch, folder, name, first, values)
+            checksums.write_records(batch, folder, first, records)
+        # Committing into a copy that was put here meanwhile would invent the rows that it lacks.
+        self.check()
+        self.commit(first + len(results))
 
-    def commit(self, rows: int) -> None:
-        folder = self.part.folder
-        replace_file(folder / METADATA, _with_rows(self._document, rows), folder / SIDE / "commit")
-        self.part = replace(self.part, rows=rows)
+    def commit(self, rows: int | None = None) -> None:
+        """Make so many rows visible, with the attributes and the ledger as they now are."""
+        folder, rows = self.part.folder, self.part.rows if rows is None else rows
+        document = metadata.finished(self._document, rows)
+        if document == self._committed:
+            return
+        replace_file(folder / METADATA, document, self._scratch)
+        self.part, self._committed = replace(self.part, rows=rows), document
         # These copies serve readers that skip consolidated metadata. `mend` restores them.
-        with suppress(OSError):
-            for name in (*COLUMNS, *SPECTRA.values()):
-                with opened(f"{folder}/{name}/{METADATA}", os.O_WRONLY) as file:
-                    write_at(file, _with_rows(self._arrays[name], rows), 0)
+        for name in (*COLUMNS, *SPECTRA.values()):
+            with suppress(OSError), opened(f"{folder}/{name}/{METADATA}", os.O_WRONLY) as file:
+                write_at(file, metadata.finished(self._arrays[name], rows), 0)
 
     def mend(self) -> None:
         """Bring each array's own metadata into line with the group's. It needs no sync."""
-        documents = {name: _with_rows(doc, self.part.rows) for name, doc in self._arrays.items()}
-        for name, document in {**documents, SIDE: _encode(_EMPTY_GROUP)}.items():
+        side = metadata.group_document({"long_name": "files that are not Zarr"}, {})
+        for name, unfinished in {**self._arrays, SIDE: side}.items():
             path = self.part.folder / name / METADATA
-            if not path.exists() or path.read_bytes() != document:
-                make_folder(path.parent)
-                scratch = self.part.folder / SIDE / "commit"
-                scratch.write_bytes(document)
-                scratch.replace(path)
+            if read_file(path) != (document := metadata.finished(unfinished, self.part.rows)):
+                self._scratch.write_bytes(document)
+                self._scratch.replace(path)
 
+    def settle(self) -> None:
+        """Commit a group that is already there, and give it what the first release's lack."""
+        self.lay_out({name: self.part.axis(name) for name in AXES} if self.part.rows else {})
+        self.mend()
+        self.commit()
+        # The last commit may be in place and yet have failed to sync.
+        sync_folder(self.part.folder)
 
-def _microseconds(gps: float) -> int:
-    return round(min(max(unix_from_gps(gps), -_LAST_UNIX), _LAST_UNIX) * 1e6)
+    def _write_spare(self) -> None:
+        lasting = replace(self.part.ledger, spectra_from_row=None, event_bytes={})
+        spare = sealed(compact(self.part.attributes | {ledger.KEY: vars(lasting)}))
+        if read_file(self.part.folder / SPARE) != spare:
+            replace_file(self.part.folder / SPARE, spare)
 
-
-def _encode(metadata: object) -> bytes:
-    return json.dumps(metadata, separators=(",", ":")).encode()
-
-
-def _with_rows(document: bytes, rows: int) -> bytes:
-    """The number has a fixed width, so that a file can be overwritten without being cut."""
-    return document.replace(_ROWS_FIELD, b'"shape":[%12d' % rows)
+    def _column(self, name: str, rows: list[Row]) -> NDArray[Any]:
+        values = self.part.blank(name, len(rows))
+        for index, row in enumerate(rows):
+            value = time_of(row.gps_start) if name == "time" else getattr(row, name)
+            if name not in WANDER or len(value):
+                values[index] = value
+        return values

@@ -1,33 +1,23 @@
 """Where things are in a store, and which versions of it can be opened."""
 
-import json
 import os
 import re
+from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 from uuid import uuid4
 
 from streampsd.core.errors import InputError
-from streampsd.store.disk import make_folder, replace_file
+from streampsd.store import metadata, seal
+from streampsd.store.damage import Damage, DamageLog
+from streampsd.store.disk import make_folder, read_file, replace_file
+from streampsd.store.schema import METADATA, SIDE, SPECTRA, VARIABLES
 
 FORMAT_VERSION = 1
-METADATA = "zarr.json"
-SIDE = "side"
-"""A monitor's subgroup for the files that are not Zarr: events, baseline and lock."""
 
 _SPECIAL = re.compile(r"[/\\%~]|^[. ]|^_(?=_)|[. ]$|(?<=^zarr)\.(?=json$)")
 _LONGEST_NAME_BYTES = 200
-
-# xarray warns unless the root has consolidated metadata, yet the root cannot list monitors that
-# other processes write. zarr-python takes an empty object to mean "ask each group".
-_ROOT = {
-    "zarr_format": 3,
-    "node_type": "group",
-    "attributes": {"streampsd_format": FORMAT_VERSION},
-    "consolidated_metadata": {},
-}
 
 
 def group_name(monitor: str) -> str:
@@ -43,7 +33,7 @@ def group_name(monitor: str) -> str:
 
 
 def part_folder(store: Path, monitor: str, number: int = 1) -> Path:
-    """A monitor has one group for each stretch of time on one frequency grid."""
+    """A monitor has a new group each time that its frequency grid or its unit changes."""
     return store / (group_name(monitor) + (f"~{number}" if number > 1 else ""))
 
 
@@ -51,18 +41,29 @@ def side_folder(store: Path, monitor: str) -> Path:
     return part_folder(store, monitor) / SIDE
 
 
-def read_group(folder: Path) -> dict[str, Any]:
-    """A group's metadata. Raises FileNotFoundError if it has none."""
-    path = folder / METADATA
+def group_number(folder: Path) -> int:
+    return int(folder.name.partition("~")[2] or 1)
+
+
+def group_folders(store: Path, monitor: str) -> list[Path]:
+    """The monitor's folders in the order written. One that is missing hides no later one."""
+    first = group_name(monitor)
     try:
-        metadata: dict[str, Any] = json.loads(path.read_bytes())
-        version = metadata.get("attributes", {}).get("streampsd_format")
-    except (ValueError, AttributeError, RecursionError):
-        raise InputError(f"{path} is damaged: it is not Zarr metadata") from None
-    if not isinstance(version, int):
+        names = [name for name in os.listdir(store) if name.startswith(first)]
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    ours = (name for name in names if re.fullmatch(r"(~[1-9][0-9]*)?", name[len(first) :]))
+    return sorted((store / name for name in ours), key=group_number)
+
+
+def holds_arrays(folder: Path) -> bool:
+    """Whether this is the folder of a monitor's group, whatever its metadata says."""
+    return any((folder / name).is_dir() for name in SPECTRA.values())
+
+
+def refuse_foreign(folder: Path) -> None:
+    if not holds_arrays(folder):
         raise InputError(f"{folder} is Zarr data that streampsd did not write")
-    refuse_newer(folder, version)
-    return metadata
 
 
 def refuse_newer(path: Path, version: int) -> None:
@@ -73,27 +74,67 @@ def refuse_newer(path: Path, version: int) -> None:
         )
 
 
-def check_store(store: Path) -> None:
+def root_damage(store: Path) -> Damage | None:
+    """The damage to the store's own `zarr.json`. Raises InputError if this is no store."""
+    path = store / METADATA
+    text, attributes = read_file(path), None
     try:
-        monitor = read_group(store)["attributes"].get("monitor")
-    except (FileNotFoundError, NotADirectoryError):
+        if text is None:
+            raise ValueError("it is missing")
+        root = seal.unsealed(text)
+        attributes = root.get("attributes")
+        if not isinstance(attributes, dict) or type(attributes.get("streampsd_format")) is not int:
+            raise ValueError("it names no format")
+    except ValueError as error:
+        if store.is_dir() and any(holds_arrays(each) for each in store.iterdir()):
+            return Damage(path, str(error))
+        if attributes is not None:
+            raise InputError(f"{store} is Zarr data that streampsd did not write") from None
         cause = "is not a streampsd store" if store.exists() else "does not exist"
         raise InputError(f"{store} {cause}") from None
-    if monitor is not None:
+    refuse_newer(store, attributes["streampsd_format"])
+    if (monitor := attributes.get("monitor")) is not None:
         raise InputError(f"{store} is the monitor {monitor!r}; the store is the folder above it")
+    if (root.get("zarr_format"), root.get("node_type")) != (3, "group"):
+        return Damage(path, "it is not the metadata of a Zarr group")
+    if root.get("consolidated_metadata") != {}:
+        return Damage(path, "it has been consolidated, which hides newer rows from xarray")
+    return None
+
+
+def check_store(store: Path, damage: DamageLog | None = None) -> None:
+    """Raise InputError unless this is a store that can be read."""
+    if (found := root_damage(store)) is not None:
+        (damage or DamageLog()).note(found)
 
 
 def create_store(store: Path) -> None:
-    """Safe beside other processes that do the same, since all write the same bytes."""
+    """Make the store, or mend its root. Other processes may do the same at the same time."""
     if store.exists() and not store.is_dir():
         raise InputError(f"{store} is a file; a store is a folder")
     make_folder(store)
-    occupied = any(name[0] != "." and name != "lost+found" for name in os.listdir(store))
-    if (store / METADATA).exists():
-        check_store(store)
-        # Anything else is a list frozen by zarr.consolidate_metadata, which would hide new rows.
-        if read_group(store).get("consolidated_metadata") == {}:
+    names = [name for name in os.listdir(store) if name[0] != "." and name != "lost+found"]
+    others = [store / name for name in names if name != METADATA]
+    if _has_metadata(store) or any(map(holds_arrays, others)):
+        if root_damage(store) is None:
             return
-    elif occupied:
+    elif not all(map(_is_leftover, others)):
         raise InputError(f"{store} holds other files and is not a streampsd store")
-    replace_file(store / METADATA, json.dumps(_ROOT).encode(), store / f".{uuid4().hex}.partial")
+    root = metadata.root_document({"streampsd_format": FORMAT_VERSION})
+    replace_file(store / METADATA, root, store / f".{uuid4().hex}.partial")
+
+
+def _has_metadata(store: Path) -> bool:
+    with suppress(ValueError):
+        return bool(seal.unsealed(read_file(store / METADATA) or b""))
+    return False
+
+
+def _is_leftover(folder: Path) -> bool:
+    """Whether the folder could be what a deletion that was cut off left of a monitor's group."""
+    try:
+        return set(os.listdir(folder)) <= {*VARIABLES, SIDE, METADATA}
+    except NotADirectoryError:
+        return False
+    except FileNotFoundError:
+        return True

@@ -1,5 +1,6 @@
 """A result as the store keeps it. It is a twentieth of the size, and a worker can make it."""
 
+import zlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from streampsd.core.events import Event
 from streampsd.core.rows import Result, Row
 from streampsd.store.chunks import pack_spectrum
-from streampsd.store.schema import SPECTRA
+from streampsd.store.schema import LOG10_STEP, SPECTRA
 
 _NOTHING = np.empty(0)
 
@@ -15,13 +16,15 @@ _NOTHING = np.empty(0)
 @dataclass(frozen=True)
 class Packed:
     row: Row
-    """With its spectra emptied."""
+    """The row, with its spectra emptied."""
     events: tuple[Event, ...]
     sample_rate: float
     spectra: dict[str, bytes]
-    """Zarr chunks, by the name of their array."""
+    """The spectra as Zarr chunks, by the name of their array."""
     shapes: tuple[tuple[int, ...], ...]
-    """Of the spectra."""
+    """The shapes that the spectra had."""
+    fingerprint: int
+    """A number that is never zero, and is the same whenever the same samples are analysed."""
 
 
 def pack(result: Result) -> Packed:
@@ -32,4 +35,6 @@ def pack(result: Result) -> Packed:
         result.sample_rate,
         {name: pack_spectrum(values) for name, values in spectra.items()},
         tuple(values.shape for values in spectra.values()),
+        # The rounding hides the last bits, in which two machines may differ.
+        zlib.crc32(np.rint(result.log10_periodogram / LOG10_STEP).astype("<f4").tobytes()) or 1,
     )

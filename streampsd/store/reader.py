@@ -1,9 +1,10 @@
 """Reading a monitor from a store, also while it is being written."""
 
 import math
-import os
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -16,40 +17,47 @@ from streampsd.core.errors import InputError, suggestion
 from streampsd.core.events import Event
 from streampsd.store import layout
 from streampsd.store.baseline import read_baseline
+from streampsd.store.damage import Damage, Damaged, DamageLog
 from streampsd.store.eventlog import EventLog
-from streampsd.store.group_reader import SAME_TIME, GroupReader, in_time_order, read_parts
-from streampsd.store.schema import COLUMNS
+from streampsd.store.group_reader import SAME_TIME, GroupReader, read_parts
+from streampsd.store.schema import COLUMNS, METADATA
 from streampsd.store.spectrum import Posterior, Spectrum
+from streampsd.store.timeline import in_time_order
 
 _NAMES_SHOWN = 12
 # How many segments of data after a change make a good picture of it.
 _SETTLED_SEGMENTS = 16
 
 
-def monitors(store: Path) -> list[str]:
-    store = Path(store)
-    layout.check_store(store)
-    groups = (name for name in os.listdir(store) if "~" not in name)
-    return sorted(
-        layout.read_group(store / name)["attributes"]["monitor"]
-        if "%%" in name
-        else unquote(name, errors="surrogatepass")
-        for name in groups
-        if (store / name / layout.METADATA).exists()
-    )
+def monitors(store: Path, damage: DamageLog | None = None) -> list[str]:
+    store, damage = Path(store), damage or DamageLog()
+    layout.check_store(store, damage)
+    names = set()
+    for folder in store.iterdir():
+        first = folder.name.partition("~")[0]
+        name = unquote(first, errors="surrogatepass")
+        if not re.fullmatch(r"[^~]+(~[1-9][0-9]*)?", folder.name):
+            continue
+        # A name that was cut is only in the metadata, and a group may have lost its metadata.
+        if "%%" in first or not (folder / METADATA).exists():
+            if folder.is_dir() and (group := GroupReader.read(folder, name, damage)):
+                names.add(group.attributes["monitor"])
+        else:
+            names.add(name)
+    return sorted(names)
 
 
 def open_monitor(store: Path, name: str | None = None) -> "MonitorReader":
-    """With no name, the store's only monitor."""
-    store = Path(store)
-    layout.check_store(store)
-    if name is not None and (parts := read_parts(store, name)):
+    """Open the monitor of this name, or with no name the store's only one."""
+    store, damage = Path(store), DamageLog()
+    layout.check_store(store, damage)
+    if name is not None and (parts := read_parts(store, name, damage)):
         return MonitorReader(store, name, parts)
-    names = monitors(store)
+    names = monitors(store, damage)
     if not names:
         raise InputError(f"{store} holds no monitor yet")
     if name is None and len(names) == 1:
-        return MonitorReader(store, names[0], read_parts(store, names[0]))
+        return MonitorReader(store, names[0], read_parts(store, names[0], damage))
     shown = names[:_NAMES_SHOWN] + ["..."] * (len(names) > _NAMES_SHOWN)
     if name is None:
         raise InputError(f"{store} holds several monitors; name one of {', '.join(shown)}")
@@ -71,18 +79,32 @@ class Columns:
 
 
 class MonitorReader:
-    """The rows that were committed when it was opened. Events are read when asked for."""
+    """The rows that were committed when it was opened. Events are read when asked for.
+
+    It reads around damage: see `damage`.
+    """
 
     def __init__(self, store: Path, name: str, parts: list[GroupReader]) -> None:
         self.store, self.name = store, name
-        self.attributes = parts[-1].attributes
+        self._groups = parts
+        self._newest = next((part for part in reversed(parts) if part.rows), parts[-1])
+        self.attributes = self._newest.attributes
         self.channel: str = self.attributes["channel"]
         self.unit: str = self.attributes["unit"]
-        self.parts = in_time_order(parts)
-        """Stretches of rows in order of time, each on one frequency grid."""
         self.rows = sum(part.rows for part in parts)
-        self._newest = parts[-1]
-        self._log = EventLog(layout.side_folder(store, name))
+        self._damage = self._newest.damage
+        side = layout.side_folder(store, name)
+        self._log = EventLog(side, parts[-1].ledger.event_bytes, self._damage)
+
+    @cached_property
+    def parts(self) -> list[GroupReader]:
+        """The rows as pieces in order of time, each of which lies in one group."""
+        return in_time_order(self._groups)
+
+    @property
+    def damage(self) -> list[Damage]:
+        """The damaged files that have been met so far, and read around."""
+        return list(self._damage.found.values())
 
     @property
     def start_gps(self) -> float | None:
@@ -105,9 +127,18 @@ class MonitorReader:
         return [(part, rows) for part in self.parts if (rows := part.rows_in(start, end))]
 
     def spectrum_at(self, gps: float, posterior: Posterior = "rolling") -> Spectrum | None:
-        """None in a gap, and where retention has deleted the spectra."""
+        """Give None in a gap, and where the spectrum is deleted or damaged."""
         found = self.row_at(gps)
         return found[0].spectrum(found[1], posterior) if found else None
+
+    def why_no_spectrum(self, gps: float) -> str:
+        """Say why the row that holds the time has no spectrum."""
+        found = self.row_at(gps)
+        if found is None:
+            return "no row holds that time"
+        if found[0].expired(found[1]):
+            return "retention has deleted it"
+        return "it was in a damaged file; see 'streampsd verify'"
 
     def latest(self, posterior: Posterior = "rolling") -> Spectrum | None:
         return self._newest.spectrum(self._newest.rows - 1, posterior) if self.rows else None
@@ -164,14 +195,26 @@ class MonitorReader:
         )
         return Columns(last.rms_bands, durations, values)
 
-    def events(self, start: float = -math.inf, end: float = math.inf) -> Iterator[Event]:
-        return self._log.between(start, end)
+    def events(
+        self, start: float = -math.inf, end: float = math.inf, kind: str | None = None
+    ) -> Iterator[Event]:
+        return self._log.between(start, end, kind)
 
     def recent_events(self, count: int) -> list[Event]:
         return self._log.newest(count)
 
     def baseline(self) -> Spectrum | None:
-        return read_baseline(self.store, self.name)
+        """Give None also if it is damaged, or in another unit than the newest rows."""
+        try:
+            baseline = read_baseline(self.store, self.name)
+        except Damaged as error:
+            self._damage.note(error.damage)
+            return None
+        if baseline is None or baseline.unit in ("", self.unit):
+            return baseline
+        # The unit may only have been renamed, in which case its rows bear the new name too.
+        found = self.row_at((baseline.gps_start + baseline.gps_end) / 2)
+        return baseline if found and found[0].attributes["unit"] == self.unit else None
 
 
 def _on_bands(last: GroupReader, group: GroupReader, name: str, rows: range) -> NDArray[Any]:

@@ -1,16 +1,24 @@
-"""Deleting a monitor's oldest spectra, a shard at a time."""
+"""Deleting a monitor's oldest spectra, a shard at a time.
 
+A shard's age is the length of the data that was stored after it. No stamp and no clock enters
+into that, so neither can age a row, however wrong it is and for however long.
+"""
+
+import logging
 import math
 import os
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from streampsd.store.chunks import chunk_path
-from streampsd.store.group_reader import GroupReader
+from streampsd.store.group_reader import SAME_TIME, GroupReader
 from streampsd.store.schema import SHARD_ROWS, SPECTRA
 
-# It takes this many rows to move the present on, so one wrong stamp cannot age everything.
-_WITNESS_ROWS = 16
+log = logging.getLogger(__name__)
+
+# The index of a group among the monitor's, and the number of a shard in that group.
+_Place = tuple[int, int]
 
 
 class Retention:
@@ -19,54 +27,85 @@ class Retention:
     def __init__(self, days: float | None, gigabytes: float | None) -> None:
         self._seconds = math.inf if days is None else days * 86400
         self._bytes = math.inf if gigabytes is None else gigabytes * 1e9
-        # As (part, shard): the oldest that is kept, and the first that is not in the total.
+        self.forget()
+
+    def forget(self) -> None:
+        """Count again from the start, since a repair has changed the files."""
         self._oldest = self._uncounted = (0, 0)
         self._total = 0
 
-    def apply(self, parts: Sequence[GroupReader]) -> None:
-        """Age counts back from the newest rows, not the clock. The newest shard always stays."""
-        if not parts[-1].rows or self._seconds == self._bytes == math.inf:
+    def apply(self, groups: Sequence[GroupReader], announce: Callable[[int, int], None]) -> None:
+        """Delete what is due, but never the newest shard.
+
+        `announce` is first told a group's index, and the row from which it will have spectra.
+        """
+        if not groups[-1].rows or self._seconds == self._bytes == math.inf:
             return
-        newest = (len(parts) - 1, (parts[-1].rows - 1) // SHARD_ROWS)
+        newest = (len(groups) - 1, (groups[-1].rows - 1) // SHARD_ROWS)
         while self._uncounted < newest:
-            self._total += _size(parts, self._uncounted)
-            self._uncounted = _after(parts, self._uncounted)
-        room = self._bytes - _size(parts, newest)
-        recent = range(parts[-1].rows)[-_WITNESS_ROWS:]
-        now = parts[-1].values("gps_start", recent).min()
-        cutoff = now - self._seconds if len(recent) == _WITNESS_ROWS else -math.inf
-        while self._oldest < newest:
-            size = _size(parts, self._oldest)
-            if size and self._total <= room and _last_gps(parts, self._oldest) > cutoff:
-                break
-            for path in _paths(parts, self._oldest):
-                with suppress(FileNotFoundError):
-                    os.unlink(path)
-            self._total -= size
-            self._oldest = _after(parts, self._oldest)
+            self._total += _size(groups, self._uncounted)
+            self._uncounted = _after(groups, self._uncounted)
+        room = self._bytes - _size(groups, newest)
+        place, total = self._oldest, self._total
+        due: dict[tuple[int, str], dict[int, int]] = defaultdict(dict)
+        while place < newest:
+            index, shard = place
+            size, too_old = _size(groups, place), _age(groups, place) > self._seconds + SAME_TIME
+            if not too_old and total <= room:
+                if size or shard * SHARD_ROWS >= groups[index].spectra_from_row:
+                    break
+            elif size or shard * SHARD_ROWS >= groups[index].spectra_from_row:
+                due[index, "retain_days" if too_old else "retain_gb"][shard] = size
+            place, total = _after(groups, place), total - size
+        for (index, setting), sizes in due.items():
+            if groups[index].rows:
+                announce(index, min((max(sizes) + 1) * SHARD_ROWS, groups[index].rows))
+                _delete(groups[index], sizes, setting)
+        self._oldest, self._total = place, total
 
 
-def _after(parts: Sequence[GroupReader], place: tuple[int, int]) -> tuple[int, int]:
-    part, shard = place
-    return (part, shard + 1) if (shard + 1) * SHARD_ROWS < parts[part].rows else (part + 1, 0)
+def _delete(group: GroupReader, sizes: dict[int, int], setting: str) -> None:
+    for path in (path for shard in sizes for path in _paths(group, shard)):
+        with suppress(FileNotFoundError):
+            os.unlink(path)
+    first, stop = min(sizes) * SHARD_ROWS, min((max(sizes) + 1) * SHARD_ROWS, group.rows)
+    fields = {
+        "monitor": group.attributes["monitor"],
+        "group": group.folder.name,
+        "setting": setting,
+        "rows": stop - first,
+        "first_gps": float(group.value("gps_start", first)),
+        "last_gps": float(group.value("gps_start", stop - 1)),
+        "bytes": sum(sizes.values()),
+    }
+    log.info("retention deleted spectra", extra=fields)
 
 
-def _paths(parts: Sequence[GroupReader], place: tuple[int, int]) -> list[str]:
-    return [chunk_path(parts[place[0]].folder, name, place[1]) for name in SPECTRA.values()]
+def _after(groups: Sequence[GroupReader], place: _Place) -> _Place:
+    index, shard = place
+    return (index, shard + 1) if (shard + 1) * SHARD_ROWS < groups[index].rows else (index + 1, 0)
 
 
-def _size(parts: Sequence[GroupReader], place: tuple[int, int]) -> int:
+def _paths(group: GroupReader, shard: int) -> list[str]:
+    return [chunk_path(group.folder, name, shard) for name in SPECTRA.values()]
+
+
+def _size(groups: Sequence[GroupReader], place: _Place) -> int:
     size = 0
-    for path in _paths(parts, place):
+    for path in _paths(groups[place[0]], place[1]):
         with suppress(FileNotFoundError):
             size += os.path.getsize(path)
     return size
 
 
-def _last_gps(parts: Sequence[GroupReader], place: tuple[int, int]) -> float:
-    """A shard is no younger than anything written after it, whatever its own stamps say."""
-    part = parts[place[0]]
-    last = min((place[1] + 1) * SHARD_ROWS, part.rows) - 1
-    later = [piece for piece in part.rising_pieces() if piece.first > last]
-    later += [piece for other in parts[place[0] + 1 :] for piece in other.rising_pieces()]
-    return min([part.gps_start(last), *(piece.gps_start(piece.first) for piece in later)])
+def _age(groups: Sequence[GroupReader], place: _Place) -> float:
+    """The seconds of data that were stored after the shard's last row."""
+    own, *later = groups[place[0] :]
+    if not own.rows:
+        return math.inf
+    age = max(own.rows - (place[1] + 1) * SHARD_ROWS, 0) * own.duration
+    for group in (group for group in later if group.rows):
+        # A default segment follows the rate that the sensor claims, which may be wrong too.
+        chosen = group.attributes["settings"].get("segment") is not None
+        age += group.rows * (group.duration if chosen else min(group.duration, own.duration))
+    return age

@@ -1,11 +1,11 @@
-"""The arrays of a monitor's group, as Zarr version 3 metadata."""
+"""The arrays of a monitor's group, and what they mean."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from streampsd.core.rows import QUANTILES, Flag
+from streampsd.core.gpstime import gps_from_unix, unix_from_gps
+from streampsd.core.rows import Flag
 
 CHUNK_ROWS = 4096
 SHARD_ROWS = 64
@@ -14,17 +14,15 @@ MISSING = -(2**31)
 
 SPECTRA = {"segment": "log10_psd", "rolling": "log10_rolling_psd"}
 
-_BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
-_BLOSC = {
-    "name": "blosc",
-    "configuration": {
-        "cname": "zstd",
-        "clevel": 1,
-        "shuffle": "shuffle",
-        "typesize": 4,
-        "blocksize": 0,
-    },
-}
+COMPRESSION: dict[str, Any] = {"cname": "zstd", "clevel": 1, "shuffle": "shuffle", "typesize": 4}
+METADATA = "zarr.json"
+SIDE = "side"
+"""A group's subgroup for the files that are not Zarr, such as events and checksums."""
+NO_TIME = -(2**63)
+"""The value of `time` that xarray reads as NaT."""
+
+# One date beyond the year 2262, from a wrong stamp, would stop xarray opening the group.
+_LAST_UNIX = 9.2e9
 
 
 @dataclass(frozen=True)
@@ -79,38 +77,14 @@ VARIABLES = {
 }
 
 
-def array_metadata(name: str, rows: Any, frequencies: int, bands: int, unit: str) -> dict[str, Any]:
-    variable = VARIABLES[name]
-    sizes = {"time": rows, "quantile": len(QUANTILES), "frequency": frequencies, "band": bands}
-    chunk_rows = SHARD_ROWS if name in SPECTRA.values() else CHUNK_ROWS
-    chunk = [chunk_rows if axis == "time" else max(sizes[axis], 1) for axis in variable.dimensions]
-    dtype = np.dtype(variable.dtype)
-    metadata = {
-        "shape": [sizes[axis] for axis in variable.dimensions],
-        "zarr_format": 3,
-        "node_type": "array",
-        "data_type": dtype.name,
-        "dimension_names": variable.dimensions,
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk}},
-        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-        "fill_value": "NaN" if dtype.kind == "f" else 0,
-        "codecs": [_BYTES],
-        "attributes": {"long_name": variable.meaning, **variable.attributes},
-    }
-    if name in SPECTRA.values():
-        metadata |= {"fill_value": MISSING, "codecs": [_sharding(chunk)]}
-        metadata["attributes"] |= {"units": f"log10({unit or 'input'}^2/Hz)"}  # type: ignore[operator]
-    return metadata
+def time_of(gps: float) -> int:
+    """The value of `time` for a row that starts at this GPS time."""
+    if math.isnan(gps):
+        return NO_TIME
+    return round(min(max(unix_from_gps(gps), -_LAST_UNIX), _LAST_UNIX) * 1e6)
 
 
-def _sharding(shard: list[int]) -> dict[str, Any]:
-    """With its index first and no checksum on it, a shard grows without being rewritten."""
-    return {
-        "name": "sharding_indexed",
-        "configuration": {
-            "chunk_shape": [1, *shard[1:]],
-            "codecs": [_BYTES, _BLOSC],
-            "index_codecs": [_BYTES],
-            "index_location": "start",
-        },
-    }
+def gps_of(time: int) -> float:
+    """The GPS time of a value of `time`, to a microsecond, or NaN if that does not tell it."""
+    seconds, microseconds = divmod(time, 10**6)
+    return gps_from_unix(seconds) + microseconds / 1e6 if abs(seconds) < _LAST_UNIX else math.nan

@@ -1,9 +1,9 @@
 """The one writer of a monitor: rows and events, durable and never twice."""
 
-import fcntl
+import logging
 import math
-import os
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -16,12 +16,20 @@ from streampsd.core.events import Event
 from streampsd.core.rows import QUANTILES, Result, Row
 from streampsd.settings.analysis import Analysis
 from streampsd.store import attributes, layout
-from streampsd.store.disk import Replaced, make_folder, sync_folder, writing
+from streampsd.store.damage import Damaged, DamageLog
+from streampsd.store.disk import Replaced, set_aside, writing
 from streampsd.store.eventlog import EventLog
-from streampsd.store.group_reader import SAME_TIME, GroupReader, read_parts
+from streampsd.store.group_reader import GroupReader, read_parts
 from streampsd.store.group_writer import GroupWriter
+from streampsd.store.lock import MonitorLock
 from streampsd.store.packed import Packed, pack
+from streampsd.store.repair import repair_rows
+from streampsd.store.replay import ReplayFilter
 from streampsd.store.retention import Retention
+from streampsd.store.schema import METADATA, SIDE
+from streampsd.store.survey import survey_rows
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -35,8 +43,9 @@ class Appended:
 class MonitorWriter:
     """Holds the monitor's lock until it is closed. Use it from one thread at a time.
 
-    With `overlap="skip"`, a row whose time is already stored is taken for a replay. Any other
-    is added, even if it goes back in time: one wrong stamp must not cost all later rows.
+    A row that is already stored is skipped (see `ReplayFilter`). Any other is added, even if it
+    goes back in time: one wrong stamp must not cost all later rows. With `overlap="refuse"`, the
+    first rows must follow the stored ones. Damage that stands in the way of an append is repaired.
     """
 
     def __init__(
@@ -54,19 +63,17 @@ class MonitorWriter:
         self._attributes = attributes.fresh(name, channel, settings)
         self._overlap = overlap
         self._retention = Retention(retain_days, retain_gb)
-        side = layout.side_folder(self._store, name)
-        self._log = EventLog(side)
         self._unreported: dict[str, Event] = {}
         self._in_doubt = False
-        self._lock: int | None = None
-        try:
-            with writing(self._store):
-                layout.create_store(self._store)
-                self._take_lock(side)
-                self._load()
-        except BaseException:
-            self.close()
-            raise
+        with writing(self._store):
+            layout.create_store(self._store)
+            self._lock = MonitorLock(self._store, name)
+            try:
+                self._load(least_rows=0)
+                self._replays = ReplayFilter(self._parts, self._log)
+            except BaseException:
+                self.close()
+                raise
 
     def __enter__(self) -> Self:
         return self
@@ -75,10 +82,7 @@ class MonitorWriter:
         self.close()
 
     def close(self) -> None:
-        if self._lock is not None:
-            fcntl.flock(self._lock, fcntl.LOCK_UN)
-            os.close(self._lock)
-            self._lock = None
+        self._lock.close()
 
     @property
     def rows(self) -> int:
@@ -86,28 +90,20 @@ class MonitorWriter:
 
     @property
     def end_gps(self) -> float | None:
-        """The end of the newest row."""
-        return self._last_gps + self._group.part.duration if self._group.part.rows else None
+        """The end of the row that was written last."""
+        last = self._last_written
+        return last and self._last_gps + last.duration
 
     def check(self) -> None:
-        """Raise Replaced if the monitor's files are no longer those that this writer left."""
-        assert self._lock is not None
-        try:
-            lock = os.stat(layout.side_folder(self._store, self._name) / "lock")
-            same = os.path.samestat(lock, os.fstat(self._lock))
-            same &= (
-                self._in_doubt
-                or read_parts(self._store, self._name)[-1].rows == self._group.part.rows
-            )
-        except (FileNotFoundError, NotADirectoryError, IndexError):
-            same = False
-        if not same:
-            raise Replaced(f"{self._store} was deleted, replaced or rolled back")
+        """Raise Replaced if the store was deleted, replaced or rolled back since the last write."""
+        self._lock.check()
+        if not self._in_doubt:
+            self._group.check()
 
     def refuse_overlap(self, gps: float) -> None:
         """Raise InputError unless data that starts at this time follows the stored rows."""
-        end = self.end_gps
-        if end is not None and gps < end - 1e-3 * self._group.part.duration:
+        last, end = self._last_written, self.end_gps
+        if last is not None and end is not None and gps < end - 1e-3 * last.duration:
             raise InputError(
                 f"{self._store} already holds rows of monitor {self._name!r} up to GPS "
                 f"{end:.15g}, and this data starts at {gps:.15g}.\n"
@@ -115,26 +111,18 @@ class MonitorWriter:
             )
 
     def append(self, results: Sequence[Result | Packed], events: Sequence[Event] = ()) -> Appended:
-        """Store the rows, their events and `events`. After a StoreError, call it again."""
-        if self._lock is None:
-            raise ValueError("the writer is closed")
+        """Store the rows, their events and `events`. After a StoreError, call it again.
+
+        Raises Replaced, before it writes, as `check` does.
+        """
         packed = [each if isinstance(each, Packed) else pack(each) for each in results]
+        events = [*events, *(event for result in results for event in result.events)]
         with writing(self._store):
-            self.check()
-            if self._in_doubt:
-                self._load()
-            if results and self._overlap == "refuse":
-                self.refuse_overlap(results[0].row.gps_start)
-            new = self._unstored(packed)
-            self._in_doubt = True
-            # Events go first, so that whoever sees a row also sees its events.
-            self._append_events([*events, *(event for r in results for event in r.events)])
-            for run in _runs(new):
-                plan = plan_for(self._settings, run[0].sample_rate)
-                self._append_rows(plan, run)
-            self._retention.apply(self._parts)
-            self._in_doubt = False
-        appended = Appended(len(new), tuple(self._unreported.values()))
+            try:
+                rows = self._append(packed, events)
+            except Damaged:
+                rows = self._append(packed, events)
+        appended = Appended(rows, tuple(self._unreported.values()))
         self._unreported.clear()
         return appended
 
@@ -142,101 +130,121 @@ class MonitorWriter:
     def _parts(self) -> list[GroupReader]:
         return [*self._earlier, self._group.part]
 
-    def _take_lock(self, side: Path) -> None:
-        make_folder(side)
-        self._lock = os.open(side / "lock", os.O_RDWR | os.O_CREAT, 0o666)
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"{self._store}: another writer has monitor {self._name!r} open; a monitor has "
-                "one writer at a time"
-            ) from None
+    @property
+    def _last_written(self) -> GroupReader | None:
+        return next((part for part in reversed(self._parts) if part.rows), None)
 
-    def _load(self) -> None:
+    def _append(self, results: list[Packed], events: list[Event]) -> int:
+        self.check()
+        if self._in_doubt:
+            self._load(self.rows)
+        if results and self._overlap == "refuse":
+            self.refuse_overlap(results[0].row.gps_start)
+            self._overlap = "skip"
+        timed = [(each, plan_for(self._settings, each.sample_rate).duration) for each in results]
+        self._in_doubt = True
+        self._unreported |= {event.id: event for event in events if not self._log.holds(event)}
+        self._replays.see(events, self._log)
+        new = self._replays.unstored(self._parts, timed)
+        # Events go first, so that whoever sees a row also sees its events.
+        self._log.append(events)
+        if self._log.sizes != self._group.part.ledger.event_bytes:
+            self._group.amend(event_bytes=dict(self._log.sizes))
+        for run in _runs(new):
+            self._append_rows(plan_for(self._settings, run[0].sample_rate), run)
+        if not new:
+            self._group.commit()
+        self._retention.apply(self._parts, self._announce_deletion)
+        if new:
+            self._replays.resumed()
+        self._in_doubt = False
+        return len(new)
+
+    def _load(self, least_rows: int) -> None:
         """Go on from the last commit. What a failed append left beyond it is written over."""
         parts = read_parts(self._store, self._name)
-        self._earlier = parts[:-1]
-        if parts and parts[-1].rows:
-            last = parts[-1]
-            attributes.refuse_misfit(last, self._settings)
-            self._retention.apply(parts)
-            self._last_gps = last.gps_start(last.rows - 1)
-            self._resume(last, {})
-            self._link_parts()
-        else:
-            self._last_gps = -math.inf
+        if sum(part.rows for part in parts) < least_rows:
+            raise Replaced(f"{self._store} was rolled back")
+        if not parts:
             folder = layout.part_folder(self._store, self._name)
-            self._group = GroupWriter(GroupReader(folder, self._attributes, 0, 0, 0))
-            self._group.lay_out(None)
-            self._group.mend()
-            self._group.commit(0)
-        starts = (piece.gps_start(piece.rows - 1) for piece in self._pieces())
-        self._horizon = max(starts, default=-math.inf)
+            parts = [GroupReader(folder, self._attributes, 0, 0, 0)]
+        parts[-1] = self._mended(parts[-1])
+        if not parts[-1].rows:
+            parts[-1] = replace(parts[-1], attributes=self._attributes, bins=0, bands=0)
+            parts[:-1] = [self._mended(part) for part in parts[:-1]]
+        self._earlier, self._group = parts[:-1], GroupWriter(parts[-1])
+        side = layout.side_folder(self._store, self._name)
+        self._log = EventLog(side, parts[-1].ledger.event_bytes, DamageLog())
+        # This comes before any write, since on a full disk it may be what makes room.
+        self._retention.apply(self._parts, self._announce_deletion)
+        self._group.settle()
+        self._link_parts()
+        last = self._last_written
+        self._last_gps = last.gps_start(last.rows - 1) if last else -math.inf
         self._plan: Plan | None = None
         self._in_doubt = False
 
-    def _resume(self, part: GroupReader, wanted: dict[str, Any]) -> None:
-        make_folder(part.folder / layout.SIDE)
-        self._group = GroupWriter(replace(part, attributes=attributes.updated(part, wanted)))
-        self._group.mend()
-        if self._group.part.attributes != part.attributes:
-            self._group.commit(part.rows)
-        # The last commit may be in place and yet have failed to sync.
-        sync_folder(part.folder)
+    def _mended(self, part: GroupReader) -> GroupReader:
+        """Repair the group if its metadata or the files of its last row are damaged."""
+        damage = survey_rows(part, range(part.rows)[-1:])
+        if (metadata := part.folder / METADATA) in part.damage.found:
+            set_aside(metadata, part.folder / SIDE)
+            damage.append(part.damage.found[metadata])
+        if not damage:
+            return part
+        repaired = repair_rows(part, max(part.rows - 1, 0))
+        for each in damage:
+            fields = {"monitor": self._name, "path": str(each.path), "cause": each.cause}
+            log.warning("a damaged file was set aside", extra=fields)
+        self._retention.forget()
+        return replace(repaired, damage=DamageLog())
 
-    def _unstored(self, results: Sequence[Packed]) -> list[Packed]:
-        new: dict[float, Packed] = {}
-        for result in results:
-            start = result.row.gps_start
-            if start > self._horizon + SAME_TIME or not self._covers(result):
-                new.setdefault(start, result)
-        return list(new.values())
-
-    def _covers(self, result: Packed) -> bool:
-        middle = result.row.gps_start + plan_for(self._settings, result.sample_rate).duration / 2
-        return any(piece.row_at(middle) is not None for piece in self._pieces())
-
-    def _pieces(self) -> list[GroupReader]:
-        return [piece for part in self._parts for piece in part.rising_pieces()]
-
-    def _append_events(self, events: list[Event]) -> None:
-        self._unreported |= {event.id: event for event in events if not self._log.holds(event)}
-        self._log.append(events)
+    def _announce_deletion(self, index: int, first_kept: int) -> None:
+        newest = index == len(self._earlier)
+        group = self._group if newest else GroupWriter(self._earlier[index])
+        group.amend(spectra_from_row=max(first_kept, group.part.spectra_from_row))
+        # On a full disk the deletion has to go first, and the next commit tells of it.
+        with suppress(OSError, Damaged):
+            group.settle()
+        if not newest:
+            self._earlier[index] = group.part
 
     def _append_rows(self, plan: Plan, rows: list[Packed]) -> None:
         _check_shapes(plan, rows)
         part = self._group.part
-        goes_back = rows[0].row.gps_start < self._last_gps
+        goes_back = rows[0].row.gps_start <= self._last_gps
         if plan == self._plan and not goes_back:
             self._group.append(rows)
-        elif part.rows and attributes.fits(part, plan):
+        elif part.rows and attributes.fits(part, self._settings, plan):
             restarts = {*part.attributes.get("time_restarts", ()), *[part.rows] * goes_back}
             news = {"sample_rate": plan.sample_rate, "time_restarts": sorted(restarts)}
-            self._resume(part, self._attributes | news)
+            wanted = attributes.updated(part, self._attributes | news)
+            if wanted != part.attributes:
+                self._group = GroupWriter(replace(part, attributes=wanted))
+                self._group.settle()
             self._group.append(rows)
         else:
             self._start_part(plan, rows)
         self._plan, self._last_gps = plan, rows[-1].row.gps_start
-        self._horizon = max(self._horizon, self._last_gps)
 
     def _start_part(self, plan: Plan, rows: list[Packed]) -> None:
-        """A part appears together with its first rows."""
-        earlier = [part for part in self._parts if part.rows]
-        folder = layout.part_folder(self._store, self._name, len(earlier) + 1)
-        described = {
+        """A group appears together with its first rows. It takes the place of an empty one."""
+        last = self._group.part
+        number = layout.group_number(last.folder) + bool(last.rows)
+        described: dict[str, Any] = {
             **self._attributes,
             "unit": self._settings.unit or _implied_unit(rows[0].row),
             "sample_rate": plan.sample_rate,
             "segment_seconds": plan.duration,
         }
-        group = GroupWriter(
-            GroupReader(folder, described, 0, len(plan.frequencies), len(plan.rms_bands))
-        )
-        group.lay_out(plan)
+        folder = layout.part_folder(self._store, self._name, number)
+        sizes = len(plan.frequencies), len(plan.rms_bands)
+        group = GroupWriter(GroupReader(folder, described, 0, *sizes))
+        group.amend(event_bytes=dict(self._log.sizes))
+        group.lay_out(attributes.axes_of(plan))
         group.mend()
         group.append(rows)
-        self._earlier, self._group = earlier, group
+        self._earlier, self._group = self._parts if last.rows else self._earlier, group
         self._link_parts()
 
     def _link_parts(self) -> None:
@@ -245,17 +253,19 @@ class MonitorWriter:
             part = self._earlier[-1]
             link = {"continued_in": self._group.part.folder.name}
             group = GroupWriter(replace(part, attributes=part.attributes | link))
-            group.commit(part.rows)
-            self._earlier[-1] = group.part
+            # Damage to old rows must not hold up new ones.
+            with suppress(Damaged):
+                group.settle()
+                self._earlier[-1] = group.part
 
 
 def _runs(results: list[Packed]) -> Iterator[list[Packed]]:
-    """Stretches at one sample rate in which time rises."""
+    """Cut the results wherever the sample rate changes or time does not rise."""
     run: list[Packed] = []
     for result in results:
         if run and (
             result.sample_rate != run[-1].sample_rate
-            or result.row.gps_start < run[-1].row.gps_start
+            or result.row.gps_start <= run[-1].row.gps_start
         ):
             yield run
             run = []

@@ -5,6 +5,7 @@ import pytest
 
 from streampsd.core.errors import InputError
 from streampsd.core.events import Event
+from streampsd.settings.analysis import Analysis
 from streampsd.store import chunks
 from streampsd.store.baseline import clear_baseline, pin_baseline, read_baseline
 from streampsd.store.reader import open_monitor
@@ -46,8 +47,27 @@ def test_events_come_in_order_and_only_their_days_are_read(tmp_path):
     min(tmp_path.glob("h1/side/events/*")).write_text("not JSON\n")
     assert list(reader.events(START + 5 * DAY, START + 5 * DAY + 9)) == ordered[1:3]
     assert reader.recent_events(4) == ordered[1:]
-    with pytest.raises(InputError, match="jsonl is damaged"):
-        list(reader.events())
+    assert not reader.damage
+    assert list(reader.events()) == ordered[1:] and "jsonl is damaged" in str(*reader.damage)
+
+
+def test_events_of_one_kind_can_be_asked_for(tmp_path):
+    events = [gap(START), change(START + 1, note="gap")]
+    reader = open_monitor(write(tmp_path, [], events))
+    assert [list(reader.events(kind=kind)) for kind in ("gap", "change")] == [
+        events[:1],
+        events[1:],
+    ]
+
+
+def test_columns_of_groups_with_other_bands_lie_on_the_newest_bands(tmp_path):
+    edited = Analysis(segment=8.0, rms_bands=[[3, 10], [4, 5]])
+    write(tmp_path, results(range(2)))
+    write(tmp_path, results([1], settings=edited, level=0.0), settings=edited)
+    columns = open_monitor(tmp_path).columns(["gps_start", "band_rms"])
+    assert (columns.rms_bands, columns.durations.tolist()) == ([(3, 10), (4, 5)], [4, 4, 8])
+    expected = [[2e-23, np.nan], [2e-23, np.nan], [1, 2]]
+    np.testing.assert_allclose(columns.values["band_rms"][:, 1], expected)
 
 
 def test_the_spectra_around_a_change_hold_no_other_change(tmp_path):
@@ -80,8 +100,8 @@ def test_a_short_spectrogram_has_a_column_for_each_row_and_gap(tmp_path):
 
 def test_a_long_spectrogram_reads_a_bounded_number_of_rows(tmp_path, monkeypatch):
     rows = results(range(400)) + results(range(600, 1000), level=-44.0, rate=64.0)
-    reader, reads, read = open_monitor(write(tmp_path, rows)), [], chunks.read_spectrum
-    monkeypatch.setattr(chunks, "read_spectrum", lambda *args: reads.append(args) or read(*args))
+    reader, reads, read = open_monitor(write(tmp_path, rows)), [], chunks.read_packed
+    monkeypatch.setattr(chunks, "read_packed", lambda *args: reads.append(args) or read(*args))
     picture = spectrogram(reader, -np.inf, np.inf, columns=10, bands=20)
     assert len(reads) <= 2 * 4 * 10
     excess = np.round(picture.log10_psd[:, 0] - picture.log10_psd[0, 0])
@@ -102,19 +122,6 @@ def test_a_baseline_is_pinned_beside_a_writer_and_outlives_retention(tmp_path):
     assert read_baseline(tmp_path, "h1").pool_segments == 7
     clear_baseline(tmp_path, "h1")
     assert read_baseline(tmp_path, "h1") is None
-
-
-@pytest.mark.parametrize("keep", [0, 0.01, 0.9])
-@pytest.mark.parametrize(
-    "path", ["zarr.json", "log10_rolling_psd/c.0.0.0", "frequency/c.0", "side/baseline.json"]
-)
-def test_a_file_cut_short_is_named(tmp_path, path, keep):
-    pin_baseline(tmp_path, "h1", open_monitor(write(tmp_path, results([0]))).latest())
-    file = tmp_path / "h1" / path
-    file.write_bytes(file.read_bytes()[: int(keep * file.stat().st_size)])
-    with pytest.raises(InputError, match=f"{path} is damaged"):
-        open_monitor(tmp_path).latest()
-        read_baseline(tmp_path, "h1")
 
 
 def test_a_wrong_path_or_name_is_explained(tmp_path):

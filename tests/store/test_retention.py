@@ -1,9 +1,13 @@
+import logging
+
 import numpy as np
 import pytest
 import xarray as xr
 
+from streampsd.settings.analysis import Analysis
 from streampsd.store.reader import open_monitor
 from streampsd.store.schema import SHARD_ROWS
+from streampsd.store.survey import survey_monitor
 from streampsd.store.writer import MonitorWriter
 from testbed.results import SETTINGS, START, gap, result, results, write
 
@@ -57,3 +61,34 @@ def test_a_wrong_stamp_neither_ages_the_store_nor_stops_retention(tmp_path):
         assert all(kept(tmp_path))
         writer.append(results(range(2 * SHARD_ROWS, 6 * SHARD_ROWS)))
     assert sum(kept(tmp_path)) == 3 * SHARD_ROWS
+
+
+@pytest.mark.parametrize("years", [1, -50])
+@pytest.mark.parametrize("wrong", [30, 300])
+def test_no_stamp_ages_other_rows_however_long_it_stays_wrong(tmp_path, years, wrong):
+    offsets = [0] * 300 + [years * 365 * 86400] * wrong + [0] * 70
+    rows = [result(index, start=START + offset) for index, offset in enumerate(offsets)]
+    for first in range(0, len(rows), 110):
+        write(tmp_path, rows[first : first + 110], retain_days=30)
+    assert kept(tmp_path) == [True] * len(rows)
+
+
+def test_a_wrong_rate_does_not_age_other_rows(tmp_path):
+    default = Analysis()
+    rows = results(range(130), settings=default) + results([1, 2], rate=1e-4, settings=default)
+    assert all(kept(write(tmp_path, rows, settings=default, retain_days=30)))
+
+
+def test_a_deletion_is_logged_and_is_not_damage(tmp_path, caplog):
+    caplog.set_level(logging.INFO)
+    earlier = open_monitor(write(tmp_path, results(range(2 * SHARD_ROWS + 1))))
+    size = spectra_bytes(tmp_path)
+    write(tmp_path, [], retain_days=SHARD_DAYS)
+    assert earlier.spectrum_at(START) is None and "retention" in earlier.why_no_spectrum(START)
+    assert not earlier.damage and not survey_monitor(tmp_path, "h1")
+    (entry,) = caplog.records
+    assert (entry.message, entry.monitor) == ("retention deleted spectra", "h1")
+    assert (entry.rows, entry.first_gps, entry.last_gps) == (SHARD_ROWS, START, START + 4 * 63)
+    assert (entry.setting, entry.bytes) == ("retain_days", size - spectra_bytes(tmp_path))
+    (tmp_path / "h1" / "log10_psd" / "c.1.0.0").unlink()
+    assert "c.1.0.0 is damaged: it is missing" in str(*survey_monitor(tmp_path, "h1"))

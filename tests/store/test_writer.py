@@ -11,8 +11,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streampsd.core.errors import InputError
+from streampsd.instruments.load import with_response
 from streampsd.settings.analysis import Analysis
 from streampsd.store import layout
+from streampsd.store.baseline import pin_baseline
+from streampsd.store.outlook import outlook
 from streampsd.store.reader import monitors, open_monitor
 from streampsd.store.schema import CHUNK_ROWS, SHARD_ROWS
 from streampsd.store.writer import MonitorWriter
@@ -143,15 +146,35 @@ def test_a_writer_keeps_one_descriptor(store):
 
 @pytest.mark.parametrize(
     ("key", "value"),
-    [("segment", 8.0), ("fmin", 2.0), ("fmax", 100.0), ("rms_bands", [[2, 3]]), ("unit", "V")],
+    [("segment", 8.0), ("fmin", 2.0), ("fmax", 10.0), ("rms_bands", [[2, 3]]), ("unit", "V")],
 )
-def test_settings_that_do_not_fit_are_named(store, key, value):
+def test_an_edit_that_does_not_fit_goes_on_in_a_new_group_as_foretold(store, key, value):
     first = {"segment": 4.0, "unit": "m/s"}
-    write(store, results([0]), settings=Analysis(**first))
-    with pytest.raises(InputError, match=f"{key} was .* and is now") as error:
-        MonitorWriter(store, "h1", Analysis(**first | {key: value, "seed": 3}))
-    assert "seed" not in str(error.value)
-    write(store, results([1]), settings=Analysis(**first))
+    assert outlook(store, "h1", Analysis(**first)) is None
+    write(store, results(range(2)), settings=Analysis(**first))
+    assert outlook(store, "h1", Analysis(**first, seed=3)) == "goes on after 2 stored rows"
+    edited = Analysis(**first | {key: value, "seed": 3})
+    told = outlook(store, "h1", edited)
+    assert f"in a new group, h1~2, since {key} was" in told and "seed" not in told
+    write(store, results([2], settings=edited), settings=edited)
+    assert xr.open_zarr(store, group="h1").attrs["continued_in"] == "h1~2"
+    assert xr.open_zarr(store, group="h1~2").attrs["settings"][key] == value
+    reader = open_monitor(store)
+    assert reader.values("ess").tolist() == [0, 1, 2]
+    assert (reader.spectrum_at(START).unit, reader.latest().unit) == ("m/s", edited.unit)
+
+
+def test_a_gain_starts_a_new_group_and_sets_the_baseline_aside(store):
+    pin_baseline(store, "h1", open_monitor(write(store, results([0]))).latest())
+    scaled = with_response(Analysis(segment=4.0, gain=2.0, unit="m/s"), "X")
+    reader = open_monitor(write(store, results([1]), settings=scaled))
+    assert [part.attributes["unit"] for part in reader.parts] == ["strain", scaled.unit]
+    assert reader.baseline() is None
+    data = xr.open_zarr(store, group="h1~2")
+    assert (data.log10_psd.units, data.band_rms.units) == (
+        f"log10(({scaled.unit})^2/Hz)",
+        scaled.unit,
+    )
 
 
 def test_harmless_changes_are_recorded(store):

@@ -1,0 +1,131 @@
+"""Reading a group's last commit from its `zarr.json`, or from the copies if that is damaged."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from statistics import median_high
+from typing import Any
+
+import numpy as np
+
+from streampsd.core.errors import InputError
+from streampsd.store import layout, ledger, seal
+from streampsd.store.chunks import by_chunk, chunk_path, read_slots
+from streampsd.store.damage import Damage
+from streampsd.store.disk import read_file
+from streampsd.store.ledger import Ledger
+from streampsd.store.schema import COLUMNS, METADATA, SIDE, SPECTRA, VARIABLES, WANDER
+
+SPARE = f"{SIDE}/attributes.json"
+"""A copy of the group's attributes. Each array's own metadata is the copy of the rest."""
+
+_MALFORMED = (ValueError, LookupError, TypeError, AttributeError)
+
+
+@dataclass(frozen=True)
+class Commit:
+    attributes: dict[str, Any]
+    rows: int
+    bins: int
+    bands: int
+    ledger: Ledger
+
+
+def read_commit(folder: Path, monitor: str) -> tuple[Commit | None, Damage | None]:
+    """Give None for a group that was never committed, and what is left of a damaged one.
+
+    Raises InputError for a newer format, and for a Zarr group that is not ours.
+    """
+    text = read_file(folder / METADATA)
+    if text is None:
+        if not folder.is_dir() or not _salvaged(folder, monitor).rows:
+            return None, None
+        # The first commit of a new group may have come since the file was looked for.
+        text = read_file(folder / METADATA)
+    try:
+        return _parse(folder, text), None
+    except InputError:
+        raise
+    except _MALFORMED as error:
+        cause = str(error) if type(error) is ValueError else "it does not describe the arrays"
+        return _salvaged(folder, monitor), Damage(folder / METADATA, cause)
+
+
+def _parse(folder: Path, text: bytes | None) -> Commit:
+    if text is None:
+        raise ValueError("it is missing")
+    # When the first release commits, it drops these arrays and copies our attributes unread.
+    ours = any(f'"{name}"'.encode() in text for name in WANDER)
+    document = seal.unsealed(text) if ours else seal.parsed(text)
+    attributes = document.get("attributes", {})
+    if "streampsd_format" not in attributes and "node_type" in document:
+        layout.refuse_foreign(folder)
+    layout.refuse_newer(folder, attributes["streampsd_format"])
+    arrays = document["consolidated_metadata"]["metadata"]
+    rows, _, bins = arrays["log10_psd"]["shape"]
+    if any(arrays[name]["shape"][0] != rows for name in COLUMNS if name not in WANDER):
+        raise ValueError("its arrays differ in length")
+    if not ours:
+        attributes.pop(ledger.KEY, None)
+    return _commit(attributes, rows, bins, arrays["band_rms"]["shape"][2])
+
+
+def _commit(attributes: dict[str, Any], rows: int, bins: int, bands: int) -> Commit:
+    needed = {"monitor", "channel", "unit", "settings", "history"}
+    if needed - attributes.keys() or (rows and not attributes["segment_seconds"] > 0):
+        raise ValueError("it lacks attributes")
+    if not all(isinstance(size, int) and size >= 0 for size in (rows, bins, bands)):
+        raise ValueError("its shapes are not sizes")
+    saved = attributes.get(ledger.KEY)
+    plain = {key: value for key, value in attributes.items() if key not in (ledger.KEY, seal.KEY)}
+    return Commit(
+        plain, rows, bins, bands, Ledger.from_json(saved) if saved else Ledger(rows, None)
+    )
+
+
+def _salvaged(folder: Path, monitor: str) -> Commit:
+    """The copies are written after each commit, so they may lack its rows but invent none."""
+    blank: dict[str, Any] = {"streampsd_format": layout.FORMAT_VERSION, "monitor": monitor}
+    blank |= {"channel": "", "unit": "", "settings": {}, "history": []}
+    sizes, unit = _sizes_and_unit(folder)
+    if all(sizes):
+        with suppress(*_MALFORMED):
+            commit = _commit(seal.unsealed(read_file(folder / SPARE) or b""), *sizes)
+            kept = replace(commit.ledger, spectra_from_row=None, event_bytes={})
+            return replace(commit, ledger=kept.cut_to(commit.rows))
+        with suppress(*_MALFORMED):
+            return _commit(blank | {"unit": unit} | _timing(folder, sizes[0]), *sizes)
+    return Commit(blank, 0, 0, 0, Ledger())
+
+
+def _sizes_and_unit(folder: Path) -> tuple[tuple[int, int, int], str]:
+    """The numbers of rows, frequencies and bands, and the unit, by each array's own metadata."""
+    votes: dict[str, list[int]] = {"time": [], "frequency": [], "band": [], "quantile": []}
+    unit = ""
+    for name, variable in VARIABLES.items():
+        with suppress(*_MALFORMED):
+            document = seal.unsealed(read_file(folder / name / METADATA) or b"")
+            for axis, size in zip(variable.dimensions, document["shape"], strict=True):
+                votes[axis].append(int(size))
+            if name in SPECTRA.values():
+                unit = re.findall(r"log10\((.*)\^2/Hz\)", document["attributes"]["units"])[0]
+                unit = re.sub(r"^\((.*)\)$", r"\1", unit)
+    rows, bins, bands = (median_high(votes[axis] or [0]) for axis in ("time", "frequency", "band"))
+    return (rows, bins, bands), "" if unit == "input" else unit
+
+
+def _timing(folder: Path, rows: int) -> dict[str, Any]:
+    """The attributes that no reader can do without, worked out from the arrays."""
+    frequencies = np.frombuffer(read_file(chunk_path(folder, "frequency", 0)) or b"", "<f8")
+    if not frequencies[-1] > frequencies[0]:
+        raise ValueError("the frequencies do not rise")
+    duration = (len(frequencies) - 1) / (frequencies[-1] - frequencies[0])
+    starts = np.concatenate(
+        [
+            read_slots(chunk_path(folder, "gps_start", number), inside, 8)[0].view("<f8")[:, 0]
+            for number, inside in by_chunk(range(rows))
+        ]
+    )
+    restarts = np.flatnonzero(starts[1:] <= starts[:-1]) + 1
+    return {"segment_seconds": float(f"{duration:.12g}"), "time_restarts": restarts.tolist()}
