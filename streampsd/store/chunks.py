@@ -115,7 +115,7 @@ def read_packed(path: str, row: int, values: int) -> bytes | None:
     """
     entry = read_at(path, row % SHARD_ROWS * _ENTRY.size, _ENTRY.size)
     if entry is None or entry == _NO_ENTRY:
-        return entry and b""
+        return None if entry is None else b""
     offset, size = _ENTRY.unpack(entry.ljust(_ENTRY.size, b"\xff"))
     # Blosc adds at most its header, and trusts that header, so it must be checked first.
     if offset < 2**62 and _BLOSC_HEADER.size <= size <= 4 * values + _BLOSC_HEADER.size:

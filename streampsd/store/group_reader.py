@@ -58,7 +58,7 @@ class GroupReader:
         commit, fault = read_commit(folder, monitor)
         if fault is not None:
             damage.note(fault)
-        return commit and cls(folder, **vars(commit), damage=damage)
+        return None if commit is None else cls(folder, **vars(commit), damage=damage)
 
     @property
     def duration(self) -> float:
@@ -148,7 +148,7 @@ class GroupReader:
     def log10_psd(self, row: int, posterior: Posterior) -> Floats | None:
         """Give None if retention has deleted the spectrum, or if it is damaged."""
         found = self.stored_spectrum(SPECTRA[posterior], row)
-        return found and found[1]
+        return None if found is None else found[1]
 
     def spectrum(self, row: int, posterior: Posterior) -> Spectrum | None:
         """Give None if retention has deleted the spectrum, or if it is damaged."""

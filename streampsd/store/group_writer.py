@@ -145,7 +145,7 @@ class GroupWriter:
     def _column(self, name: str, rows: list[Row]) -> NDArray[Any]:
         values = self.part.blank(name, len(rows))
         for index, row in enumerate(rows):
-            value = time_of(row.gps_start) if name == "time" else getattr(row, name)
+            value: Any = time_of(row.gps_start) if name == "time" else getattr(row, name)
             if name not in WANDER or len(value):
                 values[index] = value
         return values

@@ -39,7 +39,7 @@ def root_document(attributes: dict[str, Any]) -> bytes:
     xarray warns unless the root has such a part, yet the root cannot list the monitors that other
     processes write.
     """
-    root = _empty_group() | {"consolidated_metadata": {}}
+    root: dict[str, Any] = _empty_group() | {"consolidated_metadata": {}}
     return finished(compact(_with_attributes(root, attributes)), 0)
 
 

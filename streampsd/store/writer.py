@@ -92,7 +92,7 @@ class MonitorWriter:
     def end_gps(self) -> float | None:
         """The end of the row that was written last."""
         last = self._last_written
-        return last and self._last_gps + last.duration
+        return None if last is None else self._last_gps + last.duration
 
     def check(self) -> None:
         """Raise Replaced if the store was deleted, replaced or rolled back since the last write."""
