@@ -7,45 +7,58 @@ import logging
 import os
 import secrets
 import signal
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
+
+import aiomqtt
 
 from streampsd import __version__
 from streampsd.config import FeederConfig
+from streampsd.core import logs
 from streampsd.core.errors import InputError
 from streampsd.core.samples import Chunk
-from streampsd.feeds.protocol import Feed
+from streampsd.feeds.mqtt import MqttFeed
+from streampsd.feeds.protocol import Feed, FeedSettings
 from streampsd.feeds.supervision import keep_feeding
-from streampsd.mqtt.broker import keep_connected
+from streampsd.mqtt.broker import cause, end_session, keep_connected
 from streampsd.mqtt.message import Rejected
-from streampsd.mqtt.uplink import Uplink
+from streampsd.mqtt.uplink import Refused, Uplink
 from streampsd.settings.selection import Selection
 from streampsd.store.disk import make_folder, opened, replace_file
 
 VERSION = 1
 
 _SAVE_SECONDS = 1.0
+_MOST_COUNTS = 1000
+"""Past this many channels, rejections are counted by their reason alone."""
 
 log = logging.getLogger(__name__)
 
 
-def run(config: FeederConfig) -> None:
-    """Until SIGTERM or SIGINT, or until every feed has ended and the broker has it all."""
+def run(config: FeederConfig, load: Callable[[], FeederConfig] | None = None) -> None:
+    """Runs until SIGTERM or SIGINT, or until every feed has ended and the broker has it all.
+
+    On SIGHUP it goes on with the settings that `load` gives.
+    """
     config.broker.check_access()
     with _claimed(config.feeder.state) as progress:
-        asyncio.run(_run(config, progress))
+        try:
+            asyncio.run(_run(config, progress, load or (lambda: config)))
+        except ExceptionGroup as errors:
+            raise errors.exceptions[0] from None
 
 
 class _Progress:
-    """How far each channel has reached the broker. If it lags, the daemon drops the repeats."""
+    """It records how far each channel has reached the broker. The daemon drops any repeats."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self._saved = b""
         self.identity = secrets.token_hex(16)
         self.ends: dict[str, dict[str, float]] = {}
-        """GPS seconds, by feed and channel."""
+        """These are GPS seconds, by feed and channel."""
         if path.exists():
             self._load()
 
@@ -91,78 +104,187 @@ def _claimed(path: Path) -> Iterator[_Progress]:
 
 
 class _Forwarder:
-    """The sink of one feed."""
+    """It is the sink of one feed."""
 
     def __init__(
         self, feed: str, wanted: Sequence[Selection], uplink: Uplink, ends: dict[str, float]
     ) -> None:
-        self._feed, self._wanted, self._uplink, self._ends = feed, wanted, uplink, ends
-        self._rejected: dict[str, int] = {}
+        self.wanted = wanted
+        self._feed, self._uplink, self._ends = feed, uplink, ends
+        self._rejected: dict[tuple[str, str], int] = {}
         self.newest: asyncio.Future[None] | None = None
 
     def wants(self, channel: str) -> bool:
-        return any(selection.matches(channel) for selection in self._wanted)
+        return any(selection.matches(channel) for selection in self.wanted)
 
     def resume_gps(self, channel: str) -> float | None:
         return self._ends.get(channel)
 
     def put(self, chunk: Chunk) -> asyncio.Future[None]:
+        settled = asyncio.get_running_loop().create_future()
+        channel, end = chunk.channel, chunk.gps_start + len(chunk.samples) / chunk.sample_rate
         try:
             delivered = self.newest = self._uplink.put(chunk)
         except Rejected as error:
-            self.reject(error.reason, f"{chunk.channel!r}: {error}")
-            delivered = asyncio.get_running_loop().create_future()
-            delivered.set_result(None)
-            return delivered
-        channel, end = chunk.channel, chunk.gps_start + len(chunk.samples) / chunk.sample_rate
+            self.reject(error.reason, str(error), channel, error.cure)
+            settled.set_result(None)
+            return settled
 
         def note(_: object) -> None:
-            # The latest and not the greatest, so that one wild time stamp hides no later data.
-            if not delivered.cancelled():
+            # One channel that the broker refuses must not hold up the others.
+            if (error := delivered.exception()) is not None:
+                self.reject("refused", str(error), channel, Refused.cure)
+            else:
+                # The latest and not the greatest, so that one wild time stamp hides no later data.
                 self._ends[channel] = end
+            if not settled.done():
+                settled.set_result(None)
 
         delivered.add_done_callback(note)
-        return delivered
+        return settled
 
-    def reject(self, reason: str, detail: str) -> None:
-        count = self._rejected[reason] = self._rejected.get(reason, 0) + 1
+    def reject(self, reason: str, detail: str, channel: str = "", cure: str = "") -> None:
+        key = reason, channel
+        if key not in self._rejected and len(self._rejected) >= _MOST_COUNTS:
+            key = reason, ""
+        count = self._rejected[key] = self._rejected.get(key, 0) + 1
         # The 1st, 2nd, 4th and so on: a lasting fault cannot fill the log.
         if count.bit_count() == 1:
-            fields = {"feed": self._feed, "reason": reason, "error": detail, "count": count}
-            log.warning("input skipped", extra=fields)
+            fields = {"feed": self._feed, "channel": channel, "reason": reason, "error": detail}
+            log.warning("input skipped", extra={**fields, "cure": cure, "count": count})
 
     def set_ready(self, ready: bool) -> None:
         """The feeds log their own faults, and a feeder has no page."""
 
+    def set_pace(self, seconds: float) -> None:
+        """A feeder does not judge whether a channel is silent."""
 
-async def _run(config: FeederConfig, progress: _Progress) -> None:
-    stop = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    uplink = Uplink(config.broker)
-    routes = []
-    for name, table in config.feeds.items():
-        if wanted := [entry for entry in config.forward.values() if entry.feed == name]:
-            sink = _Forwarder(name, wanted, uplink, progress.ends.setdefault(name, {}))
-            routes.append((name, table.create(wanted, f"{progress.identity}\n{name}"), sink))
-    log.info("started", extra={"version": __version__, "broker": config.broker.url})
-    async with asyncio.TaskGroup() as tasks:
-        link = tasks.create_task(keep_connected(config.broker.url, "samples out", uplink.session))
-        forwarding = tasks.create_task(_forward_all(routes))
-        forwarding.add_done_callback(lambda _: stop.set())
-        saving = tasks.create_task(_keep_saving(progress))
-        await stop.wait()
-        for task in (forwarding, link, saving):
+
+@dataclass
+class _Running:
+    table: FeedSettings
+    feed: Feed
+    sink: _Forwarder
+    task: asyncio.Task[None]
+
+
+class _Forwarding:
+    """It keeps the feeds and the link to the broker in step with the settings."""
+
+    def __init__(self, config: FeederConfig, progress: _Progress, tasks: asyncio.TaskGroup) -> None:
+        self._config, self._progress, self._tasks = config, progress, tasks
+        self._uplink = Uplink(config.broker)
+        self._link = self._connect()
+        self._running: dict[str, _Running] = {}
+        self.changed = asyncio.Event()
+
+    @property
+    def done(self) -> bool:
+        """Whether every feed has ended, and the broker has all that they gave."""
+        return all(each.task.done() for each in self._running.values())
+
+    async def apply(self, config: FeederConfig) -> None:
+        """If it raises InputError, it has changed nothing."""
+        if config.feeder != self._config.feeder:
+            raise InputError("feeder.state: a change needs a restart")
+        config.broker.check_access()
+        plans = {
+            name: (wanted, table.create(wanted, f"{self._progress.identity}\n{name}"))
+            for name, table in config.feeds.items()
+            if (wanted := [entry for entry in config.forward.values() if entry.feed == name])
+        }
+        if config.broker != self._config.broker:
+            await _cancel(self._link)
+            self._uplink.aim(config.broker)
+            self._link = self._connect()
+        self._config = config
+        sessions = {_session(feed) for _, feed in plans.values()}
+        for name, old in list(self._running.items()):
+            wanted, feed = plans.get(name, ([], None))
+            same = feed is not None and old.table == config.feeds[name]
+            if isinstance(old.feed, MqttFeed) and isinstance(feed, MqttFeed) and same:
+                old.sink.wanted = wanted
+                old.feed.follow(feed)
+            elif not (same and old.sink.wanted == wanted):
+                await _cancel(self._running.pop(name).task)
+                if isinstance(old.feed, MqttFeed) and _session(old.feed) not in sessions:
+                    self._tasks.create_task(_give_up(old.feed))
+        for name in plans.keys() - self._running.keys():
+            self._start(name, *plans[name])
+
+    def cancel(self) -> None:
+        for task in (self._link, *(each.task for each in self._running.values())):
             task.cancel()
+
+    def _connect(self) -> asyncio.Task[None]:
+        url = self._uplink.broker.url
+        return self._tasks.create_task(keep_connected(url, "samples out", self._uplink.session))
+
+    def _start(self, name: str, wanted: Sequence[Selection], feed: Feed) -> None:
+        sink = _Forwarder(name, wanted, self._uplink, self._progress.ends.setdefault(name, {}))
+        task = self._tasks.create_task(_forward(name, feed, sink))
+        task.add_done_callback(lambda _: self.changed.set())
+        self._running[name] = _Running(self._config.feeds[name], feed, sink, task)
+
+
+async def _run(config: FeederConfig, progress: _Progress, load: Callable[[], FeederConfig]) -> None:
+    async with asyncio.TaskGroup() as tasks:
+        forwarding = _Forwarding(config, progress, tasks)
+        signalled: set[int] = set()
+
+        def note(number: int) -> None:
+            signalled.add(number)
+            forwarding.changed.set()
+
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            asyncio.get_running_loop().add_signal_handler(number, note, number)
+        await forwarding.apply(config)
+        log.info("started", extra={"version": __version__, "broker": config.broker.url})
+        saving = tasks.create_task(_keep_saving(progress))
+        while not (forwarding.done or signalled - {signal.SIGHUP}):
+            await forwarding.changed.wait()
+            forwarding.changed.clear()
+            if signalled == {signal.SIGHUP}:
+                signalled.clear()
+                await _reload(forwarding, load)
+        forwarding.cancel()
+        saving.cancel()
     log.info("stopped")
 
 
-async def _forward_all(routes: list[tuple[str, Feed, _Forwarder]]) -> None:
-    async with asyncio.TaskGroup() as tasks:
-        for name, feed, sink in routes:
-            tasks.create_task(keep_feeding(name, feed, sink))
-    if last := [sink.newest for _, _, sink in routes if sink.newest is not None]:
-        await asyncio.wait(last)
+async def _reload(forwarding: _Forwarding, load: Callable[[], FeederConfig]) -> None:
+    try:
+        config = await asyncio.to_thread(load)
+        await forwarding.apply(config)
+    except InputError as error:
+        log.error("the new settings are refused, and the old stay", extra={"error": str(error)})
+    else:
+        logs.configure(config.log.level, config.log.format)
+        log.info("reloaded")
+
+
+async def _forward(name: str, feed: Feed, sink: _Forwarder) -> None:
+    await keep_feeding(name, feed, sink)
+    if sink.newest is not None:
+        await asyncio.wait([sink.newest])
+
+
+async def _cancel(task: asyncio.Task[None]) -> None:
+    task.cancel()
+    await asyncio.wait([task])
+
+
+def _session(feed: Feed) -> tuple[tuple[str, int], str] | None:
+    return (feed.broker.address, feed.client_id) if isinstance(feed, MqttFeed) else None
+
+
+async def _give_up(feed: MqttFeed) -> None:
+    """Otherwise the broker would go on queueing for a feed that is gone."""
+    try:
+        await end_session(feed.broker, feed.client_id)
+    except (aiomqtt.MqttError, OSError, InputError) as error:
+        fields = {"broker": feed.broker.url, "client_id": feed.client_id, "error": cause(error)}
+        log.warning("cannot end a session that is given up", extra=fields)
 
 
 async def _keep_saving(progress: _Progress) -> None:

@@ -1,14 +1,17 @@
 """Runs a feed into a sink that keeps all that it is told."""
 
 import asyncio
+from collections import namedtuple
 from contextlib import asynccontextmanager, suppress
 
 import numpy as np
 
+Rejection = namedtuple("Rejection", "reason detail channel cure")
+
 
 class KeepingSink:
     def __init__(self, selections, resume=None):
-        self.selections, self.resume = selections, resume
+        self.selections, self.resume, self.pace = selections, resume, None
         self.chunks, self.rejected, self.readiness = [], [], []
 
     def wants(self, channel):
@@ -21,8 +24,11 @@ class KeepingSink:
         self.chunks.append(chunk)
         return asyncio.sleep(0)
 
-    def reject(self, reason, detail):
-        self.rejected.append((reason, detail))
+    def reject(self, reason, detail, channel="", cure=""):
+        self.rejected.append(Rejection(reason, detail, channel, cure))
+
+    def set_pace(self, seconds):
+        self.pace = seconds
 
     def set_ready(self, ready):
         self.readiness.append(ready)

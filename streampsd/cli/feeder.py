@@ -14,4 +14,4 @@ def run(args: argparse.Namespace) -> None:
 
     settings = config.load_feeder(args.config)
     logs.configure(settings.log.level, settings.log.format)
-    feeder.run(settings)
+    feeder.run(settings, lambda: config.load_feeder(args.config))

@@ -20,23 +20,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--ca-file", metavar="FILE", help="the authority that signed the broker's certificate")
     add("--cert-file", metavar="FILE", help="our own certificate, if the broker asks for one")
     add("--key-file", metavar="FILE", help="its key")
+    add("--client-id", metavar="ID", help="our name, if the broker admits only known clients")
+    add("--max-message-bytes", type=int, metavar="N", help="the size of one message (65536)")
 
 
 def run(args: argparse.Namespace) -> None:
     from streampsd.mqtt import message
-    from streampsd.mqtt.broker import Broker
     from streampsd.mqtt.publish import send
+    from streampsd.mqtt.sender import Sender
     from streampsd.readers import open_files
     from streampsd.settings.validation import validated
 
     if not 0 <= args.speed < math.inf:
         raise InputError(f"--speed must be 0 or more, not {args.speed:g}")
-    files = {
-        key: getattr(args, key) for key in ("password_file", "ca_file", "cert_file", "key_file")
-    }
+    keys = {key: value for key, value in vars(args).items() if key in Sender.model_fields}
+    given = {key: value for key, value in keys.items() if value is not None}
     try:
-        broker = validated(Broker, {"url": args.broker, **files}, Path.cwd())
+        broker = validated(Sender, {"url": args.broker, **given}, Path.cwd())
     except InputError as error:
+        key, _, cause = str(error).partition(": ")
+        if key in given:
+            raise InputError(f"--{key.replace('_', '-')}: {cause}") from None
         raise InputError(f"--broker: {str(error).removeprefix('url: ')}") from None
     start = None if args.start is None else parse_time(args.start)
     channels = [args.channel] if args.channel else []

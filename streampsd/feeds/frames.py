@@ -36,6 +36,7 @@ class FramesSettings(FeedSettings):
     patience: float = Field(5.0, ge=0)
 
     def check(self, selection: Selection) -> None:
+        super().check(selection)
         gwf.library()
         if self.path.is_file():
             raise InputError(f"{self.path} is a file; a frames feed follows a directory")

@@ -1,10 +1,10 @@
 """Samples from an MQTT broker, each message acknowledged only once it cannot be lost."""
 
 import asyncio
-import re
+import math
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from hashlib import sha256
 from typing import Literal
@@ -13,14 +13,16 @@ import aiomqtt
 from pydantic import Field
 
 from streampsd.core.errors import InputError
-from streampsd.feeds.protocol import Feed, FeedSettings, Sink
+from streampsd.feeds.intake import Intake
+from streampsd.feeds.protocol import FeedSettings, Sink
+from streampsd.feeds.topics import Topics, check_axes, topic_filters
 from streampsd.mqtt import message
 from streampsd.mqtt.broker import Broker, keep_connected, until_lost
 from streampsd.mqtt.receiver import Acknowledge, Valve, receiver
-from streampsd.settings.selection import Selection
+from streampsd.settings.selection import MessageLayout, Selection
 
 MOST_WAITING_BYTES = 64 * 2**20
-"""Of messages that the sink has not yet made safe."""
+"""The feed holds at most this much of messages that the sink has not yet made safe."""
 
 _BOOKKEEPING_BYTES = 1024
 _FILTERS_AT_ONCE = 200
@@ -30,6 +32,7 @@ class MqttSettings(Broker, FeedSettings):
     kind: Literal["mqtt"] = "mqtt"
     client_id: str | None = Field(default=None, min_length=1)
     publish: bool = True
+    message: MessageLayout | None = None
 
     def check(self, selection: Selection) -> None:
         if selection.gate is not None:
@@ -39,50 +42,63 @@ class MqttSettings(Broker, FeedSettings):
             )
         if selection.channel is not None:
             message.check_channel(selection.channel)
+        check_axes(self._with_layout(selection))
 
-    def create(self, selections: Sequence[Selection], identity: str) -> Feed:
+    def create(self, selections: Sequence[Selection], identity: str) -> "MqttFeed":
         self.check_access()
         # 23 letters and digits are what every broker must take.
         client_id = self.client_id or f"streampsd{sha256(identity.encode()).hexdigest()[:14]}"
-        return MqttFeed(self, topic_filters(selections), client_id)
+        selections = [self._with_layout(each) for each in selections]
+        return MqttFeed(self, topic_filters(selections), client_id, Topics(selections))
+
+    def _with_layout(self, selection: Selection) -> Selection:
+        layout = selection.message.over(self.message) if selection.message else self.message
+        return selection.model_copy(update={"message": layout})
 
 
-def topic_filters(selections: Sequence[Selection]) -> list[str]:
-    """MQTT's wildcards stand for whole levels, so a pattern takes all under its fixed levels."""
-    stems = {
-        message.topic(message.DATA, re.sub(r"[^/]*([*?\[].*)?$", "", each.pattern, count=1))
-        for each in selections
-        if each.pattern
-    }
-    exact = {message.topic(message.DATA, each.channel) for each in selections if each.channel}
-    # A broker may send a message once for each filter that it matches.
-    return sorted(
-        {f"{stem}#" for stem in stems if not stem.startswith(tuple(stems - {stem}))}
-        | {topic for topic in exact if not topic.startswith(tuple(stems))}
-    )
-
-
-@dataclass(frozen=True)
+@dataclass
 class MqttFeed:
     broker: Broker
     filters: list[str]
     client_id: str
+    topics: Topics
+    stale: Sequence[str] = ()
+    """The broker's session may still hold these filters, which are no longer wanted."""
+    _changed: asyncio.Event = field(default_factory=asyncio.Event, init=False)
+    _intake: Intake | None = field(default=None, init=False)
+
+    def follow(self, other: "MqttFeed") -> None:
+        """Takes over another feed's channels on the live connection, so that nothing is missed."""
+        self.stale = sorted({*self.stale, *self.filters, *other.stale} - {*other.filters})
+        self.filters, self.topics = other.filters, other.topics
+        if self._intake is not None:
+            self._intake.topics = other.topics
+        self._changed.set()
 
     async def run(self, sink: Sink) -> None:
         sink.set_ready(False)
-        await keep_connected(self.broker.url, "samples in", partial(self._session, sink))
+        intake = self._intake = Intake(self.topics, sink)
+        try:
+            await keep_connected(
+                self.broker.url, "samples in", partial(self._session, sink, intake)
+            )
+        finally:
+            intake.close()
 
-    async def _session(self, sink: Sink, connected: Callable[[], None]) -> None:
-        inbox = _Inbox(sink)
+    async def _session(self, sink: Sink, intake: Intake, connected: Callable[[], None]) -> None:
+        inbox = _Inbox(intake)
         client, acknowledge = receiver(self.broker, self.client_id, inbox.take)
         inbox.valve = Valve(client)
         try:
             async with client, asyncio.TaskGroup() as tasks:
                 tasks.create_task(until_lost(client))
                 tasks.create_task(inbox.acknowledge_in_order(acknowledge))
-                await self._subscribe(client)
+                granted = await self._subscribe(client, set())
                 connected()
                 sink.set_ready(True)
+                while True:
+                    await self._changed.wait()
+                    granted = await self._subscribe(client, granted)
         except* (aiomqtt.MqttError, OSError):
             sink.set_ready(False)
             # The broker will send them again, so a stalled sink would hold ever more copies.
@@ -91,13 +107,30 @@ class MqttFeed:
         finally:
             sink.set_ready(False)
 
-    async def _subscribe(self, client: aiomqtt.Client) -> None:
-        for first in range(0, len(self.filters), _FILTERS_AT_ONCE):
-            filters = self.filters[first : first + _FILTERS_AT_ONCE]
-            granted = await client.subscribe([(each, 1) for each in filters])
-            for each, code in zip(filters, granted, strict=True):
+    async def _subscribe(self, client: aiomqtt.Client, granted: set[str]) -> set[str]:
+        """Brings the session's filters up to date, the new ones first, and gives them.
+
+        The broker answers only after it has sent the session's backlog, which may take any time.
+        The keep-alive finds a dead link.
+        """
+        self._changed.clear()
+        wanted = set(self.filters)
+        stale = {*self.stale} - wanted
+        for filters in _in_groups(wanted - granted):
+            codes = await client.subscribe([(each, 1) for each in filters], timeout=math.inf)
+            for each, code in zip(filters, codes, strict=True):
                 if code != 1:
                     raise aiomqtt.MqttError(f"the broker refuses {each} at QoS 1")
+        for filters in _in_groups(stale):
+            await client.unsubscribe(filters, timeout=math.inf)
+        self.stale = [each for each in self.stale if each not in stale]
+        return wanted
+
+
+def _in_groups(filters: set[str]) -> Iterator[list[str]]:
+    ordered = sorted(filters)
+    for first in range(0, len(ordered), _FILTERS_AT_ONCE):
+        yield ordered[first : first + _FILTERS_AT_ONCE]
 
 
 @dataclass(frozen=True)
@@ -105,17 +138,17 @@ class _Waiting:
     id: int
     qos: int
     size: int
-    safe: asyncio.Future[None] | None
-    """None for a message that is skipped."""
+    promises: list[asyncio.Future[None]]
+    """There is one for each chunk, and none if the message is skipped."""
 
 
 class _Inbox:
-    """One connection's messages, from their arrival to their acknowledgement."""
+    """It holds one connection's messages, from their arrival to their acknowledgement."""
 
     valve: Valve
 
-    def __init__(self, sink: Sink) -> None:
-        self._sink = sink
+    def __init__(self, intake: Intake) -> None:
+        self._intake = intake
         self._waiting: deque[_Waiting] = deque()
         self._bytes = 0
         self._arrived = asyncio.Event()
@@ -125,7 +158,7 @@ class _Inbox:
         """After a fault, messages are left unacknowledged, for the broker to send again."""
         if self._fault is not None or self._bytes > MOST_WAITING_BYTES:
             if received.qos == 0:
-                self._sink.reject("overflow", "messages at QoS 0 come faster than they are stored")
+                self._intake.overflow(received)
                 return
             self._fault = self._fault or aiomqtt.MqttError("too many messages are in flight")
         else:
@@ -136,20 +169,9 @@ class _Inbox:
         self._arrived.set()
 
     def _enter(self, received: aiomqtt.Message) -> None:
-        safe, size = None, _BOOKKEEPING_BYTES
-        topic, payload = received.topic.value, received.payload
-        channel = message.channel_of(topic)
-        # The session may still hold the subscriptions of earlier settings.
-        if topic.startswith(message.DATA):
-            try:
-                message.check_channel(channel)
-                if self._sink.wants(channel):
-                    chunk = message.decode(channel, payload)
-                    size += max(len(payload), chunk.samples.nbytes)
-                    safe = asyncio.ensure_future(self._sink.put(chunk))
-            except message.Rejected as error:
-                self._sink.reject(error.reason, f"{channel[:80]!r}: {error}")
-        self._waiting.append(_Waiting(received.mid, received.qos, size, safe))
+        promises, size = self._intake.take(received)
+        size += _BOOKKEEPING_BYTES * max(len(promises), 1)
+        self._waiting.append(_Waiting(received.mid, received.qos, size, promises))
         self._bytes += size
         if self._bytes > MOST_WAITING_BYTES / 4:
             self.valve.shut()
@@ -158,9 +180,9 @@ class _Inbox:
         while True:
             while self._waiting:
                 first = self._waiting[0]
-                if first.safe is not None:
+                for safe in first.promises:
                     # The sink may share one future between messages, so it is never cancelled.
-                    await asyncio.shield(first.safe)
+                    await asyncio.shield(safe)
                 acknowledge(first.id, first.qos)
                 self._bytes -= self._waiting.popleft().size
                 if self._bytes <= MOST_WAITING_BYTES / 8:
@@ -172,5 +194,5 @@ class _Inbox:
 
     async def settle(self) -> None:
         self._fault = self._fault or aiomqtt.MqttError("the connection was lost")
-        futures = {each.safe for each in self._waiting if each.safe is not None}
+        futures = {safe for each in self._waiting for safe in each.promises}
         await asyncio.shield(asyncio.gather(*futures, return_exceptions=True))

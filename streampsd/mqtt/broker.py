@@ -14,10 +14,13 @@ from urllib.parse import unquote, urlsplit
 import aiomqtt
 from pydantic import field_validator, model_validator
 
+from streampsd.core.backoff import Backoff
 from streampsd.core.errors import InputError
 from streampsd.settings.analysis import SettingsTable
 
 PASSWORD_ENV = "STREAMPSD_MQTT_PASSWORD"
+TIMED_OUT = "Operation timed out"
+"""aiomqtt says this when the broker does not answer a connection."""
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _KEEPALIVE_SECONDS = 20
@@ -140,15 +143,25 @@ class Broker(SettingsTable):
 
 
 def cause(error: BaseException) -> str:
-    """What went wrong with a connection, in words for an operator."""
+    """Says what went wrong with a connection, in words for an operator."""
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
     text = str(error)
     if text.startswith("Disconnected") or "disconnection" in text:
         return "the connection was lost"
-    if text == "Operation timed out":
+    if text == TIMED_OUT:
         return "no answer; check the port, and whether it needs mqtts:// or a client certificate"
     return text
+
+
+async def end_session(broker: Broker, client_id: str) -> None:
+    """Has the broker drop a session, with its queue. Raises MqttError if it cannot be reached."""
+
+    async def visit() -> None:
+        async with broker.client(identifier=client_id, clean_session=True):
+            pass
+
+    await run_apart(visit())
 
 
 async def until_lost(client: aiomqtt.Client) -> None:
@@ -183,7 +196,7 @@ async def keep_connected(
     """
     loop = asyncio.get_running_loop()
     fields = {"broker": url, "link": link}
-    wait, fault = _FIRST_WAIT_SECONDS, None
+    backoff, fault = Backoff(_FIRST_WAIT_SECONDS, _LONGEST_WAIT_SECONDS), None
 
     def connected() -> None:
         nonlocal fault
@@ -200,6 +213,5 @@ async def keep_connected(
                 fault = cause(errors)
                 log.warning("no connection; trying again", extra={**fields, "error": fault})
         if loop.time() - began > _LONGEST_WAIT_SECONDS:
-            wait = _FIRST_WAIT_SECONDS
-        await asyncio.sleep(wait * random.uniform(0.5, 1))
-        wait = min(2 * wait, _LONGEST_WAIT_SECONDS)
+            backoff.reset()
+        await asyncio.sleep(backoff.next_pause() * random.uniform(0.5, 1))

@@ -12,6 +12,7 @@ from streampsd.core.errors import InputError
 from streampsd.core.gpstime import gps_from_unix
 from streampsd.core.samples import Chunk
 
+ROOT = "streampsd/"
 DATA = "streampsd/data/"
 EVENTS = "streampsd/events/"
 PSD = "streampsd/psd/"
@@ -20,21 +21,37 @@ MOST_BYTES = 16 * 2**20
 MOST_SAMPLES = 2**21
 MOST_HEADER_BYTES = 2**16
 MOST_BRACKETS = 64
-"""Arrays and objects in one message. This bounds its nesting too."""
+"""A message may hold this many arrays and objects. This bounds its nesting too."""
 MOST_CHANNEL_CHARACTERS = 200
 LEAST_RATE_HZ, MOST_RATE_HZ = 1e-6, 1e7
 MOST_SECONDS = 1e10
 
-REASONS = ("size", "nesting", "json", "time", "rate", "dtype", "samples", "channel", "overflow")
-"""Why a message may be skipped. These are metric labels, so they never change."""
+_CURES = {
+    "size": "send fewer samples in each message",
+    "nesting": 'say where each axis is, as in message = { values = { x = "samples[*][0]" } }',
+    "json": "send JSON in UTF-8, or a line of JSON and then the raw samples",
+    "time": 'send unix_start, or name the stamp in message = { time = "FIELD" }; '
+    'if there is none, set time = "arrival"',
+    "rate": "send sample_rate, or set message = { sample_rate = HZ }",
+    "dtype": 'put the type of the samples in the header, as in "dtype": "<f4"',
+    "samples": 'send a list named samples, or say where they are: message = { values = "FIELD" }, '
+    'or values = ["x", "y", "z"] for several axes',
+    "channel": "publish under a shorter name of printable characters",
+    "overflow": "publish at QoS 1, so that the broker keeps what must wait",
+}
+REASONS = tuple(_CURES)
+"""A message may be skipped for these reasons. They are metric labels, so they never change."""
 
+_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _DTYPE = re.compile(r"[<>|=]?(f[248]|[iu][1248])|float(16|32|64)|u?int(8|16|32|64)")
 
 
 class Rejected(InputError):
-    def __init__(self, reason: str, detail: str) -> None:
+    """A message cannot be used. Its text is the cause, and `cure` says what to do about it."""
+
+    def __init__(self, reason: str, detail: str, cure: str = "") -> None:
         super().__init__(detail)
-        self.reason = reason
+        self.reason, self.cure = reason, cure or _CURES[reason]
 
 
 def topic(prefix: str, name: str) -> str:
@@ -43,8 +60,8 @@ def topic(prefix: str, name: str) -> str:
     return prefix + escaped.replace("+", "%2B").replace("#", "%23")
 
 
-def channel_of(data_topic: str) -> str:
-    escaped = data_topic[len(DATA) :]
+def channel_of(data_topic: str, prefix: str = DATA) -> str:
+    escaped = data_topic[len(prefix) :]
     return re.sub("%(2B|23|25)", lambda code: chr(int(code[1], 16)), escaped)
 
 
@@ -53,12 +70,12 @@ def check_channel(channel: str) -> None:
         raise Rejected(
             "channel",
             f"a channel's name is 1 to {MOST_CHANNEL_CHARACTERS} printable characters, "
-            f"not {_shown(channel)}",
+            f"not {shown(channel)}",
         )
 
 
 def encode(chunk: Chunk) -> bytes:
-    """The binary form. Raises Rejected for a chunk that `decode` would refuse."""
+    """Writes the binary form. Raises Rejected for a chunk that `decode` would refuse."""
     header = {
         "gps_start": float(chunk.gps_start),
         "sample_rate": float(chunk.sample_rate),
@@ -72,28 +89,39 @@ def encode(chunk: Chunk) -> bytes:
 
 
 def decode(channel: str, payload: bytes) -> Chunk:
-    """Read either form. Raises Rejected, and nothing else, whatever the bytes are."""
+    """Reads either form. Raises Rejected, and nothing else, whatever the bytes are."""
     check_channel(channel)
-    if len(payload) > MOST_BYTES:
-        raise Rejected("size", f"the message is over the limit of {MOST_BYTES} bytes")
-    fields, body = _split(payload)
-    samples = _listed(fields) if body is None else _raw(fields, body)
-    if len(samples) == 0:
-        raise Rejected("samples", "the message holds no samples")
-    if len(samples) > MOST_SAMPLES:
-        raise Rejected("size", f"{len(samples)} samples is over the limit of {MOST_SAMPLES}")
+    check_size(payload)
+    fields, raw = split(payload)
+    samples = _listed(fields) if raw is None else raw
     observing = fields.get("observing", True)
     if observing not in (True, False):
-        raise Rejected("json", f"observing must be true or false, not {_shown(observing)}")
-    rate = _number(fields, "sample_rate", "rate", LEAST_RATE_HZ, MOST_RATE_HZ)
-    start = _start(fields)
-    if start + len(samples) / rate > MOST_SECONDS:
-        raise Rejected("time", f"the samples end after GPS {MOST_SECONDS:g}")
-    return Chunk(channel, start, rate, samples, bool(observing))
+        detail = f"observing must be true or false, not {shown(observing)}"
+        raise Rejected("json", detail, "send it as true or false, or leave it out")
+    rate = sample_rate("sample_rate", _field(fields, "sample_rate", "rate"))
+    return checked(Chunk(channel, _start(fields), rate, samples, bool(observing)))
 
 
-def _split(payload: bytes) -> tuple[dict[str, Any], memoryview | None]:
-    """The JSON fields, and the raw samples if there are any."""
+def check_size(payload: bytes) -> None:
+    if len(payload) > MOST_BYTES:
+        raise Rejected("size", f"the message is over the limit of {MOST_BYTES} bytes")
+
+
+def checked(chunk: Chunk) -> Chunk:
+    """Gives the chunk back, unless it is empty or beyond the limits."""
+    count = len(chunk.samples)
+    if count == 0:
+        raise Rejected("samples", "the message holds no samples", "send at least one")
+    if count > MOST_SAMPLES:
+        raise Rejected("size", f"{count} samples is over the limit of {MOST_SAMPLES}")
+    if chunk.gps_start + count / chunk.sample_rate > MOST_SECONDS:
+        detail = f"the samples end after GPS {MOST_SECONDS:g}"
+        raise Rejected("time", detail, "check the stamp, and that the rate is in hertz")
+    return chunk
+
+
+def split(payload: bytes) -> tuple[dict[str, Any], NDArray[Any] | None]:
+    """Gives the JSON fields, and the raw samples if there are any."""
     end = payload.find(b"\n", 0, MOST_HEADER_BYTES)
     if end < 0:
         return _fields(payload), None
@@ -105,28 +133,38 @@ def _split(payload: bytes) -> tuple[dict[str, Any], memoryview | None]:
             return _fields(payload), None
         except Rejected as error:
             raise (header_error if payload[:end].rstrip().endswith(b"}") else error) from None
-    body = memoryview(payload)[end + 1 :]
-    if "samples" not in fields:
-        return fields, body
+    # Someone else's JSON may end in a newline too.
+    if "samples" not in fields and ("dtype" in fields or payload[end:].strip()):
+        return fields, _raw(fields, memoryview(payload)[end + 1 :])
     if payload[end:].strip():
-        raise Rejected("samples", "the message holds both a list of samples and raw ones")
+        detail = "the message holds both a list of samples and raw ones"
+        raise Rejected("samples", detail, "send one or the other")
     return fields, None
 
 
-def _fields(text: bytes) -> dict[str, Any]:
+def parsed(text: bytes, most_brackets: int) -> Any:
+    """Reads JSON, with every number as a float."""
     # Counting first keeps a small message from unfolding into millions of objects.
     if text.count(b'"') > MOST_HEADER_BYTES:
         raise Rejected("json", "not JSON, or it holds too many strings")
-    if text.count(b"[") + text.count(b"{") > MOST_BRACKETS and _starts_as_json(text):
-        raise Rejected("nesting", f"over {MOST_BRACKETS} arrays and objects")
+    if text.count(b"[") + text.count(b"{") > most_brackets and _starts_as_json(text):
+        cure = _CURES["size"] if most_brackets > MOST_BRACKETS else ""
+        raise Rejected("nesting", f"over {most_brackets} arrays and objects", cure)
     if text.count(b",") > MOST_SAMPLES + MOST_HEADER_BYTES:
         raise Rejected("size", f"over the limit of {MOST_SAMPLES} samples")
     try:
-        fields = json.loads(text.decode("utf-8-sig"), parse_int=float)
+        return json.loads(text.decode("utf-8-sig"), parse_int=float)
+    except RecursionError:
+        raise Rejected("nesting", "the JSON is nested too deeply", _CURES["json"]) from None
     except ValueError as error:
         raise Rejected("json", f"not JSON, nor a line of JSON before samples: {error}") from None
+
+
+def _fields(text: bytes) -> dict[str, Any]:
+    fields = parsed(text, MOST_BRACKETS)
     if not isinstance(fields, dict):
-        raise Rejected("json", "the JSON must be an object")
+        cure = 'for bare numbers, set message = { time = "arrival", sample_rate = HZ }'
+        raise Rejected("json", f"the JSON must be an object, not {_kind(fields)}", cure)
     return fields
 
 
@@ -137,7 +175,7 @@ def _starts_as_json(text: bytes) -> bool:
 def _raw(fields: dict[str, Any], body: memoryview) -> NDArray[Any]:
     name = fields.get("dtype")
     if not isinstance(name, str) or not _DTYPE.fullmatch(name):
-        raise Rejected("dtype", f"dtype must be a real type such as '<f8', not {_shown(name)}")
+        raise Rejected("dtype", f"dtype must be a real type such as '<f8', not {shown(name)}")
     dtype = np.dtype(name)
     if not name.startswith(">"):
         dtype = dtype.newbyteorder("<")
@@ -148,29 +186,61 @@ def _raw(fields: dict[str, Any], body: memoryview) -> NDArray[Any]:
 
 def _listed(fields: dict[str, Any]) -> NDArray[Any]:
     """A null is a missing sample, since JSON has no NaN."""
-    values = fields.get("samples")
+    values = _field(fields, "samples", "samples")
     if not isinstance(values, list) or not set(map(type, values)) <= {float, type(None)}:
-        raise Rejected("samples", "samples must be a flat list of numbers")
+        rows = isinstance(values, list) and isinstance(values[0], list | dict)
+        cure = _CURES["nesting"] if rows else ""
+        raise Rejected("samples", "samples must be a flat list of numbers", cure)
     return np.array(values, dtype=np.float64)
 
 
 def _start(fields: dict[str, Any]) -> float:
     if "unix_start" in fields and "gps_start" not in fields:
-        return gps_from_unix(_number(fields, "unix_start", "time", 0, MOST_SECONDS))
-    return _number(fields, "gps_start", "time", -MOST_SECONDS, MOST_SECONDS)
+        return gps_of("unix_start", fields["unix_start"], "s")
+    return gps_of("gps_start", _field(fields, "gps_start", "time"), "gps")
 
 
-def _number(fields: dict[str, Any], key: str, reason: str, least: float, most: float) -> float:
+def _field(fields: dict[str, Any], key: str, reason: str) -> Any:
     if key not in fields:
-        raise Rejected(reason, f"{key} is missing")
-    value = fields[key]
-    if not isinstance(value, float) or not least <= value <= most:
-        raise Rejected(
-            reason, f"{key} must be a number from {least:g} to {most:g}, not {_shown(value)}"
-        )
-    return value
+        raise Rejected(reason, f"{key} is missing; {outline(fields)}")
+    return fields[key]
 
 
-def _shown(value: object) -> str:
-    """Short and on one line, whatever was sent."""
-    return reprlib.repr(value)
+def gps_of(name: str, stamp: Any, unit: str) -> float:
+    """Gives GPS seconds for a stamp in "gps" seconds, or in "s", "ms", "us" or "ns" since 1970."""
+    most = MOST_SECONDS * _PER_SECOND.get(unit, 1.0)
+    least = -most if unit == "gps" else 0.0
+    if isinstance(stamp, float) and least <= stamp <= most:
+        return stamp if unit == "gps" else gps_from_unix(stamp / _PER_SECOND[unit])
+    cure = "set the sensor's clock, and send its time as a number"
+    if isinstance(stamp, str):
+        cure = f'to read dates and numbers in quotes, set message = {{ time = "{name}" }}'
+    elif isinstance(stamp, float):
+        for finer, count in reversed(_PER_SECOND.items()):
+            if most < stamp <= MOST_SECONDS * count:
+                cure = f'if it counts {finer} since 1970, set message = {{ time_unit = "{finer}" }}'
+    detail = f"{name} must be a number from {least:g} to {most:g}, not {shown(stamp)}"
+    raise Rejected("time", detail, cure)
+
+
+def sample_rate(name: str, rate: Any) -> float:
+    if not isinstance(rate, float) or not LEAST_RATE_HZ <= rate <= MOST_RATE_HZ:
+        span = f"from {LEAST_RATE_HZ:g} to {MOST_RATE_HZ:g}"
+        raise Rejected("rate", f"{name} must be a number {span}, not {shown(rate)}")
+    return rate
+
+
+def outline(content: Any) -> str:
+    """Says what a message does hold, so that its layout can be written from the log."""
+    if isinstance(content, dict):
+        return f"the message has the fields {shown(list(content))}"
+    return f"the message is {_kind(content)}"
+
+
+def _kind(content: Any) -> str:
+    return "a list" if isinstance(content, list) else shown(content)
+
+
+def shown(value: object) -> str:
+    """Keeps a value short and on one line, whatever was sent."""
+    return reprlib.repr(value)[:240]

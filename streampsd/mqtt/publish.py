@@ -16,11 +16,12 @@ from streampsd.core.errors import InputError, StreampsdError
 from streampsd.core.gpstime import gps_from_unix
 from streampsd.core.samples import Chunk, unpacked
 from streampsd.mqtt.broker import Broker, cause, keep_connected, run_apart
-from streampsd.mqtt.uplink import Uplink, pieces
+from streampsd.mqtt.sender import DEFAULT_MESSAGE_BYTES, Sender
+from streampsd.mqtt.uplink import Refused, Uplink, pieces
 from streampsd.settings.validation import validated
 
 PATIENCE_SECONDS = 60.0
-"""How long a broker that was there may stay away."""
+"""A broker that was there may stay away for this long."""
 
 _MOST_UNCONFIRMED = 64
 
@@ -34,24 +35,48 @@ def publish(
     gps_start: float | None = None,
     unix_start: float | None = None,
     observing: bool = True,
+    client_id: str | None = None,
+    max_message_bytes: int = DEFAULT_MESSAGE_BYTES,
     **access: str | Path,
 ) -> None:
-    """Send an array or a gwpy TimeSeries to `broker`, such as "mqtt://127.0.0.1:1883".
+    """Sends samples to an MQTT broker, and returns once the broker has them all.
 
-    A TimeSeries brings its own channel, rate and start. `access` takes the keys of an MQTT feed:
-    username, password_file, password_env, ca_file, cert_file and key_file.
-    Returns once the broker has every sample.
+    Args:
+        samples: An array of real numbers, or a gwpy TimeSeries, which brings its own channel,
+            rate and start.
+        broker: The broker's address, such as "mqtt://127.0.0.1:1883".
+        channel: The name by which a monitor asks for these samples.
+        sample_rate: The rate in Hz.
+        gps_start: The time of the first sample, in GPS seconds.
+        unix_start: The same time in Unix seconds, in place of `gps_start`.
+        observing: False marks the samples as taken while the sensor was not observing.
+        client_id: The name to connect under, for a broker that admits only known clients.
+        max_message_bytes: The samples are cut into messages of at most this size.
+        **access: The keys of an MQTT feed: `username`, `password_file`, `password_env`,
+            `ca_file`, `cert_file` and `key_file`.
+
+    Raises:
+        InputError: The samples, their time or the address are missing or bad.
+        StreampsdError: The broker cannot be reached, refuses the samples, or takes nothing for
+            a minute.
+
+    Example:
+        >>> import numpy as np, streampsd
+        >>> samples = np.random.default_rng(0).standard_normal(1024)
+        >>> broker = "mqtt://127.0.0.1:1883"
+        >>> streampsd.publish(samples, broker, channel="pump", sample_rate=256, gps_start=1.4e9)
     """
     if unix_start is not None:
         if gps_start is not None:
             raise InputError("give gps_start or unix_start, not both")
         gps_start = gps_from_unix(unix_start)
     chunk = _chunk(samples, channel, sample_rate, gps_start, observing)
-    send(validated(Broker, {"url": broker, **access}, Path.cwd()), [chunk])
+    keys = {"url": broker, "client_id": client_id, "max_message_bytes": max_message_bytes}
+    send(validated(Sender, {**keys, **access}, Path.cwd()), [chunk])
 
 
 def send(broker: Broker, *channels: Iterable[Chunk], speed: float = 0.0) -> None:
-    """At `speed` times real time, or at once if it is 0. Returns when the broker has it all."""
+    """Sends at `speed` times real time, or at once for 0. Returns when the broker has it all."""
     broker.check_access()
     try:
         asyncio.get_running_loop()
@@ -63,9 +88,13 @@ def send(broker: Broker, *channels: Iterable[Chunk], speed: float = 0.0) -> None
             return thread.submit(send, broker, *channels, speed=speed).result()
     # Few and large when fast, since a broker's queue is counted in messages.
     seconds = max(1.0, speed / 10) if speed else math.inf
-    cut = [(piece for chunk in chunks for piece in pieces(chunk, seconds)) for chunks in channels]
+    uplink = Uplink(broker)
+    cut = [
+        (piece for chunk in chunks for piece in pieces(chunk, uplink.most_bytes, seconds))
+        for chunks in channels
+    ]
     try:
-        return asyncio.run(_send(Uplink(broker), heapq.merge(*cut, key=_end), speed))
+        return asyncio.run(_send(uplink, heapq.merge(*cut, key=_end), speed))
     except ExceptionGroup as errors:
         raise errors.exceptions[0] from None
 
@@ -115,6 +144,8 @@ async def _deliver(uplink: Uplink, chunks: Iterator[Chunk], speed: float) -> Non
         while unconfirmed and (len(unconfirmed) > down_to or unconfirmed[0].done()):
             try:
                 await asyncio.wait_for(unconfirmed.popleft(), PATIENCE_SECONDS)
+            except Refused as error:
+                raise StreampsdError(f"{error}; {error.cure}") from None
             except TimeoutError:
                 raise StreampsdError(
                     f"the broker at {uplink.broker.url} took nothing for {PATIENCE_SECONDS:g} s"
@@ -123,7 +154,9 @@ async def _deliver(uplink: Uplink, chunks: Iterator[Chunk], speed: float) -> Non
     # Reading may be slow, and the connection must be kept alive meanwhile.
     while (chunk := await asyncio.to_thread(next, chunks, None)) is not None:
         await pace.until_measured(chunk)
-        unconfirmed.append(uplink.put(chunk))
+        unconfirmed.append(delivered := uplink.put(chunk))
+        # Only the first refusal is told, and asyncio would print each of the others.
+        delivered.add_done_callback(lambda done: done.cancelled() or done.exception())
         await confirm(down_to=_MOST_UNCONFIRMED)
     await confirm(down_to=0)
 

@@ -1,6 +1,6 @@
 """An aiomqtt client that receives as a daemon must.
 
-This is the only place that reaches behind aiomqtt and paho, which have no public way to do it.
+It reaches behind aiomqtt and paho, which have no public way to do this, as `transmitter` does.
 The feed's tests pin each part against a real broker.
 """
 
@@ -15,7 +15,7 @@ from streampsd.mqtt import message
 from streampsd.mqtt.broker import Broker
 
 Acknowledge = Callable[[int, int], object]
-"""Takes a message's id and QoS."""
+"""It takes a message's id and QoS."""
 
 _READ_BYTES = 2**20
 _TOPIC_BYTES = 2**17
@@ -28,7 +28,7 @@ def receiver(
     """Its session persists. It hands each message to `take` at once, and acknowledges none."""
 
     class Handing(asyncio.Queue[aiomqtt.Message]):
-        """In place of a queue that would either grow without bound or discard."""
+        """It stands in for a queue that would either grow without bound or discard."""
 
         def put_nowait(self, item: aiomqtt.Message) -> None:
             take(item)
@@ -37,6 +37,7 @@ def receiver(
     inner = client._client
     inner.manual_ack_set(True)
     _cut_oversized(inner)
+    _take_data_for_a_sign_of_life(inner)
     return client, inner.ack
 
 
@@ -51,7 +52,7 @@ class Valve:
         self._timer: asyncio.TimerHandle | None = None
 
     def shut(self) -> None:
-        """Not for long, since the broker's answers to pings must be read too."""
+        """It stays shut only briefly, since the broker's answers to pings must be read too."""
         if self._timer is None and (link := self._client._client.socket()) is not None:
             loop = asyncio.get_running_loop()
             loop.remove_reader(link.fileno())
@@ -69,7 +70,7 @@ class Valve:
             asyncio.get_running_loop().add_reader(link.fileno(), self._read)
 
     def _read(self) -> None:
-        """As aiomqtt's own reader, which cannot be put back."""
+        """This does the work of aiomqtt's own reader, which cannot be put back."""
         inner, ended = self._client._client, self._client._disconnected
         try:
             inner.loop_read()
@@ -78,6 +79,18 @@ class Valve:
         except Exception as error:
             if not ended.done():
                 ended.set_exception(error)
+
+
+def _take_data_for_a_sign_of_life(client: paho.Client) -> None:
+    """The answer to a ping waits behind a backlog, and paho would give up a link that is busy."""
+    receive = client._sock_recv
+
+    def receive_and_note(bufsize: int) -> bytes:
+        if data := receive(bufsize):
+            client._ping_t = 0.0
+        return data
+
+    client._sock_recv = receive_and_note  # type: ignore[method-assign]
 
 
 def _cut_oversized(client: paho.Client) -> None:

@@ -1,27 +1,35 @@
 """Samples on their way to an MQTT broker, in order, each kept until the broker has it."""
 
 import asyncio
+import logging
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
 
-import aiomqtt
-
+from streampsd.core.errors import StreampsdError
 from streampsd.core.samples import Chunk
 from streampsd.mqtt import message
 from streampsd.mqtt.broker import Broker, until_lost
-
-MESSAGE_BYTES = 2**18
-"""The most that we put in one message: well within what brokers take by default."""
+from streampsd.mqtt.sender import LEAST_MESSAGE_BYTES, Sender
+from streampsd.mqtt.transmitter import Transmitter, transmitter
 
 _AT_ONCE = 100
+_HEADER_BYTES = 128
+"""No header that `message.encode` writes is longer."""
+
+log = logging.getLogger(__name__)
 
 
-def pieces(chunk: Chunk, seconds: float = math.inf) -> Iterator[Chunk]:
-    """The chunk cut into messages, none longer than `seconds` unless it is a single sample."""
-    most = MESSAGE_BYTES // chunk.samples.itemsize
+class Refused(StreampsdError):
+    """The broker has answered that it does not take a channel's messages."""
+
+    cure = "let this user write the topic in the broker's access list, and check its limits"
+
+
+def pieces(chunk: Chunk, most_bytes: int, seconds: float = math.inf) -> Iterator[Chunk]:
+    """Cuts a chunk into messages, none longer than `seconds` unless it is a single sample."""
+    most = min((most_bytes - _HEADER_BYTES) // chunk.samples.itemsize, message.MOST_SAMPLES)
     size = max(round(min(seconds * chunk.sample_rate, most)), 1)
     for first in range(0, len(chunk.samples), size):
         yield replace(
@@ -33,49 +41,106 @@ def pieces(chunk: Chunk, seconds: float = math.inf) -> Iterator[Chunk]:
 
 @dataclass(frozen=True)
 class _Parcel:
-    topic: str
+    channel: str
     payload: bytes
-    delivered: asyncio.Future[None] | None
-    """Only a chunk's last message has one."""
+    delivered: asyncio.Future[None]
+    """All the messages of one chunk share it."""
+    last: bool
+
+    @property
+    def topic(self) -> str:
+        return message.topic(message.DATA, self.channel)
 
 
 class Uplink:
     """What a lost connection left unconfirmed, the next `session` sends again."""
 
     def __init__(self, broker: Broker) -> None:
-        self.broker = broker
+        self.aim(broker)
         self._parcels: deque[_Parcel] = deque()
         self._added = asyncio.Event()
 
+    def aim(self, broker: Broker) -> None:
+        """The next session goes to this broker, with all that still waits."""
+        self.broker = broker if isinstance(broker, Sender) else Sender(**dict(broker))
+        self.most_bytes = self.broker.max_message_bytes
+
     def put(self, chunk: Chunk) -> asyncio.Future[None]:
-        """Done once the broker has the chunk. Raises Rejected if no daemon would take it."""
+        """The result is done once the broker has the chunk, or fails with Refused.
+
+        Raises Rejected if no daemon would take the chunk.
+        """
         delivered = asyncio.get_running_loop().create_future()
-        topic = message.topic(message.DATA, chunk.channel)
-        *others, last = [message.encode(piece) for piece in list(pieces(chunk)) or [chunk]]
-        self._parcels.extend(_Parcel(topic, payload, None) for payload in others)
-        self._parcels.append(_Parcel(topic, last, delivered))
+        self._parcels += self._packed(chunk, delivered, last=True)
         self._added.set()
         return delivered
 
     async def session(self, connected: Callable[[], None]) -> None:
-        async with self.broker.client() as client, asyncio.TaskGroup() as tasks:
+        async with transmitter(self.broker) as link:
             connected()
-            tasks.create_task(until_lost(client))
-            tasks.create_task(self._send_all(client))
+            try:
+                async with asyncio.TaskGroup() as tasks:
+                    tasks.create_task(until_lost(link.client))
+                    tasks.create_task(self._send_all(link))
+            finally:
+                if link.too_large and self._parcels:
+                    self._shrink(len(self._parcels[0].payload) // 2)
 
-    async def _send_all(self, client: aiomqtt.Client) -> None:
+    def _packed(self, chunk: Chunk, delivered: asyncio.Future[None], last: bool) -> list[_Parcel]:
+        payloads = [message.encode(each) for each in [*pieces(chunk, self.most_bytes)] or [chunk]]
+        return [
+            _Parcel(chunk.channel, payload, delivered, last and count == len(payloads))
+            for count, payload in enumerate(payloads, start=1)
+        ]
+
+    def _shrink(self, most_bytes: int) -> None:
+        """Cuts all that waits into smaller messages."""
+        self.most_bytes = max(min(most_bytes, self.most_bytes), LEAST_MESSAGE_BYTES)
+        fields = {"broker": self.broker.url, "max_message_bytes": self.most_bytes}
+        log.warning("the broker needs smaller messages, so they are cut smaller", extra=fields)
+        self._parcels = deque(
+            smaller
+            for each in self._parcels
+            for smaller in self._packed(
+                message.decode(each.channel, each.payload), each.delivered, each.last
+            )
+        )
+
+    async def _send_all(self, link: Transmitter) -> None:
+        proven_bytes = 0
         while True:
             while not self._parcels:
                 self._added.clear()
                 await self._added.wait()
-            batch = list(islice(self._parcels, _AT_ONCE))
+            batch = self._next_batch(min(_AT_ONCE, link.most_in_flight), proven_bytes)
+            if len(batch[0].payload) > (room := link.room(batch[0].topic)) >= LEAST_MESSAGE_BYTES:
+                self._shrink(room)
+                continue
             async with asyncio.TaskGroup() as tasks:
-                for parcel in batch:
-                    # A slow link is no fault, and the keep-alive finds a dead one.
-                    tasks.create_task(
-                        client.publish(parcel.topic, parcel.payload, qos=1, timeout=math.inf)
-                    )
-            for parcel in batch:
+                answers = [tasks.create_task(link.send(each.topic, each.payload)) for each in batch]
+            for parcel, answer in zip(batch, answers, strict=True):
                 self._parcels.popleft()
-                if parcel.delivered is not None and not parcel.delivered.done():
-                    parcel.delivered.set_result(None)
+                self._settle(parcel, answer.result())
+                if answer.result() is None:
+                    proven_bytes = max(proven_bytes, len(parcel.payload))
+
+    def _next_batch(self, most: int, proven_bytes: int) -> list[_Parcel]:
+        """A message larger than any that the broker has taken goes alone.
+
+        Otherwise smaller ones would overtake it if it is refused, and it would come too late.
+        """
+        batch: list[_Parcel] = []
+        for parcel in self._parcels:
+            if len(batch) == most or len(parcel.payload) > proven_bytes:
+                break
+            batch.append(parcel)
+        return batch or [self._parcels[0]]
+
+    def _settle(self, parcel: _Parcel, refusal: str | None) -> None:
+        if parcel.delivered.done():
+            return
+        if refusal is not None:
+            cause = f"the broker at {self.broker.url} refuses {parcel.topic}: {refusal}"
+            parcel.delivered.set_exception(Refused(cause))
+        elif parcel.last:
+            parcel.delivered.set_result(None)

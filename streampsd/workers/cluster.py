@@ -2,19 +2,23 @@
 
 import logging
 import os
+import ssl
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from functools import cache, partial
+from pathlib import Path
 from threading import Lock
 from typing import Any, TypeVar
 
-from distributed import Client, KilledWorker
+from distributed import Client, KilledWorker, Security
 from distributed.client import ClosedClientError, FutureCancelledError
+from distributed.comm import get_address_host_port
 from threadpoolctl import threadpool_limits
 
 from streampsd import __version__
-from streampsd.core.errors import StreampsdError
+from streampsd.core.backoff import Backoff
+from streampsd.core.errors import InputError, StreampsdError
 from streampsd.workers.pool import WorkerLost, WorkerPool
 from streampsd.workers.worker import ONE_THREAD
 
@@ -24,12 +28,14 @@ log = logging.getLogger(__name__)
 
 _CONNECT_SECONDS = 3
 _LONGEST_PAUSE = 30.0
+_TLS = "tls://"
 
 
 class ClusterPool(WorkerPool):
     """Dask moves a dead worker's calls to another. A lost scheduler is waited for here."""
 
-    def __init__(self, address: str, slots: int) -> None:
+    def __init__(self, address: str, slots: int, **certificates: Path | None) -> None:
+        self._security = security(address, **certificates)
         super().__init__(threads=slots, slots=slots)
         self._address = address
         self._lock = Lock()
@@ -53,7 +59,7 @@ class ClusterPool(WorkerPool):
             return value
 
     def _connect(self) -> Client:
-        pause = 0.5
+        backoff = Backoff(0.5, _LONGEST_PAUSE)
         with self._lock:
             while not self._closed.is_set():
                 if self._client is not None and self._client.status == "running":
@@ -61,21 +67,25 @@ class ClusterPool(WorkerPool):
                 self._disconnect()
                 try:
                     self._client = Client(
-                        self._address, timeout=_CONNECT_SECONDS, set_as_default=False
+                        self._address,
+                        timeout=_CONNECT_SECONDS,
+                        set_as_default=False,
+                        security=self._security,
                     )
                 except OSError as error:
                     self._report(error)
-                    self._closed.wait(pause)
-                    pause = min(2 * pause, _LONGEST_PAUSE)
+                    self._closed.wait(backoff.next_pause())
                 else:
                     self.error = None
         raise CancelledError
 
     def _report(self, error: OSError) -> None:
         if self.error is None:
-            fields = {"address": self._address, "error": str(error)}
+            fields = {"address": self._address, "error": str(error.__cause__ or error)}
             log.warning("waiting for the Dask scheduler", extra=fields)
         self.error = f"no Dask scheduler answers at {self._address}"
+        if self._address.startswith(_TLS):
+            self.error += ", or it and we do not trust each other's certificates"
 
     def _disconnect(self) -> None:
         if self._client is not None:
@@ -86,6 +96,44 @@ class ClusterPool(WorkerPool):
     def _release(self) -> None:
         with self._lock:
             self._disconnect()
+
+
+def security(
+    address: str,
+    ca_file: Path | None = None,
+    cert_file: Path | None = None,
+    key_file: Path | None = None,
+) -> Security | None:
+    """Gives the certificates for a tls:// address. Dask's own configuration fills in the rest.
+
+    It uses no network. Raises InputError if the address or a certificate cannot be used.
+    """
+    try:
+        get_address_host_port(address)
+    except (ValueError, NotImplementedError):
+        form = "tcp://HOST:PORT, or tls://HOST:PORT"
+        raise InputError(f"executor.address: must look like {form}, not {address!r}") from None
+    if not address.startswith(_TLS):
+        return None
+    files = {"tls_ca_file": ca_file, "tls_client_cert": cert_file, "tls_client_key": key_file}
+    found = Security(**{key: str(path) for key, path in files.items() if path})
+    if not (found.tls_ca_file and found.tls_client_cert):
+        raise InputError(
+            "executor: a tls:// address needs ca_file and cert_file, "
+            "and key_file unless the key is in cert_file"
+        )
+    # Dask's own errors name no file, and it would ask on the terminal for a key's passphrase.
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    try:
+        blamed = f"ca_file {found.tls_ca_file}"
+        if "\n" not in found.tls_ca_file:
+            context.load_verify_locations(found.tls_ca_file)
+        blamed = f"cert_file {found.tls_client_cert} or its key"
+        if "\n" not in found.tls_client_cert:
+            context.load_cert_chain(found.tls_client_cert, found.tls_client_key, password="")
+    except OSError as error:
+        raise InputError(f"executor: {blamed}: {error.strerror}") from None
+    return found
 
 
 def _run(version: str, call: Callable[[], Any]) -> tuple[Any, Exception | None]:

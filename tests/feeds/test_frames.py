@@ -77,7 +77,7 @@ def test_missing_and_broken_files_are_passed_and_read_if_they_come(folder, site)
             await sink.until(lambda: len(sink.chunks) == 3)
             await polls(sink)
             assert seconds(sink) == [0, 2, 4]
-            ((reason, detail),) = sink.rejected
+            ((reason, detail, _, _),) = sink.rejected
             assert reason == "damaged" and frame_name(3) in detail and "cut short" in detail
             site("whole", 1)
             site("rest", 3)

@@ -35,7 +35,7 @@ class Recorder:
             self.promises[-1].set_result(None)
         return self.promises[-1]
 
-    def reject(self, reason, detail):
+    def reject(self, reason, detail, channel, cure):
         self.rejected.append(reason)
 
     def set_ready(self, ready):
@@ -269,10 +269,10 @@ def test_tls_with_a_password_that_is_never_logged(tmp_path, monkeypatch, caplog)
             await until(lambda: sink.ready)
             series = {"channel": "x", "sample_rate": 4096, "gps_start": 0}
             publish(
-                np.arange(2.0**15), broker.url, password_env="SITE_PASSWORD", **access, **series
+                np.arange(2.0**12), broker.url, password_env="SITE_PASSWORD", **access, **series
             )
             await until(lambda: sink.chunks)
-        np.testing.assert_array_equal(sink.chunks[0].samples, np.arange(2**15))
+        np.testing.assert_array_equal(sink.chunks[0].samples, np.arange(2**12))
 
     with Mosquitto(tmp_path, tls=True, users={"ops": "open sesame"}) as broker:
         asyncio.run(main(broker))
@@ -281,7 +281,7 @@ def test_tls_with_a_password_that_is_never_logged(tmp_path, monkeypatch, caplog)
     assert "sesame" not in logged
 
 
-def test_certificates_are_checked_both_ways(tmp_path):
+def test_certificates_are_checked_both_ways(tmp_path, monkeypatch):
     series = {"channel": "x", "sample_rate": 1, "gps_start": 0}
     with Mosquitto(tmp_path, tls=True, settings=["require_certificate true"]) as broker:
         own = {"cert_file": broker.ca_file, "key_file": broker.key_file}
@@ -292,6 +292,7 @@ def test_certificates_are_checked_both_ways(tmp_path):
             publish(
                 [1], f"mqtts://localhost:{broker.port}", ca_file=broker.ca_file, **own, **series
             )
+        monkeypatch.setattr("streampsd.mqtt.broker._ANSWER_SECONDS", 1.0)
         with pytest.raises(StreampsdError, match="cannot connect"):
             publish([1], broker.url, ca_file=broker.ca_file, **series)
         with pytest.raises(InputError, match=r"ca_file .*absent\.pem: No such file"):

@@ -66,6 +66,7 @@ class GwpySettings(FeedSettings):
         return self
 
     def check(self, selection: Selection) -> None:
+        super().check(selection)
         if selection.pattern is not None:
             raise InputError("a gwpy feed cannot list channels, so it takes no pattern")
         if find_spec("gwpy") is None:

@@ -1,0 +1,71 @@
+"""From the messages of an MQTT feed to chunks in its sink."""
+
+import asyncio
+import time
+from collections.abc import Awaitable
+
+import aiomqtt
+
+from streampsd.core.samples import Chunk
+from streampsd.feeds.arrival import ArrivalClock
+from streampsd.feeds.protocol import Sink
+from streampsd.feeds.topics import Route, Topics
+from streampsd.mqtt import message, plain
+from streampsd.settings.selection import ARRIVAL
+
+
+class Intake:
+    """It outlasts the feed's connections, as the count of unstamped samples must."""
+
+    def __init__(self, topics: Topics, sink: Sink) -> None:
+        self.topics = topics
+        self._sink = sink
+        self._clocks: dict[str, ArrivalClock] = {}
+
+    def take(self, received: aiomqtt.Message) -> tuple[list[asyncio.Future[None]], int]:
+        """Gives the sink's promises for a message, and the bytes that are held until then."""
+        promises, size = [], 0
+        document, now = None, time.time()
+        for route in self._wanted(received):
+            try:
+                message.check_channel(route.channel)
+                if route.layout is None:
+                    chunks = [message.decode(route.channel, received.payload)]
+                elif route.layout.time == ARRIVAL and received.retain:
+                    continue  # The broker kept it from some earlier time, which is not known.
+                else:
+                    document = document or plain.parse(received.payload)
+                    chunks = plain.chunks(route.channel, document, route.layout, route.values, now)
+            except message.Rejected as error:
+                self._reject(route, error)
+            else:
+                size += sum(chunk.samples.nbytes for chunk in chunks)
+                promises += [asyncio.ensure_future(self._put(route, chunk)) for chunk in chunks]
+        return promises, max(size, len(received.payload)) if promises else 0
+
+    def overflow(self, received: aiomqtt.Message) -> None:
+        """Tells the sink of a message for which there is no room."""
+        detail = "messages at QoS 0 come faster than they are stored"
+        for route in self._wanted(received):
+            self._reject(route, message.Rejected("overflow", detail))
+
+    def close(self) -> None:
+        for clock in self._clocks.values():
+            clock.close()
+
+    def _wanted(self, received: aiomqtt.Message) -> list[Route]:
+        """The session may still hold the subscriptions of earlier settings."""
+        routes = self.topics.routes(received.topic.value)
+        return [route for route in routes if self._sink.wants(route.channel)]
+
+    def _put(self, route: Route, chunk: Chunk) -> Awaitable[None]:
+        if route.layout is None or route.layout.time != ARRIVAL:
+            return self._sink.put(chunk)
+        if chunk.channel not in self._clocks:
+            end = self._sink.resume_gps(chunk.channel)
+            self._clocks[chunk.channel] = ArrivalClock(self._sink.put, end)
+        return self._clocks[chunk.channel].put(chunk)
+
+    def _reject(self, route: Route, error: message.Rejected) -> None:
+        channel = route.channel[: message.MOST_CHANNEL_CHARACTERS]
+        self._sink.reject(error.reason, str(error), channel=channel, cure=error.cure)
