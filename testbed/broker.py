@@ -7,6 +7,7 @@ import subprocess
 import time
 from pathlib import Path
 
+from testbed.certificates import certificate
 from testbed.programs import free_port, program
 
 
@@ -22,8 +23,7 @@ class Mosquitto:
         self.folder.mkdir(parents=True)
         self.port = free_port()
         self.url = f"{'mqtts' if tls else 'mqtt'}://127.0.0.1:{self.port}"
-        self.ca_file = self.folder / "certificate.pem"
-        self.key_file = self.folder / "key.pem"
+        self.ca_file = self.key_file = None
         self.log_file = self.folder / "mosquitto.log"
         self.process = None
         lines = [
@@ -82,11 +82,7 @@ class Mosquitto:
             self.process = None
 
     def _certify(self):
-        request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2"
-        names = "-subj /CN=test -addext subjectAltName=IP:127.0.0.1"
-        files = ["-keyout", self.key_file, "-out", self.ca_file]
-        command = [program("openssl"), *request.split(), *names.split(), *files]
-        subprocess.run(command, check=True, capture_output=True)
+        self.ca_file, self.key_file = certificate(self.folder)
         return [f"cafile {self.ca_file}", f"certfile {self.ca_file}", f"keyfile {self.key_file}"]
 
     def _admit(self, users):

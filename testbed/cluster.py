@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from testbed.certificates import certificate
 from testbed.programs import free_port
 
 _SCHEDULER = """
@@ -28,11 +29,19 @@ asyncio.run(main())
 class Cluster:
     """Nothing runs until it is asked for. All is killed at the end of a `with` block."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, tls=False):
         self._folder = Path(folder)
         self._port = free_port()
         self._processes = []
-        self.address = f"tcp://127.0.0.1:{self._port}"
+        self.address = f"{'tls' if tls else 'tcp'}://127.0.0.1:{self._port}"
+        self._environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[1])}
+        if tls:
+            self.ca_file, self.key_file = certificate(self._folder)
+            files = {"TLS__CA_FILE": self.ca_file, "REQUIRE_ENCRYPTION": True}
+            for role in ("SCHEDULER", "WORKER"):
+                files |= {f"TLS__{role}__CERT": self.ca_file, f"TLS__{role}__KEY": self.key_file}
+            for key, value in files.items():
+                self._environment[f"DASK_DISTRIBUTED__COMM__{key}"] = str(value)
 
     def __enter__(self):
         return self
@@ -52,8 +61,7 @@ class Cluster:
             process.wait()
 
     def _start(self, *arguments):
-        environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[1])}
         with (self._folder / "dask.log").open("a") as log:
             command = [sys.executable, "-c", *arguments]
-            self._processes.append(subprocess.Popen(command, stderr=log, env=environment))
+            self._processes.append(subprocess.Popen(command, stderr=log, env=self._environment))
         return self._processes[-1]

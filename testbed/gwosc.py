@@ -1,12 +1,12 @@
 """GWOSC's HDF5 files, and a server on loopback that speaks version 2 of its API."""
 
 import json
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from threading import Thread
-from urllib.parse import parse_qs, urlsplit
+from urllib.parse import parse_qs
 
 import h5py
 import numpy as np
+
+from testbed.archives import Archive
 
 
 def write_gwosc(path, gps, samples, rate=4096, quality=None, detector="H1"):
@@ -25,51 +25,43 @@ def write_gwosc(path, gps, samples, rate=4096, quality=None, detector="H1"):
     return path
 
 
-class Gwosc:
-    """One run of H1 at 4096 Hz. While `broken` is set, paths that start with it fail."""
+class Gwosc(Archive):
+    """It serves one run of H1 at 4096 Hz, and events."""
 
     def __init__(self, folder):
-        self.folder, self.spans, self.broken = folder, [], None
-        archive = self
+        super().__init__()
+        self.folder, self.spans, self.events = folder, [], {}
 
-        class Handler(BaseHTTPRequestHandler):
-            def do_GET(self):
-                status, body = archive._answer(urlsplit(self.path))
-                self.send_response(status)
-                self.send_header("Content-Length", str(len(body)))
-                self.end_headers()
-                self.wfile.write(body)
-
-            def log_message(self, *_):
-                pass
-
-        self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
-        self.url = f"http://127.0.0.1:{self._server.server_port}"
-
-    def __enter__(self):
-        Thread(target=self._server.serve_forever, args=(0.05,), daemon=True).start()
-        return self
-
-    def __exit__(self, *_):
-        self._server.shutdown()
-        self._server.server_close()
+    def publish_event(self, event_gps, gps, samples):
+        seconds = len(samples) // 4096
+        name = f"H-H1_GWOSC_4KHZ_R1-{gps}-{seconds}.hdf5"
+        write_gwosc(self.folder / name, gps, samples)
+        url = f"{self.url}/archive/{name}"
+        self.events[event_gps] = {"gps_start": gps, "duration": seconds, "download_url": url}
 
     def publish(self, gps, samples, quality=None):
         seconds = len(samples) // 4096
         name = f"H-H1_GWOSC_O9_4KHZ_R1-{gps}-{seconds}.hdf5"
         write_gwosc(self.folder / name, gps, samples, quality=quality)
         self.spans.append((gps, gps + seconds, name))
+        return self.folder / name
 
     def _answer(self, address):
-        if self.broken and address.path.startswith(self.broken):
-            return 403, b""
         query = {key: values[0] for key, values in parse_qs(address.query).items()}
         if address.path.startswith("/archive/"):
-            return 200, (self.folder / address.path.split("/")[-1]).read_bytes()
+            file = self.folder / address.path.split("/")[-1]
+            return (200, file.read_bytes()) if file.exists() else (404, b"")
         if address.path == "/api/v2/runs":
             results = [{"name": "O9", "detectors": ["H1"], "gps_start": 0, "gps_end": 2**32}]
         elif address.path == "/api/v2/event-versions":
-            results = []
+            results = [
+                {"shortName": f"GW{gps}-v1", "gps": gps, "version": 1, "detectors": ["H1"]}
+                | {"catalog": "GWTC"}
+                for gps in self.events
+                if float(query["min-gps-time"]) <= gps <= float(query["max-gps-time"])
+            ]
+        elif address.path.startswith("/api/v2/event-versions/GW"):
+            results = [self.events[int(address.path.split("/GW")[1].partition("-")[0])]]
         elif address.path == "/api/v2/runs/O9/strain-files":
             results = [
                 {"gps_start": start, "detector": "H1", "hdf5_url": f"{self.url}/archive/{name}"}

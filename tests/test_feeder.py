@@ -118,3 +118,35 @@ def test_it_refuses_to_start(tmp_path, capsys, monkeypatch, source, state, words
     assert main(["feeder", str(path)]) == 2
     assert words in capsys.readouterr().err
     assert (tmp_path / "state" / "feeder.json").read_text() == state
+
+
+def test_sighup_changes_what_is_forwarded_and_a_bad_file_changes_nothing(tmp_path):
+    def reload(words, count=1):
+        process.send_signal(signal.SIGHUP)
+        until(lambda: (tmp_path / "feeder.log").read_text().count(words) == count)
+
+    def passes(channel):
+        payload = message.encode(Chunk(channel, 7, 1, np.ones(3)))
+        send_raw(near, [(message.DATA + channel, payload)])
+        return receive().topic == message.DATA + channel
+
+    with (
+        Mosquitto(tmp_path / "a", settings=["log_type all"]) as near,
+        Mosquitto(tmp_path / "b") as far,
+        subscribed(far, "streampsd/data/#") as receive,
+    ):
+        feed = f'kind = "mqtt"\nurl = "{near.url}"\nclient_id = "bridge"'
+        with feeder(path := settings(tmp_path, far.url, feed, 'channel = "x"')) as process:
+            until(lambda: "streampsd/data/x" in near.log_file.read_text())
+            path.write_text("[")
+            reload("refused")
+            assert passes("x")
+            settings(tmp_path, far.url, feed, 'channel = "y"')
+            reload("reloaded")
+            until(lambda: "UNSUBSCRIBE" in near.log_file.read_text())
+            assert passes("y")
+            settings(tmp_path, far.url, feed.replace("bridge", "other"), 'channel = "z"')
+            reload("reloaded", 2)
+            until(lambda: "streampsd/data/z" in near.log_file.read_text())
+            until(lambda: "as bridge (p2, c1" in near.log_file.read_text())
+            assert passes("z")

@@ -26,6 +26,7 @@ _NAME = re.compile(r"(.*)-(\d+)-(\d+)\.gwf")
 _BATCH_SAMPLES = 2**20
 _ENDS_KEPT = 1024
 _QUIET_SECONDS = 600
+_CURE = "check what writes and removes the frames, or raise the feed's patience if it is slow"
 
 
 class FramesSettings(FeedSettings):
@@ -50,7 +51,7 @@ class FramesSettings(FeedSettings):
 class _File:
     name: str
     stream: str
-    """Observatory and frame type. A directory may hold several."""
+    """This is the observatory and the frame type. A directory may hold several."""
     start: int
     end: int
     """Both are 0 if the name does not say."""
@@ -58,7 +59,7 @@ class _File:
     from_before: bool
     """Whether it was there at start-up, and so may have been delivered already."""
     failed_as: tuple[int, int] | None = None
-    """Its size and time of change when it last could not be read."""
+    """These were its size and time of change when it last could not be read."""
     cause: str = ""
     given_up: bool = False
 
@@ -71,6 +72,7 @@ class FramesFeed:
         self._ends: dict[str, deque[int]] = {}
         self._wanted: dict[str, list[str]] = {}
         self._quiet_until: dict[str, float] = {}
+        self._longest_seconds = 0
 
     async def run(self, sink: Sink) -> None:
         while True:
@@ -100,7 +102,7 @@ class FramesFeed:
         self._known = names
 
     async def _deliver_due(self, sink: Sink) -> None:
-        """In time order. A hole or a half-written file holds up its own stream for a while."""
+        """Files go in time order. A hole or a half-written file holds up its stream for a time."""
         held: set[str] = set()
         now = time.monotonic()
         for file in sorted(self._pending.values(), key=lambda file: (file.start, file.name)):
@@ -112,6 +114,8 @@ class FramesFeed:
             elif await self._attempt(file, sink):
                 del self._pending[file.name]
                 ends.append(file.end)
+                self._longest_seconds = max(self._longest_seconds, file.end - file.start)
+                sink.set_pace(self._longest_seconds + self._settings.poll_interval)
             elif young:
                 held.add(file.stream)
             elif not file.given_up:
@@ -121,7 +125,11 @@ class FramesFeed:
     def _give_up(self, file: _File, sink: Sink, cause: str) -> None:
         """It is still read if it is mended later."""
         if not file.given_up:
-            sink.reject("damaged", cause if file.name in cause else f"{file.name}: {cause}")
+            detail = cause if file.name in cause else f"{file.name}: {cause}"
+            wanted = self._wanted.get(file.stream) or [""]
+            # One file is one rejection, so it names a channel only if it held no other.
+            channel = wanted[0] if len(wanted) == 1 else ""
+            sink.reject("damaged", detail, channel=channel, cure=_CURE)
         file.given_up = True
 
     async def _attempt(self, file: _File, sink: Sink) -> bool:

@@ -11,10 +11,11 @@ from streampsd.core.errors import InputError, StreampsdError
 from streampsd.core.samples import Chunk
 from streampsd.feeds import mqtt
 from streampsd.mqtt import message
-from streampsd.mqtt.broker import Broker
+from streampsd.mqtt.broker import Broker, end_session
 from streampsd.mqtt.publish import send
 from streampsd.settings.selection import Selection
 from testbed.broker import Mosquitto
+from testbed.relay import relay
 from testbed.subscriber import send_raw
 
 
@@ -297,3 +298,60 @@ def test_certificates_are_checked_both_ways(tmp_path, monkeypatch):
             publish([1], broker.url, ca_file=broker.ca_file, **series)
         with pytest.raises(InputError, match=r"ca_file .*absent\.pem: No such file"):
             publish([1], broker.url, ca_file="absent.pem", **series)
+
+
+def test_a_backlog_on_a_slow_link_outlasts_every_time_limit(tmp_path, monkeypatch, caplog):
+    """The answers to the subscription and to pings both wait behind it."""
+
+    async def main(broker):
+        async with following(broker, Recorder()):
+            pass
+        send_raw(broker, numbered(range(40), samples=2000))
+        monkeypatch.setattr("streampsd.mqtt.broker._ANSWER_SECONDS", 2.0)
+        monkeypatch.setattr("streampsd.mqtt.broker._KEEPALIVE_SECONDS", 2)
+        async with (
+            relay(broker, bytes_per_second=110_000) as link,
+            following(link, sink := Recorder()),
+        ):
+            assert sink.starts == list(range(40))
+        assert link.connections == 1 and not caplog.records
+
+    with Mosquitto(tmp_path, settings=["max_inflight_messages 200"]) as broker:
+        asyncio.run(main(broker))
+
+
+def test_channels_change_on_a_live_connection_and_even_qos_0_is_kept(tmp_path):
+    async def main(broker):
+        table, sink = mqtt.MqttSettings(url=broker.url), Recorder()
+        feed = table.create([Selection(channel="x"), Selection(channel="old")], "daemon")
+        task = asyncio.create_task(feed.run(sink))
+        await until(lambda: sink.ready)
+        send_raw(broker, numbered(range(5)), qos=0)
+        feed.follow(table.create([Selection(channel="x"), Selection(channel="new")], "daemon"))
+        await until(lambda: not feed.stale)
+        send_raw(broker, numbered([9], "old") + numbered([5], "new"))
+        await until(lambda: len(sink.chunks) >= 6)
+        task.cancel()
+        await asyncio.wait([task])
+        assert sink.starts == list(range(6))
+        log = broker.log_file.read_text()
+        assert log.count(f" as {feed.client_id} ") == 1
+        assert f"{feed.client_id} streampsd/data/old" in log
+
+    with Mosquitto(tmp_path, settings=["log_type notice", "log_type unsubscribe"]) as broker:
+        asyncio.run(main(broker))
+
+
+def test_a_session_that_is_ended_keeps_nothing(broker):
+    async def main():
+        async with following(broker, Recorder(), client_id="ours"):
+            pass
+        send_raw(broker, numbered([1]))
+        await end_session(Broker(url=broker.url), "ours")
+        send_raw(broker, numbered([2]))
+        async with following(broker, sink := Recorder(), client_id="ours"):
+            send_raw(broker, numbered([3]))
+            await until(lambda: sink.chunks)
+        assert sink.starts == [3]
+
+    asyncio.run(main())

@@ -10,6 +10,8 @@ from streampsd.core.errors import StreampsdError
 from streampsd.core.samples import Chunk
 from streampsd.mqtt import message, publish
 from streampsd.mqtt.broker import Broker
+from testbed.broker import Mosquitto
+from testbed.relay import relay
 from testbed.subscriber import subscribed
 
 SERIES = {"channel": "x", "sample_rate": 100, "gps_start": 5}
@@ -103,3 +105,42 @@ def test_paced_samples_never_leave_early(broker):
             arrived = receive()
             assert message.decode("x", arrived.payload).gps_start == second
             assert arrived.timestamp - began >= (second + 1) / 10 - 0.01
+
+
+@pytest.mark.parametrize(
+    ("limit", "keys", "warned"),
+    [
+        ("message_size_limit 131072", {}, False),
+        ("message_size_limit 5000", {"max_message_bytes": 5000}, False),
+        ("message_size_limit 20000", {}, True),
+        ("max_packet_size 20000", {}, True),
+        ("max_inflight_messages 1", {"max_message_bytes": 5000}, False),
+    ],
+)
+def test_everything_arrives_in_order_under_a_brokers_limit(tmp_path, caplog, limit, keys, warned):
+    samples, got = np.arange(41000.0), np.empty(0)
+    with Mosquitto(tmp_path, settings=[limit]) as broker, subscribed(broker, "#") as receive:
+        streampsd.publish(samples, broker.url, **SERIES, **keys)
+        while len(got) < len(samples):
+            got = np.append(got, message.decode("x", receive().payload).samples)
+    np.testing.assert_array_equal(got, samples)
+    assert ("smaller messages" in caplog.text) == warned
+
+
+def test_a_refusal_is_never_taken_for_success_and_a_client_id_is_sent(tmp_path):
+    (tmp_path / "acl").write_text("pattern write streampsd/data/%c\n")
+    with Mosquitto(tmp_path, settings=[f"acl_file {tmp_path}/acl"]) as broker:
+        streampsd.publish([1], broker.url, client_id="x", **SERIES)
+        with pytest.raises(StreampsdError, match=r"refuses streampsd/data/x: Not authorized.*list"):
+            streampsd.publish([1], broker.url, **SERIES)
+
+
+def test_a_broker_without_mqtt_5_is_still_served(broker):
+    async def main():
+        async with relay(broker, mqtt5=False) as old:
+            await asyncio.to_thread(streampsd.publish, [7], old.url, **SERIES)
+        assert old.connections == 2
+
+    with subscribed(broker, "#") as receive:
+        asyncio.run(main())
+        assert message.decode("x", receive().payload).samples == [7]

@@ -7,16 +7,20 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from datetime import date
+from functools import partial
 from importlib.util import find_spec
 from threading import Thread
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from streampsd.core.backoff import Backoff
 from streampsd.core.errors import InputError
 from streampsd.core.gpstime import gps_from_unix, parse_time
-from streampsd.core.samples import Chunk
-from streampsd.feeds.gwpy.sources import Source, SourceError
+from streampsd.feeds.gwpy.datafind import Datafind
+from streampsd.feeds.gwpy.gwosc import Gwosc
+from streampsd.feeds.gwpy.nds2 import Nds2
+from streampsd.feeds.gwpy.sources import Batch, Patience, Source, Unreadable
 from streampsd.feeds.protocol import Feed, FeedSettings, Sink
 from streampsd.readers import gating
 from streampsd.readers.track import sliced
@@ -30,6 +34,8 @@ _GWOSC_FILE_SECONDS = 4096
 _STRIDE_SECONDS = 64
 _LONGEST_PAUSE_SECONDS = 300.0
 _PUTS_IN_FLIGHT = 16
+_PROBES_PER_STRIDE = 16
+_CURE = "mend it at the source, or raise the feed's patience if it comes right by itself"
 
 
 def _gps(value: Any) -> Any:
@@ -51,6 +57,8 @@ class GwpySettings(FeedSettings):
     stride: int | None = Field(None, ge=1, le=65536)
     latency: float = Field(30.0, ge=0)
     poll_interval: float = Field(10.0, gt=0)
+    patience: float = Field(600.0, ge=0)
+    timeout: float = Field(120.0, gt=0, le=86400)
 
     @model_validator(mode="after")
     def _fits_the_source(self) -> Self:
@@ -76,21 +84,32 @@ class GwpySettings(FeedSettings):
 
     def create(self, selections: Sequence[Selection], identity: str) -> Feed:
         gating.check_gates(selections)
-        source = Source(self.source, self.host, self.port, self.frametype, self.sample_rate)
-        return GwpyFeed(self, selections, source)
+        usual = _GWOSC_FILE_SECONDS if self.source == "gwosc" else _STRIDE_SECONDS
+        stride, host = self.stride or usual, self.host or "https://gwosc.org"
+        source: Source
+        if self.source == "gwosc":
+            source = Gwosc(host, self.sample_rate or 4096, self.timeout)
+        elif self.source == "datafind":
+            source = Datafind(host, self.frametype, self.timeout)
+        else:
+            source = Nds2(host, self.port, max(stride // _PROBES_PER_STRIDE, 1))
+        return GwpyFeed(self, selections, source, stride)
 
 
 class GwpyFeed:
-    """A source that fails is asked again for ever. Only time that it says it lacks is skipped."""
+    """A server that fails is asked again for ever, and no time is skipped for it.
+
+    Time that the source lacks, or cannot give within the patience, is passed once data follow it.
+    """
 
     def __init__(
-        self, settings: GwpySettings, selections: Sequence[Selection], source: Source
+        self, settings: GwpySettings, selections: Sequence[Selection], source: Source, stride: int
     ) -> None:
-        self._settings, self._selections, self._source = settings, selections, source
-        usual = _GWOSC_FILE_SECONDS if settings.source == "gwosc" else _STRIDE_SECONDS
-        self._stride = settings.stride or usual
+        self._settings, self._selections = settings, selections
+        self._source, self._stride = source, stride
         self._one_request = asyncio.Lock()
         self._unanswered: set[str] = set()
+        self._took_seconds = 0.0
 
     async def run(self, sink: Sink) -> None:
         named = (each.channel for each in self._selections if each.channel)
@@ -102,93 +121,116 @@ class GwpyFeed:
         sink.set_ready(True)
 
     def _limit(self) -> int:
-        """The end of the data that should exist by now."""
+        """Gives the end of the data that should exist by now."""
         now = math.floor(gps_from_unix(time.time()) - self._settings.latency)
         return now if self._settings.end is None else min(now, math.ceil(self._settings.end))
 
     async def _follow(self, channel: str, sink: Sink) -> None:
         start, end = self._settings.start, self._settings.end
         known = [gps for gps in (start, sink.resume_gps(channel)) if gps is not None]
-        cursor = searched = math.floor(max(known, default=self._limit()) + 1e-6)
+        cursor = math.floor(max(known, default=self._limit()) + 1e-6)
+        patience = Patience(self._settings.patience)
         while end is None or cursor < end:
-            limit = self._limit()
-            if cursor < limit and (after := await self._deliver(channel, cursor, limit, sink)):
-                cursor = after
-                if cursor < limit or (end is not None and cursor >= end):
-                    continue
-            elif cursor < limit:
-                if found := await self._after_hole(channel, cursor, searched, limit, sink):
-                    cursor = found
-                    continue
-                if end is not None and limit >= end:
-                    fields = {"channel": channel, "start": cursor, "end": end}
-                    log.warning("the source has no data for the rest of the span", extra=fields)
-                    return
-                searched = limit - 1
-            await asyncio.sleep(self._settings.poll_interval)
+            limit, before = self._limit(), cursor
+            if cursor < limit:
+                cursor = await self._advance(channel, cursor, limit, patience, sink)
+            if end is not None and cursor == before and limit >= end:
+                fields = {"channel": channel, "start": cursor, "end": end}
+                log.warning("the source has no data for the rest of the span", extra=fields)
+                return
+            if not before < cursor < limit and (end is None or cursor < end):
+                await asyncio.sleep(self._settings.poll_interval)
 
-    async def _deliver(self, channel: str, start: int, limit: int, sink: Sink) -> int | None:
-        """As much as the source has from `start` on, up to a stride. Gives where that ends."""
-        length = min(limit - start, self._stride - start % self._stride)
-        while (data := await self._ask(self._source.samples, channel, start, length, sink)) is None:
-            if length == 1:
-                return None
-            length //= 2
-        chunks = sliced(
-            channel, data.gps_start, data.sample_rate, len(data.samples), data.samples.__getitem__
-        )
+    async def _advance(
+        self, channel: str, start: int, limit: int, patience: Patience, sink: Sink
+    ) -> int:
+        """Delivers up to a stride, or passes a hole. Gives the second at which to go on."""
+        patience.given_up.clear()
+        end = min(limit, start + self._stride - start % self._stride)
+        read = partial(self._source.read, channel, start, end, patience, False)
+        batch, found = await self._ask(read, channel, sink), None
+        if not batch.chunks:
+            search = partial(self._source.next_data, channel, start, limit, patience)
+            found = await self._ask(search, channel, sink)
+        if found is not None:
+            # The source may have come right during the search, so the hole gets a last look.
+            causes, patience.given_up = patience.given_up, {}
+            batch = await self._ask(read, channel, sink)
+            if not batch.chunks:
+                patience.given_up |= causes
+        if batch.chunks:
+            await self._deliver(channel, start, batch, patience, sink)
+            # While the source gives only a part, the patience for the rest stays spent.
+            if not patience.given_up:
+                patience.renew()
+            return batch.end
+        for file in patience.given_up.keys() - patience.told:
+            detail = f"{patience.given_up[file]}; given up after {patience.seconds:g} s"
+            sink.reject("damaged", detail, channel=channel, cure=_CURE)
+        patience.told = set(patience.given_up)
+        if found is not None:
+            patience.renew()
+        return found or start
+
+    async def _deliver(
+        self, channel: str, start: int, batch: Batch, patience: Patience, sink: Sink
+    ) -> None:
+        chunks = [
+            piece
+            for each in batch.chunks
+            for piece in sliced(
+                channel,
+                each.gps_start,
+                each.sample_rate,
+                len(each.samples),
+                each.samples.__getitem__,
+            )
+        ]
         if gate := gating.gate_for(self._selections, channel):
-            states = await self._ask(self._source.states, gate.channel, start, length, sink)
-            spans = gating.observing_spans([states] if states else [], gate.bits)
-            chunks = (part for chunk in chunks for part in gating.gated(chunk, spans))
-        waiting = list(chunks)
-        for first in range(0, len(waiting), _PUTS_IN_FLIGHT):
-            await asyncio.gather(*map(sink.put, waiting[first : first + _PUTS_IN_FLIGHT]))
-        return start + length
+            read = partial(self._source.read, gate.channel, start, batch.end, patience, True)
+            known = set(patience.given_up)
+            spans = gating.observing_spans((await self._ask(read, channel, sink)).chunks, gate.bits)
+            for file in patience.given_up.keys() - known:
+                detail = (
+                    f"its gate cannot be read, so it is not observing: {patience.given_up[file]}"
+                )
+                sink.reject("damaged", detail, channel=channel, cure=_CURE)
+            chunks = [part for chunk in chunks for part in gating.gated(chunk, spans)]
+        # Every channel's requests take turns, and the next file must be written first.
+        asking = 2 * self._took_seconds * len(self._selections)
+        sink.set_pace(self._settings.poll_interval + self._source.file_seconds + asking)
+        for first in range(0, len(chunks), _PUTS_IN_FLIGHT):
+            await asyncio.gather(*map(sink.put, chunks[first : first + _PUTS_IN_FLIGHT]))
 
-    async def _after_hole(
-        self, channel: str, start: int, searched: int, limit: int, sink: Sink
-    ) -> int | None:
-        """The first second with data after a hole. Steps grow with the hole, which may be years."""
-
-        async def has(second: int) -> bool:
-            return await self._ask(self._source.samples, channel, second, 1, sink) is not None
-
-        empty, probe = start, max(start, searched)
-        while probe < limit - 1:
-            probe = min(probe + max(self._stride // 16, (probe - start) // 32, 1), limit - 1)
-            if await has(probe):
-                while probe - empty > 1:
-                    middle = (empty + probe) // 2
-                    empty, probe = (empty, middle) if await has(middle) else (middle, probe)
-                return probe
-            empty = probe
-        return None
-
-    async def _ask(
-        self,
-        get: Callable[[str, int, int], Chunk | None],
-        channel: str,
-        start: int,
-        length: int,
-        sink: Sink,
-    ) -> Chunk | None:
-        pause = min(1.0, self._settings.poll_interval)
+    async def _ask(self, call: Callable[[], T], channel: str, sink: Sink) -> T:
+        """Calls the source until it answers."""
+        poll, patience = self._settings.poll_interval, self._settings.patience
+        backoff = Backoff(min(1.0, poll), _LONGEST_PAUSE_SECONDS)
+        # A client's own time-out comes first, since it leaves no thread behind.
+        allowed = 2 * max(self._settings.timeout, self._took_seconds)
         while True:
             try:
                 async with self._one_request:
-                    data = await _abandonable(lambda: get(channel, start, start + length))
-            except SourceError as error:
+                    began = time.monotonic()
+                    async with asyncio.timeout(allowed if self._source.can_hang else None) as timer:
+                        answer = await _abandonable(call)
+                    self._took_seconds = time.monotonic() - began
+            except Exception as error:  # The clients raise errors of many kinds.
+                cause, pause = f"{type(error).__name__}: {error}", backoff.next_pause()
+                if timer.expired():
+                    # The request may only have been slow, so the next one gets longer.
+                    cause, allowed = f"no answer in {allowed:g} s", 2 * allowed
+                elif isinstance(error, Unreadable):
+                    pause = min(pause, max(poll, patience / 8))
                 self._unanswered.add(channel)
                 sink.set_ready(False)
-                fields = {"channel": channel, "error": str(error), "retry_seconds": pause}
+                fields = {"channel": channel, "error": cause, "retry_seconds": pause}
                 log.warning("the source failed, and will be asked again", extra=fields)
                 await asyncio.sleep(pause)
-                pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
             else:
                 self._unanswered.discard(channel)
                 sink.set_ready(not self._unanswered)
-                return data
+                return answer
 
 
 async def _abandonable(call: Callable[[], T]) -> T:

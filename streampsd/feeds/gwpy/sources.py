@@ -1,6 +1,7 @@
-"""Requests to one named source of detector data, through gwpy."""
+"""What the gwpy feed asks of a source, and how a source tells a hole from a fault."""
 
-import re
+import time
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,75 +9,130 @@ from streampsd.assembly.stretch import nominal_rate
 from streampsd.core.errors import StreampsdError
 from streampsd.core.samples import Chunk
 
-_TIMEOUT_SECONDS = 120
-# gwpy tells a hole from a fault only in words. Anything else counts as a fault, and is retried.
-_NO_DATA = re.compile(
-    r"Cannot find a GWOSC dataset|Missing segments|No \S+ URLs found"
-    r"|Cannot locate the following channel|data were not found|gap in the data",
-    re.IGNORECASE,
-)
+_FIRST_WINDOW_SECONDS = 4096
+_LONGEST_WINDOW_SECONDS = 2**20
+"""Twelve days of frames are a list that a server still gives at once."""
 
 
-class SourceError(StreampsdError):
-    pass
+class Unreadable(StreampsdError):
+    """The source lists data that it cannot give. Any other error is the server's fault."""
+
+
+class Patience:
+    """It decides when a channel's unreadable data stop being asked for, and count as a hole."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+        self.given_up: dict[str, str] = {}
+        """This holds the cause for each file that is not asked for again in this round."""
+        self.told: set[str] = set()
+        """These files have been counted as damaged already."""
+        self._since: float | None = None
+
+    def spend(self, file: str, error: Unreadable) -> None:
+        """Raises the error for as long as the patience lasts."""
+        now = time.monotonic()
+        if self._since is None:
+            self._since = now
+        if now - self._since < self.seconds:
+            raise error
+        self.given_up[file] = str(error)
+
+    def renew(self) -> None:
+        self._since, self.told = None, set()
 
 
 @dataclass(frozen=True)
-class Source:
-    name: str
-    host: str | None
-    port: int | None
-    frametype: str | None
-    sample_rate: int | None
+class Batch:
+    """It holds a channel's unbroken data, from the start of a request up to `end`."""
 
-    def samples(self, channel: str, start: int, end: int) -> Chunk | None:
-        """None if the source does not have all of the span. Raises SourceError."""
-        return self._get("TimeSeries", channel, start, end)
-
-    def states(self, channel: str, start: int, end: int) -> Chunk | None:
-        return self._get(
-            "StateVector" if self.name == "gwosc" else "TimeSeries", channel, start, end
-        )
-
-    def _get(self, kind: str, channel: str, start: int, end: int) -> Chunk | None:
-        series_type = getattr(_timeseries(), kind)
-        # GWOSC's channel names change from release to release; the detector is enough.
-        name = channel.partition(":")[0] if self.name == "gwosc" else channel
-        try:
-            series = series_type.get(name, start, end, **self._options())
-        except Exception as error:  # gwpy passes on whatever its clients raise.
-            cause = error.exceptions[-1] if isinstance(error, ExceptionGroup) else error
-            if _NO_DATA.search(str(cause)):
-                return None
-            raise SourceError(f"{type(cause).__name__}: {cause}") from None
-        if series.span[1] < end - 1e-3 - series.dt.value:
-            return None
-        return Chunk(
-            channel, float(series.t0.value), nominal_rate(1 / series.dt.value), series.value
-        )
-
-    def _options(self) -> dict[str, Any]:
-        """Whatever is left open, gwpy would try every choice for."""
-        if self.name == "nds2":
-            return {"source": "nds2", "host": self.host, "port": self.port}
-        if self.name == "datafind":
-            options = {"host": self.host, "frametype": self.frametype, "urltype": "file"}
-            return {"source": "gwdatafind", **options}
-        from gwosc.api import v2
-
-        # The client would keep every answer for ever, also that there are no data yet.
-        v2.JSON_CACHE.clear()
-        return {
-            "source": "gwosc",
-            "host": self.host or "https://gwosc.org",
-            "sample_rate": self.sample_rate or 4096,
-            "format": "hdf5",
-            "cache": False,
-            "timeout": _TIMEOUT_SECONDS,
-        }
+    chunks: list[Chunk]
+    end: int
 
 
-def _timeseries() -> Any:
+class Source(ABC):
+    """Its methods block. They raise whatever their clients raise, and are then called again."""
+
+    file_seconds = 0
+    """The source grows by this much at a time."""
+    can_hang = True
+    """This is false if every wait inside a call has a time limit of its own."""
+
+    @abstractmethod
+    def read(self, channel: str, start: int, end: int, patience: Patience, mask: bool) -> Batch:
+        """Gives as much as the source has from `start` on. A `mask` is a gate's channel."""
+
+    @abstractmethod
+    def next_data(self, channel: str, start: int, end: int, patience: Patience) -> int | None:
+        """Gives the first second from `start` on that can be read, if one lies before `end`."""
+
+
+@dataclass(frozen=True)
+class File:
+    url: str
+    start: int
+    end: int
+
+
+class FileSource(Source):
+    """It lists files, and reads them one by one, so that a bad one costs only what it held."""
+
+    @abstractmethod
+    def _files(self, channel: str, start: int, end: int, patience: Patience) -> list[File]:
+        """Lists the files that overlap the span, the preferred ones first."""
+
+    @abstractmethod
+    def _series(self, file: File, channel: str, start: int, end: int, mask: bool) -> Any:
+        """Gives a gwpy series. Raises Unreadable if the fault is the file's."""
+
+    def read(self, channel: str, start: int, end: int, patience: Patience, mask: bool) -> Batch:
+        files, chunks = self._files(channel, start, end, patience), []
+        while start < end:
+            files = [f for f in files if f.end > start and f.url not in patience.given_up]
+            here = (each for each in files if each.start <= start)
+            if (file := max(here, key=lambda each: min(each.end, end), default=None)) is None:
+                break
+            try:
+                chunks.append(self._chunk(file, channel, start, min(file.end, end), mask))
+            except Unreadable as error:
+                if chunks:
+                    break  # What lies before the bad file need not wait for it.
+                patience.spend(file.url, error)
+            else:
+                start, self.file_seconds = min(file.end, end), file.end - file.start
+        return Batch(chunks, start)
+
+    def next_data(self, channel: str, start: int, end: int, patience: Patience) -> int | None:
+        window = _FIRST_WINDOW_SECONDS
+        while start < end:
+            stop = min(start + window, end)
+            for file in sorted(self._files(channel, start, stop, patience), key=lambda f: f.start):
+                second = max(file.start, start)
+                if second < min(file.end, stop) and file.url not in patience.given_up:
+                    try:
+                        self._chunk(file, channel, second, min(file.end, stop), False)
+                        return second
+                    except Unreadable as error:
+                        patience.spend(file.url, error)
+            start, window = stop, min(2 * window, _LONGEST_WINDOW_SECONDS)
+        return None
+
+    def _chunk(self, file: File, channel: str, start: int, end: int, mask: bool) -> Chunk:
+        chunk = chunk_of(self._series(file, channel, start, end, mask), channel, end)
+        if chunk is None:
+            raise Unreadable(f"{file.url} holds less than its name says")
+        return chunk
+
+
+def chunk_of(series: Any, channel: str, end: int) -> Chunk | None:
+    """Gives None if the series stops short of `end`."""
+    if series.span[1] < end - 1e-3 - series.dt.value:
+        return None
+    return Chunk(channel, float(series.t0.value), nominal_rate(1 / series.dt.value), series.value)
+
+
+def timeseries() -> Any:
+    """Imports gwpy's series, which takes seconds, and so is left until they are needed."""
     from astropy.utils import iers
 
     # Or astropy would fetch tables of leap seconds, which no setting asked for.
