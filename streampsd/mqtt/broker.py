@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import os
 import random
 import socket
@@ -27,6 +28,8 @@ _KEEPALIVE_SECONDS = 20
 _ANSWER_SECONDS = 10.0
 _GOODBYE_SECONDS = 1.0
 _FIRST_WAIT_SECONDS, _LONGEST_WAIT_SECONDS = 0.25, 5.0
+_STEADY_SECONDS = 1.0
+"""A connection that lasted this long has worked, so the next try comes soon."""
 _NO_PASSWORD_HERE = "a password is never written here: use password_file or password_env"
 
 log = logging.getLogger(__name__)
@@ -197,21 +200,23 @@ async def keep_connected(
     loop = asyncio.get_running_loop()
     fields = {"broker": url, "link": link}
     backoff, fault = Backoff(_FIRST_WAIT_SECONDS, _LONGEST_WAIT_SECONDS), None
+    since = math.inf
 
     def connected() -> None:
-        nonlocal fault
+        nonlocal fault, since
+        since = loop.time()
         if fault:
             log.info("the broker is back", extra=fields)
         fault = None
 
     while True:
-        began = loop.time()
+        since = math.inf
         try:
             await run_apart(session(connected))
         except* (aiomqtt.MqttError, OSError, InputError) as errors:
             if cause(errors) != fault:
                 fault = cause(errors)
                 log.warning("no connection; trying again", extra={**fields, "error": fault})
-        if loop.time() - began > _LONGEST_WAIT_SECONDS:
+        if loop.time() - since > _STEADY_SECONDS:
             backoff.reset()
         await asyncio.sleep(backoff.next_pause() * random.uniform(0.5, 1))

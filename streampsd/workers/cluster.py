@@ -19,7 +19,8 @@ from threadpoolctl import threadpool_limits
 from streampsd import __version__
 from streampsd.core.backoff import Backoff
 from streampsd.core.errors import InputError, StreampsdError
-from streampsd.workers.pool import WorkerLost, WorkerPool
+from streampsd.workers.cluster_limit import result_within
+from streampsd.workers.pool import TimeLimit, WorkerLost, WorkerPool
 from streampsd.workers.worker import ONE_THREAD
 
 T = TypeVar("T")
@@ -40,14 +41,21 @@ class ClusterPool(WorkerPool):
         self._address = address
         self._lock = Lock()
         self._client: Client | None = None
+        self._hung: set[str] = set()
 
     def _call(self, fn: Callable[..., T], args: tuple[Any, ...], kwargs: dict[str, Any]) -> T:
-        # Bound here, so that Dask does not search the arguments for keys of its own.
-        call = partial(_run, __version__, partial(fn, *args, **kwargs))
+        return self._submit(partial(fn, *args, **kwargs), None)
+
+    def _call_within(self, limit: TimeLimit, fn: Callable[..., T], args: tuple[Any, ...]) -> T:
+        return self._submit(partial(fn, *args), limit)
+
+    def _submit(self, bound: Callable[[], T], limit: TimeLimit | None) -> T:
+        """The arguments are bound already, so that Dask does not search them for its own keys."""
+        call = partial(_run, __version__, bound)
         while True:
             client = self._connect()
             try:
-                value, error = client.submit(call, pure=False).result()
+                value, error = result_within(client, call, limit, self._hung)
             except KilledWorker as killed:
                 deaths = killed.allowed_failures + 1
                 raise WorkerLost(f"a step killed {deaths} of the cluster's workers") from None
