@@ -35,6 +35,8 @@ class Transmitter:
         inner = self.client._client
         inner.on_connect, inner.on_publish = self._connected, self._answered
         inner.on_disconnect = self._disconnected
+        self._handle_answer = inner._handle_pubackcomp
+        inner._handle_pubackcomp = self._look_at_answer  # type: ignore[method-assign,assignment]
 
     @property
     def most_in_flight(self) -> int:
@@ -55,14 +57,18 @@ class Transmitter:
             raise aiomqtt.MqttCodeError(sent.rc, "Could not publish message")
         answer = self._answers[sent.mid] = asyncio.get_running_loop().create_future()
         code = await answer
-        if code.value == _PACKET_TOO_LARGE:
-            self.too_large = True
-            raise aiomqtt.MqttCodeError(code)
         return str(code) if code.is_failure else None
 
     def _connected(self, inner: Any, data: Any, flags: Any, code: Any, properties: Any) -> None:
         self._limits = properties
         self.client._on_connect(inner, data, flags, code, properties)
+
+    def _look_at_answer(self, kind: Any) -> Any:
+        """Mosquitto may answer "too large", which the standard and paho know only as a goodbye."""
+        if self.client._client._in_packet["packet"][2:3] == bytes([_PACKET_TOO_LARGE]):
+            self.too_large = True
+            raise aiomqtt.MqttError("a message is too large for the broker")
+        return self._handle_answer(kind)
 
     def _answered(self, inner: Any, data: Any, mid: int, code: Any, properties: Any) -> None:
         if (answer := self._answers.pop(mid, None)) is not None and not answer.done():
