@@ -12,6 +12,7 @@ _SCHEDULER = """
 import asyncio, sys, distributed
 async def main():
     options = {"host": "127.0.0.1", "port": int(sys.argv[1]), "dashboard_address": "127.0.0.1:0"}
+    options["protocol"] = sys.argv[2]
     async with distributed.Scheduler(dashboard=False, **options) as scheduler:
         await scheduler.finished()
 asyncio.run(main())
@@ -50,7 +51,7 @@ class Cluster:
         self.kill()
 
     def start_scheduler(self):
-        return self._start(_SCHEDULER, str(self._port))
+        return self._start(_SCHEDULER, str(self._port), self.address.partition(":")[0])
 
     def start_worker(self):
         return self._start(_WORKER, self.address, self._folder)

@@ -46,6 +46,8 @@ def run(args: argparse.Namespace) -> None:
     channels = [args.channel] if args.channel else []
     recordings = open_files(args.files, channels, rate=args.rate, start=start, relabel=True)
     pace = f"at {args.speed:g} times real time" if args.speed else "at once"
+    for timing in dict.fromkeys(each.timing for each in recordings if each.timing):
+        print(timing)
     for each in recordings:
         print(
             f"Sending {each.seconds:g} s at {each.sample_rate:g} Hz from GPS {each.gps_start:.15g} "

@@ -70,7 +70,7 @@ def test_a_cluster_is_reached_over_tls(tmp_path):
         worker = cluster.start_worker()
         own = {"cert_file": cluster.ca_file, "key_file": cluster.key_file}
         with ClusterPool(cluster.address, 1, ca_file=cluster.ca_file, **own) as pool:
-            assert pool.submit(os.getpid).result(timeout=240) == worker.pid
+            assert pool.submit(os.getpid).result(timeout=120) == worker.pid
         (tmp_path / "other").mkdir()
         stranger, _ = certificate(tmp_path / "other")
         with ClusterPool(cluster.address, 1, ca_file=stranger, **own) as pool:
