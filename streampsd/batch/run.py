@@ -10,17 +10,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from streampsd.assembly.assembler import Assembler
+from streampsd.assembly.health import StreamHealth
+from streampsd.batch.jobs import Job, open_writer
 from streampsd.conditioning.plan import plan_for
 from streampsd.core.errors import InputError, StreampsdError
 from streampsd.core.events import Event
 from streampsd.core.rows import Flag, Result
 from streampsd.core.samples import Segment
-from streampsd.readers import Recording
-from streampsd.settings.analysis import Analysis
+from streampsd.site.incidents import is_alarm
 from streampsd.store import layout
 from streampsd.store.packed import Packed
 from streampsd.store.reader import open_monitor
-from streampsd.store.writer import MonitorWriter
 from streampsd.workers.pool import WorkerPool
 from streampsd.workers.steps import Stepped, advance
 
@@ -30,14 +30,7 @@ _CLUSTER_PATIENCE_SECONDS = 15
 _EVENTS_KEPT = 8
 
 Progress = Callable[[float], object]
-"""Told of each further stretch of seconds that is stored."""
-
-
-@dataclass(frozen=True)
-class Job:
-    name: str
-    settings: Analysis
-    recording: Recording
+"""It is called with the seconds of data that each batch has stored."""
 
 
 @dataclass
@@ -49,10 +42,13 @@ class Tally:
     seconds: float = 0.0
     flags: Counter[Flag] = field(default_factory=Counter)
     kinds: Counter[str] = field(default_factory=Counter)
+    returns: int = 0
+    """How many of the changes undid another."""
     gap_causes: Counter[str] = field(default_factory=Counter)
     events: list[Event] = field(default_factory=list)
     """The first few of each kind."""
     dropped: dict[str, int] = field(default_factory=dict)
+    health: StreamHealth = field(default_factory=StreamHealth)
     last: Result | None = None
 
     def add(self, results: list[Packed], events: tuple[Event, ...]) -> None:
@@ -62,37 +58,10 @@ class Tally:
             self.flags.update(Flag(result.row.flags))
         for event in events:
             self.kinds[event.kind] += 1
+            self.returns += event.kind == "change" and not is_alarm(event)
             self.events += [event] * (self.kinds[event.kind] <= _EVENTS_KEPT)
             if event.kind == "gap":
                 self.gap_causes[event.details["cause"]] += 1
-
-
-def check(jobs: list[Job], store: Path, keep_channels: bool) -> None:
-    """Raise the InputErrors that can be known before any work.
-
-    With `keep_channels`, a monitor that has rows takes no more from another channel.
-    """
-    for job in jobs:
-        try:
-            plan_for(job.settings, job.recording.sample_rate)
-        except InputError as error:
-            raise InputError(f"{job.recording.source}: {error}") from None
-    if all(map(_too_short, jobs)):
-        recording = jobs[0].recording
-        segment = plan_for(jobs[0].settings, recording.sample_rate).duration
-        raise InputError(
-            f"{recording.source}: {recording.seconds:g} s of data is shorter than one segment, "
-            f"{segment:g} s; give more data or a shorter --segment"
-        )
-    for job in jobs:
-        if (layout.part_folder(store, job.name) / layout.METADATA).exists():
-            stored = open_monitor(store, job.name)
-            if keep_channels and stored.rows and stored.channel != job.recording.channel:
-                raise InputError(
-                    f"{store} already holds rows of {stored.channel} as monitor {job.name!r}; "
-                    f"give {job.recording.channel} a --name, or another store"
-                )
-            _writer(job, store).close()
 
 
 def run(jobs: list[Job], store: Path, pool: WorkerPool | None, progress: Progress) -> list[Tally]:
@@ -135,9 +104,10 @@ def _next_done(
 
 
 def why_no_rows(tally: Tally) -> str:
-    segment = plan_for(tally.job.settings, tally.job.recording.sample_rate).duration
+    segment = tally.job.plan.duration
     causes = f" (gaps: {', '.join(tally.gap_causes)})" if tally.gap_causes else ""
-    return f"no unbroken stretch of good samples is as long as a segment, {segment:g} s{causes}"
+    why = f"no unbroken stretch of good samples is as long as a segment, {segment:g} s{causes}"
+    return f"{why}. {tally.health.no_rows}" if tally.health.no_rows else why
 
 
 class _Work:
@@ -145,14 +115,14 @@ class _Work:
 
     def __init__(self, tally: Tally, store: Path) -> None:
         self._tally, self._job = tally, tally.job
-        self._writer = _writer(self._job, store)
+        self._writer = open_writer(self._job, store)
         self._items = self._assembled()
         self._segments: list[Segment] = []
         self._gaps: list[Event] = []
         self._state: bytes | None = None
 
     def submit(self, pool: WorkerPool | None) -> Future[Stepped] | None:
-        """None when the job is done."""
+        """Starts the next batch, or gives None when the job is done."""
         self._read()
         if not self._segments:
             self._append([], math.inf)
@@ -200,24 +170,7 @@ class _Work:
         for chunk in self._job.recording.chunks():
             yield from assembler.push(chunk)
         yield from assembler.finish()
-        self._tally.dropped = assembler.dropped
-
-
-def _too_short(job: Job) -> bool:
-    plan = plan_for(job.settings, job.recording.sample_rate)
-    return job.recording.seconds * plan.sample_rate < plan.segment_samples - 0.5
-
-
-def _writer(job: Job, store: Path) -> MonitorWriter:
-    with ExitStack() as stack:
-        writer = stack.enter_context(
-            MonitorWriter(
-                store, job.name, job.settings, channel=job.recording.channel, overlap="refuse"
-            )
-        )
-        writer.refuse_overlap(job.recording.gps_start)
-        stack.pop_all()
-    return writer
+        self._tally.dropped, self._tally.health = assembler.dropped, assembler.health
 
 
 @contextmanager

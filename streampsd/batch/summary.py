@@ -6,29 +6,53 @@ from pathlib import Path
 
 import numpy as np
 
-from streampsd.batch.run import Job, Tally, why_no_rows
-from streampsd.conditioning.plan import plan_for
+from streampsd.batch.jobs import Job
+from streampsd.batch.run import Tally, why_no_rows
+from streampsd.conditioning.plan import unreached_fmin, unused_band
+from streampsd.conditioning.response import response_note
 from streampsd.core.events import KINDS
 from streampsd.core.gpstime import utc_text
 from streampsd.core.rows import Flag, Result
+from streampsd.instruments.peterson import outside_models
 from streampsd.products.describe import describe, duration_text, printable
+from streampsd.products.units import asd_unit
+from streampsd.store.outlook import outlook
 
 _FLAGS = {
     Flag.TRANSIENT: "with a transient",
     Flag.NOT_OBSERVING: "not observing",
     Flag.UNCONVERGED: "unconverged",
+    Flag.CLIPPED: "clipped",
 }
 
 
-def opening(job: Job) -> Iterator[str]:
+def opening(jobs: list[Job], store: Path) -> Iterator[str]:
+    yield from dict.fromkeys(
+        printable(job.recording.timing) for job in jobs if job.recording.timing
+    )
+    for job in jobs:
+        yield from _intention(job)
+        if ahead := outlook(store, job.name, job.settings):
+            yield printable(f"  Monitor {job.name} {ahead}")
+
+
+def warnings(jobs: list[Job]) -> list[str]:
+    """Channels of one rate share a warning, which is given once."""
+    return list(dict.fromkeys(filter(None, (unreached_fmin(j.settings, j.plan) for j in jobs))))
+
+
+def _intention(job: Job) -> Iterator[str]:
     recording, settings = job.recording, job.settings
     when = f" ({utc_text(recording.gps_start)})" if recording.gps_start > 0 else ""
     yield (
         f"{printable(recording.channel)}: {duration_text(recording.seconds)} "
         f"from GPS {recording.gps_start:.15g}{when}"
     )
-    plan = plan_for(settings, recording.sample_rate)
-    yield f"  {plan.describe()}, engine {settings.engine}, seed {settings.seed}"
+    yield f"  {job.plan.describe()}, engine {settings.engine}, seed {settings.seed}"
+    if note := unused_band(settings, job.plan):
+        yield f"  Note: {note}"
+    if note := response_note(settings):
+        yield printable(f"  In {settings.unit or 'physical units'}, by {note}")
 
 
 def closing(tallies: list[Tally], store: Path, elapsed: float) -> Iterator[str]:
@@ -37,7 +61,9 @@ def closing(tallies: list[Tally], store: Path, elapsed: float) -> Iterator[str]:
         yield from _monitor(tally)
     speed = sum(tally.seconds for tally in tallies) / elapsed
     yield ""
-    yield f"Wrote {store} in {duration_text(elapsed)}, {speed:,.0f} times real time. Next:"
+    pace = f"{speed:,.0f}" if speed >= 10 else f"{speed:.2g}"
+    yield f"Wrote {store} in {duration_text(elapsed)}, {pace} times real time. Next:"
+    yield f"  streampsd serve {shlex.quote(str(store))}"
     shown = next(tally for tally in tallies if tally.last)
     where = shlex.join([str(store), "--monitor", shown.job.name])
     yield f"  streampsd plot {where} --out psd.png"
@@ -56,7 +82,16 @@ def _monitor(tally: Tally) -> Iterator[str]:
     yield from _noise(tally.last, tally.job.settings.unit)
     if dropped := [f"{count} {reason}" for reason, count in tally.dropped.items() if count]:
         yield f"  Pieces of data left out: {', '.join(dropped)}"
-    yield f"  Events: {', '.join(_counted(tally.kinds[kind], kind) for kind in KINDS)}"
+    health = tally.health
+    if health.jitter_seconds and health.measured_rate:
+        yield f"  Stamps: {health.measured_rate:.7g} Hz, jitter {health.jitter_seconds:.2g} s"
+    if health.rate_warning:
+        yield f"  {health.rate_warning}"
+    counts = {kind: _counted(tally.kinds[kind], kind) for kind in KINDS}
+    if tally.returns:
+        alarms = tally.kinds["change"] - tally.returns
+        counts["change"] += f" ({_counted(alarms, 'alarm')}, {_counted(tally.returns, 'return')})"
+    yield f"  Events: {', '.join(counts.values())}"
     for event in sorted(tally.events, key=lambda event: event.gps):
         yield f"    +{event.gps - tally.job.recording.gps_start:.1f} s  {describe(event)}"
     if more := tally.kinds.total() - len(tally.events):
@@ -64,16 +99,19 @@ def _monitor(tally: Tally) -> Iterator[str]:
 
 
 def _noise(last: Result, unit: str) -> Iterator[str]:
-    """At the band's geometric middle, or at the nearest bin that is no line."""
+    """The level is that at the band's geometric middle, or at the nearest bin that is no line."""
     row = last.row
     middle = int(np.searchsorted(last.frequencies, np.sqrt(last.frequencies[[0, -1]].prod())))
     near = np.arange(max(middle - 2, 0), min(middle + 3, len(last.frequencies)))
     at = near[np.argsort(row.log10_rolling_psd[1, near])[len(near) // 2]]
     low, median, high = 10 ** (row.log10_rolling_psd[:, at] / 2)
+    per_root = asd_unit(printable(unit)) if unit else "/sqrt(Hz)"
     yield (
-        f"  Noise at the end, at {last.frequencies[at]:.4g} Hz: {median:.3g} {unit}/sqrt(Hz) "
+        f"  Noise at the end, at {last.frequencies[at]:.4g} Hz: {median:.3g} {per_root} "
         f"(90%: {low:.3g} to {high:.3g}), from {_counted(row.pool_segments, 'segment')}"
     )
+    if outside := outside_models(last.frequencies, row.log10_rolling_psd[1], unit):
+        yield "  Outside Peterson's models: {:.0%} of the band below, {:.0%} above".format(*outside)
     if np.isfinite(row.bns_range_mpc).all():
         low, median, high = row.bns_range_mpc
         yield f"  Binary neutron star range: {median:.1f} Mpc (90%: {low:.1f} to {high:.1f})"

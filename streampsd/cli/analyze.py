@@ -1,23 +1,24 @@
-"""streampsd analyze"""
+"""`streampsd analyze`: run files through monitors, into a store."""
 
+import sys
 import time
-import tomllib
 from argparse import ArgumentParser, Namespace
 from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from streampsd.cli.assignments import assignments
 from streampsd.core.errors import InputError
 
 if TYPE_CHECKING:
-    from streampsd.batch.run import Job
+    from streampsd.batch.jobs import Job
     from streampsd.settings.analysis import Analysis
     from streampsd.settings.selection import Gate
 
 # Not the channel's name, which differs between forms of the same data: the random stream
 # derives from the monitor's name.
 _DEFAULT_NAME = "main"
-_FLAG_SETTINGS = ("engine", "segment", "fmin", "fmax", "seed")
+_FLAG_SETTINGS = ("engine", "segment", "fmin", "fmax", "seed", "response", "fill_value")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -29,9 +30,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--channel", action="append", default=[], metavar="C", help="a name or pattern; repeatable")
     add("--rate", type=float, metavar="HZ", help="for a file that does not say")
     add("--start", metavar="GPS", help="or a UTC date, for a file that does not say (default 0)")
-    add("--segment", type=float, metavar="S", help="default: from the rate")
+    add("--segment", type=float, metavar="S", help="default: from the rate and --fmin")
     add("--fmin", type=float, metavar="HZ", help="default: from the rate")
     add("--fmax", type=float, metavar="HZ", help="default: from the rate")
+    add("--response", metavar="FILE", help="StationXML, RESP, or a table of frequency and gain")
+    add("--fill-value", type=float, metavar="X", help="the number that marks a missing sample")
     add("--seed", type=int, metavar="N", help="default: 0")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="any setting of a monitor")
     add("--gate", metavar="CHANNEL=BITS", help="observing only while these bits of a mask are set")
@@ -45,6 +48,7 @@ def run(args: Namespace) -> None:
 
     from streampsd.batch import run as batch
     from streampsd.batch import summary
+    from streampsd.batch.jobs import check
     from streampsd.monitor.step import check_analysis
     from streampsd.workers.executors import open_executor
 
@@ -53,8 +57,10 @@ def run(args: Namespace) -> None:
     settings = _settings(args)
     jobs = _jobs(args, settings)
     check_analysis(settings)
-    batch.check(jobs, args.out, keep_channels=args.name is None)
-    print(*(line for job in jobs for line in summary.opening(job)), sep="\n", flush=True)
+    check(jobs, args.out, keep_channels=args.name is None)
+    print(*summary.opening(jobs, args.out), sep="\n", flush=True)
+    for warning in summary.warnings(jobs):
+        print(f"streampsd: warning: {warning}", file=sys.stderr)
     spread = args.dask or (len(jobs) > 1 and args.workers != 1)
     total = sum(job.recording.seconds for job in jobs)
     bar = "{l_bar}{bar}| {n:.0f} of {total:.0f} s [{elapsed} < {remaining}]"
@@ -70,25 +76,13 @@ def _settings(args: Namespace) -> "Analysis":
     from streampsd.settings.analysis import Analysis
     from streampsd.settings.validation import validated
 
-    values: dict[str, Any] = {}
-    for setting in args.set:
-        key, equals, text = map(str.strip, setting.partition("="))
-        if not equals:
-            raise InputError(f"--set takes KEY=VALUE, as in memory_segments=64, not {setting!r}")
-        try:
-            value = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
-            value = text
-        if key.startswith("engine_options."):
-            values.setdefault("engine_options", {})[key.partition(".")[2]] = value
-        else:
-            values[key] = value
+    values = assignments(args.set, "memory_segments=64")
     values |= {key: getattr(args, key) for key in _FLAG_SETTINGS if getattr(args, key) is not None}
     return validated(Analysis, values, Path())
 
 
 def _jobs(args: Namespace, settings: "Analysis") -> "list[Job]":
-    from streampsd.batch.run import Job
+    from streampsd.batch.jobs import job_for
     from streampsd.core.gpstime import parse_time
     from streampsd.readers import open_files
     from streampsd.settings.validation import blaming
@@ -103,7 +97,7 @@ def _jobs(args: Namespace, settings: "Analysis") -> "list[Job]":
     elif args.name:
         names = [f"{args.name}.{name}" for name in names]
     return [
-        Job(name, settings.model_copy(update={"unit": settings.unit or found.unit}), found)
+        job_for(name, settings, found, args.out)
         for name, found in zip(names, recordings, strict=True)
     ]
 

@@ -12,15 +12,6 @@ X = np.concatenate([strain(second) for second in range(16)])
 
 
 @pytest.fixture
-def analyze(capsys, tmp_path):
-    def run(*words, out="psd.zarr"):
-        status = main(["analyze", *map(str, words), "--out", str(tmp_path / out)])
-        return status, *capsys.readouterr()
-
-    return run
-
-
-@pytest.fixture
 def hdf5(tmp_path):
     return write_gwosc(tmp_path / "strain.hdf5", GPS, X, 256)
 
@@ -116,6 +107,19 @@ def test_rows_are_never_overwritten_but_later_data_are_added(analyze, hdf5, tmp_
     assert analyze(write_gwosc(tmp_path / "later.hdf5", GPS + 16, X, 256))[0] == 0
     assert analyze(other, "--name", "l1")[0] == 0
     assert [open_monitor(tmp_path / "psd.zarr", name).rows for name in ("main", "l1")] == [8, 4]
+
+
+def test_an_edited_segment_is_said_to_start_a_new_group(analyze, hdf5, tmp_path):
+    analyze(hdf5)
+    status, out, _ = analyze(write_gwosc(tmp_path / "later.hdf5", GPS + 16, X, 256), "--segment", 8)
+    assert status == 0 and "goes on after 4 stored rows in a new group" in out
+
+
+def test_a_fill_value_is_a_gap_and_the_time_column_is_named(analyze, tmp_path):
+    x = np.where(np.arange(len(X)) == 1500, -9999, X * 1e21)
+    np.savetxt(tmp_path / "x.csv", np.c_[GPS + np.arange(len(X)) / 256, x], delimiter=",")
+    status, out, _ = analyze(tmp_path / "x.csv", "--fill-value", -9999)
+    assert status == 0 and out.startswith("Time: ") and "1 gap" in out
 
 
 def test_gaps_are_stored_and_shown(analyze, tmp_path):

@@ -1,0 +1,87 @@
+"""A recording with its monitor's settings, and what can be checked before any work."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from streampsd.conditioning.plan import Plan, keeping_grid, plan_for
+from streampsd.conditioning.response import gain_at
+from streampsd.core.errors import InputError
+from streampsd.instruments.load import with_response
+from streampsd.readers import Recording
+from streampsd.settings.analysis import Analysis
+from streampsd.store import layout
+from streampsd.store.reader import MonitorReader, open_monitor
+from streampsd.store.writer import MonitorWriter
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    settings: Analysis
+    recording: Recording
+
+    @property
+    def plan(self) -> Plan:
+        return plan_for(self.settings, self.recording.sample_rate)
+
+
+def job_for(name: str, settings: Analysis, recording: Recording, store: Path) -> Job:
+    """Reads the channel's response, and keeps the grid of rows that the store already has."""
+    if not (settings.unit or settings.response or settings.gain):
+        settings = settings.model_copy(update={"unit": recording.unit})
+    settings = with_response(settings, recording.channel)
+    if stored := _stored(store, name):
+        settings = keeping_grid(settings, stored.attributes)
+    return Job(name, settings, recording)
+
+
+def check(jobs: list[Job], store: Path, keep_channels: bool) -> None:
+    """Raise the InputErrors that can be known before any work.
+
+    With `keep_channels`, a monitor that has rows takes no more from another channel.
+    """
+    for job in jobs:
+        try:
+            plan_for(job.settings, job.recording.sample_rate)
+        except InputError as error:
+            raise InputError(f"{job.recording.source}: {error}") from None
+    if all(map(_too_short, jobs)):
+        recording, settings = jobs[0].recording, jobs[0].settings
+        higher = ", a higher --fmin" if settings.fmin and not settings.segment else ""
+        raise InputError(
+            f"{recording.source}: {recording.seconds:g} s of data is shorter than one segment, "
+            f"{jobs[0].plan.duration:g} s; give more data{higher} or a shorter --segment"
+        )
+    for job in jobs:
+        # An epoch that is missing later on may fall in a gap, so only the steps can tell.
+        gain_at(job.settings, job.plan, job.recording.gps_start)
+        if stored := _stored(store, job.name):
+            if keep_channels and stored.rows and stored.channel != job.recording.channel:
+                raise InputError(
+                    f"{store} already holds rows of {stored.channel} as monitor {job.name!r}; "
+                    f"give {job.recording.channel} a --name, or another store"
+                )
+            open_writer(job, store).close()
+
+
+def _too_short(job: Job) -> bool:
+    plan = job.plan
+    return job.recording.seconds * plan.sample_rate < plan.segment_samples - 0.5
+
+
+def open_writer(job: Job, store: Path) -> MonitorWriter:
+    with ExitStack() as stack:
+        writer = stack.enter_context(
+            MonitorWriter(
+                store, job.name, job.settings, channel=job.recording.channel, overlap="refuse"
+            )
+        )
+        writer.refuse_overlap(job.recording.gps_start)
+        stack.pop_all()
+    return writer
+
+
+def _stored(store: Path, name: str) -> MonitorReader | None:
+    exists = (layout.part_folder(store, name) / layout.METADATA).exists()
+    return open_monitor(store, name) if exists else None
