@@ -15,6 +15,11 @@ _FORMATS = ("png", "pdf", "svg")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_store(parser, f"all, side by side, if there are at most {_MOST_MONITORS}")
     parser.add_argument("--out", type=Path, required=True, metavar="PNG", help="or .pdf or .svg")
+    parser.add_argument(
+        "--seismic",
+        action="store_true",
+        help="draw only the distribution of levels, in dB against period, with Peterson's models",
+    )
     add_span(parser)
 
 
@@ -24,5 +29,6 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"{args.out}: the name must end in one of .{', .'.join(_FORMATS)}")
     spans = open_spans(args.store, args.monitor, args.start, args.end, _MOST_MONITORS)
     from streampsd.products.plots import overview, rendered
+    from streampsd.products.seismic_plot import levels_figure
 
-    write_output(args.out, rendered(overview(spans), kind))
+    write_output(args.out, rendered((levels_figure if args.seismic else overview)(spans), kind))

@@ -13,6 +13,7 @@ from streampsd.core.errors import InputError, StreampsdError, suggestion
 from streampsd.core.gpstime import parse_time
 from streampsd.core.rows import QUANTILES, Flag
 from streampsd.products.describe import counted, gps_text, printable, time_text
+from streampsd.products.units import asd_unit, psd_unit
 from streampsd.store.reader import MonitorReader, open_monitor
 from streampsd.store.schema import SPECTRA
 from streampsd.store.spectrum import Posterior, Spectrum
@@ -42,11 +43,29 @@ def read_psd(
     quantile: float = 0.5,
     asd: bool = False,
 ) -> "FrequencySeries":
-    """The one-sided PSD of the segment that holds `time`, or its square root if `asd`.
+    """Reads one spectrum from a store, as a gwpy FrequencySeries. It needs gwpy.
 
-    `time` is GPS seconds, an ISO date, a datetime (UTC unless it has a zone) or an astropy Time.
-    `quantile` is 0.05, 0.5 or 0.95. Raises InputError for a time with no spectrum, and warns for
-    one between a change and its being raised. Needs gwpy.
+    Args:
+        store: The folder that `analyze` or the daemon wrote.
+        time: Any time in the wanted segment: GPS seconds, an ISO date, a datetime (UTC unless it
+            has a zone) or an astropy Time.
+        monitor: The monitor's name, which a store of one monitor does not need.
+        posterior: "rolling" draws on the past too, and "segment" on that segment alone.
+        quantile: 0.5 for the median, or 0.05 or 0.95 for an end of the 90% interval.
+        asd: Whether to return the square root of the one-sided PSD.
+
+    Raises:
+        InputError: The time has no spectrum. The message says why.
+
+    Warns:
+        UserWarning: The time lies between a change and its being raised.
+
+    Example:
+        >>> import streampsd
+        >>> psd = streampsd.read_psd("psd.zarr", 1400000060)
+        >>> high = streampsd.read_psd("psd.zarr", 1400000060, quantile=0.95)
+        >>> bool((psd < high).all())
+        True
     """
     if quantile not in QUANTILES:
         raise InputError(f"quantile must be one of {QUANTILES}, not {quantile!r}")
@@ -88,29 +107,52 @@ def caveats(reader: MonitorReader, gps: float, spectrum: Spectrum) -> list[str]:
 
 def as_text(reader: MonitorReader, spectrum: Spectrum, *, asd: bool, quantiles: bool) -> str:
     """Frequency and median, as bilby and PyCBC read them, or frequency and each quantile."""
-    kind, unit = ("ASD", "{}/sqrt(Hz)") if asd else ("PSD", "({})^2/Hz")
+    kind = "ASD" if asd else "PSD"
     names = [f"{kind.lower()}_q{round(100 * quantile):02}" for quantile in QUANTILES]
     values = 10 ** (spectrum.log10_psd * (0.5 if asd else 1.0))
     if not quantiles:
         names, values = [kind.lower()], values[1:2]
-    pooled = spectrum.pool_segments if spectrum.posterior == "rolling" else 1
-    header = [
-        f"One-sided {kind} of {reader.name}, in {unit.format(reader.unit or 'input units')}",
-        f"The {spectrum.posterior} posterior, of {counted(pooled, 'segment')} up to "
-        + time_text(spectrum.gps_end),
-        " ".join(["frequency_hz", *names]),
-    ]
+    what, when = _description(reader, spectrum, asd)
+    # PyCBC squares the second column unless it is told otherwise.
+    pycbc = f"pycbc.psd.from_txt(file, length, delta_f, f_low, is_asd_file={asd})"
+    advice = "Not for PyCBC, which would take the 5% quantile" if quantiles else f"Use {pycbc}"
+    # Programs may skip three lines, so there are never more.
+    header = [f"{what}. {advice}", when, " ".join(["frequency_hz", *names])]
     lines = [f"# {printable(line)}" for line in header]
     for frequency, row in zip(spectrum.frequencies.tolist(), values.T.tolist(), strict=True):
         lines.append(" ".join([repr(frequency), *(f"{value:.6e}" for value in row)]))
     return "\n".join(lines) + "\n"
 
 
+def as_ligolw(reader: MonitorReader, spectrum: Spectrum, instrument: str | None) -> bytes:
+    """The median PSD as XML, under the name of the instrument, the detector or the monitor."""
+    from streampsd.products.ligolw import psd_document
+    from streampsd.products.quality import detector_of
+
+    comment = ". ".join(_description(reader, spectrum, asd=False))
+    return psd_document(spectrum, instrument or detector_of(reader) or reader.name, comment)
+
+
+def _description(reader: MonitorReader, spectrum: Spectrum, asd: bool) -> tuple[str, str]:
+    """What the numbers are, and where they come from."""
+    found = reader.row_at((spectrum.gps_start + spectrum.gps_end) / 2)
+    # An edit to the settings may have changed the response since.
+    attributes = found[0].attributes if found else {}
+    kind, unit = ("ASD", asd_unit) if asd else ("PSD", psd_unit)
+    pooled = spectrum.pool_segments if spectrum.posterior == "rolling" else 1
+    response = f". Response: {note}" if (note := attributes.get("response")) else ""
+    return (
+        f"One-sided {kind} of {reader.name}, in {unit(spectrum.unit)}",
+        f"The {spectrum.posterior} posterior, of {counted(pooled, 'segment')} up to "
+        f"{time_text(spectrum.gps_end)}{response}",
+    )
+
+
 def _why_missing(reader: MonitorReader, gps: float) -> str:
     if reader.start_gps is None or reader.end_gps is None:
         return "it has no rows yet"
     if reader.row_at(gps):
-        return "retention has deleted it"
+        return reader.why_no_spectrum(gps)
     earlier, later = reader.rows_in(-math.inf, gps), reader.rows_in(gps, math.inf)
     if not earlier or not later:
         return f"its rows run from {time_text(reader.start_gps)} up to {time_text(reader.end_gps)}"
@@ -134,9 +176,9 @@ def _frequency_series(
         from gwpy.frequencyseries import FrequencySeries
     except ImportError:
         raise StreampsdError("read_psd needs gwpy: install streampsd[gwf]") from None
-    unit = parse_unit(reader.unit, parse_strict="silent")
+    unit = parse_unit(spectrum.unit, parse_strict="silent")
     if isinstance(unit, units.UnrecognizedUnit):
-        unit = units.def_unit(reader.unit)
+        unit = units.def_unit(spectrum.unit)
     frequencies = spectrum.frequencies
     return FrequencySeries(
         10 ** (power * spectrum.log10_psd[index]),

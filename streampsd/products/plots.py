@@ -11,26 +11,28 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure, SubFigure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from streampsd.core.arrays import Floats
 from streampsd.core.events import Event
 from streampsd.core.gpstime import utc_text
+from streampsd.instruments.motion import motion_of
+from streampsd.products.axes import BESIDE, heading, note, plain_ticks
 from streampsd.products.colours import BLUE, GREY, ORANGE, RED
-from streampsd.products.describe import band_text, counted, printable, time_text
+from streampsd.products.describe import band_text, counted, duration_text, printable, time_text
+from streampsd.products.levels import unit_of
+from streampsd.products.seismic_plot import draw_levels
 from streampsd.products.span import Span
+from streampsd.products.units import asd_unit
 from streampsd.store.spectrogram import spectrogram
 from streampsd.store.spectrum import Spectrum
 
 _MARKS = {
     "change": ("D", RED),
+    "return": ("o", "#1a7f37"),
     "transient": ("v", "#c78500"),
     "line": ("^", "#7a3db8"),
     "gap": ("s", "#57606a"),
 }
-_PLAIN = FuncFormatter(lambda value, _: f"{value:g}")
-# Outside the axes, where it hides no data.
-_BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.005, 1), "frameon": False}
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ class _Clock:
 
 def overview(spans: Sequence[Span]) -> Figure:
     """Monitors side by side."""
-    figure = Figure(figsize=(10.5 * len(spans), 11), layout="constrained")
+    height = 11 + 3.5 * any(map(_is_seismic, spans))
+    figure = Figure(figsize=(10.5 * len(spans), height), layout="constrained")
     for panel, span in zip(figure.subfigures(1, len(spans), squeeze=False)[0], spans, strict=True):
         _draw_monitor(panel, span)
     return figure
@@ -87,17 +90,19 @@ def rendered(figure: Figure, kind: str) -> bytes:
 
 def _draw_monitor(panel: SubFigure, span: Span) -> None:
     reader, clock = span.reader, _Clock.of(span)
-    names = dict.fromkeys(filter(None, [reader.name, reader.channel]))
-    panel.suptitle(printable("   ".join(names))[:90], fontweight="bold", parse_math=False)
-    ranged = np.isfinite(reader.values("bns_range_mpc", span.start, span.end, most=500)).any()
-    heights = [3.4, 0.55, 3.0, 1.7] + [1.3] * bool(ranged)
-    spectrum, *timed = panel.subplots(len(heights), 1, height_ratios=heights)
-    _draw_last_spectrum(spectrum, span)
-    _draw_events(timed[0], span, clock)
-    _draw_spectrogram(timed[1], span, clock)
-    _draw_band_rms(timed[2], span, clock)
-    if ranged:
-        _draw_range(timed[3], span, clock)
+    heading(panel, span)
+    drawers = [(_draw_events, 0.7), (_draw_spectrogram, 3.0), (_draw_band_rms, 1.7)]
+    for name, drawer in (("wander_sd", _draw_wander), ("bns_range_mpc", _draw_range)):
+        values = reader.columns([name], span.start, span.end, most=500).values[name]
+        drawers += [(drawer, 1.3)] * bool(np.isfinite(values).any())
+    spectra = [_draw_last_spectrum] + [draw_levels] * _is_seismic(span)
+    heights = [3.4] * len(spectra) + [height for _, height in drawers]
+    every = list(panel.subplots(len(heights), 1, height_ratios=heights))
+    timed = every[len(spectra) :]
+    for axes, draw_spectrum in zip(every, spectra, strict=False):
+        draw_spectrum(axes, span)
+    for axes, (draw, _) in zip(timed, drawers, strict=True):
+        draw(axes, span, clock)
     for axes in timed:
         axes.set_xlim(0, clock(span.end))
         axes.tick_params(labelbottom=axes is timed[-1])
@@ -105,19 +110,26 @@ def _draw_monitor(panel: SubFigure, span: Span) -> None:
     panel.align_ylabels()
 
 
+def _is_seismic(span: Span) -> bool:
+    """Whether a response gives it a unit of motion, at periods that seismologists look at."""
+    part = span.pieces[-1][0]
+    in_units = part.attributes["settings"].get("response") and motion_of(unit_of(span))
+    return bool(in_units and part.frequencies[0] < 1)
+
+
 def _draw_last_spectrum(axes: Axes, span: Span) -> None:
     last, baseline = span.last_spectrum(), span.reader.baseline()
     if last is None:
-        _note(axes, "Retention has deleted the spectra of this span")
+        note(axes, "The spectra of this span are deleted or damaged")
         return
     if baseline is not None:
         axes.plot(baseline.frequencies, _asd(baseline)[1], color=ORANGE, lw=0.8, label="baseline")
     _draw_spectrum(axes, last, BLUE, "median")
     axes.collections[-1].set_label("90% interval")
-    _label_spectra(axes, last, span.reader.unit)
+    _label_spectra(axes, last, last.unit)
     pooled = counted(last.pool_segments, "segment")
     axes.set_title(f"Rolling posterior at {utc_text(last.gps_end)}, of {pooled}", fontsize=10)
-    axes.legend(**_BESIDE, fontsize=9)
+    axes.legend(**BESIDE, fontsize=9)
 
 
 def _draw_spectrum(axes: Axes, spectrum: Spectrum, colour: str, label: str) -> None:
@@ -130,18 +142,28 @@ def _label_spectra(axes: Axes, spectrum: Spectrum, unit: str) -> None:
     axes.set(
         xscale="log", yscale="log", xlim=spectrum.frequencies[[0, -1]], xlabel="Frequency [Hz]"
     )
-    axes.set_ylabel(
-        f"ASD [{printable(unit) or 'input units'} / \N{SQUARE ROOT}Hz]", parse_math=False
-    )
-    _plain_ticks(axes.xaxis)
+    per_root = asd_unit(printable(unit), "\N{SQUARE ROOT}Hz")
+    axes.set_ylabel(f"ASD [{per_root}]", parse_math=False)
+    plain_ticks(axes.xaxis)
     axes.grid(which="both", alpha=0.2)
 
 
+def _mark(event: Event) -> str:
+    """A change that undoes another is good news, and must not look like an alarm."""
+    return "return" if event.details.get("reverts") else event.kind
+
+
 def _draw_events(axes: Axes, span: Span, clock: _Clock) -> None:
+    # The span's own marks are thinned, and a return there could hide an alarm.
+    changes = list(span.reader.events(span.start, span.end, kind="change"))
+    marks = changes + [event for event in span.events.marks if event.kind != "change"]
     for level, (kind, (marker, colour)) in enumerate(_MARKS.items()):
-        times = clock([event.gps for event in span.events.marks if event.kind == kind])
+        times = clock([event.gps for event in marks if _mark(event) == kind])
         axes.scatter(times, np.full(len(times), -level), 22, colour, marker=marker, clip_on=False)
-    axes.set_yticks(-np.arange(len(_MARKS)), [counted(span.events.counts[k], k) for k in _MARKS])
+    counts = span.events.counts.copy()
+    counts["return"] = sum(_mark(event) == "return" for event in changes)
+    counts["change"] -= counts["return"]
+    axes.set_yticks(-np.arange(len(_MARKS)), [counted(counts[kind], kind) for kind in _MARKS])
     axes.set_ylim(0.5 - len(_MARKS), 0.5)
     axes.tick_params(length=0, labelsize=8, labelleft=False, labelright=True)
     axes.grid(axis="y", alpha=0.25)
@@ -152,7 +174,7 @@ def _draw_spectrogram(axes: Axes, span: Span, clock: _Clock) -> None:
     picture = spectrogram(span.reader, span.start, span.end, columns=900, bands=240)
     kept = np.isfinite(picture.log10_psd)
     if not kept.any():
-        _note(axes, "Retention has deleted the spectra of this span")
+        note(axes, "The spectra of this span are deleted or damaged")
         return
     reference = np.ma.median(np.ma.masked_invalid(picture.log10_rolling_psd), axis=0).filled(np.nan)
     against = "median rolling PSD"
@@ -172,33 +194,60 @@ def _draw_spectrogram(axes: Axes, span: Span, clock: _Clock) -> None:
     )
     axes.set(yscale="log", ylabel="Frequency [Hz]", facecolor="#b9bec4")
     axes.set_ylim(*picture.frequency_edges[[0, -1]])
-    _plain_ticks(axes.yaxis)
+    plain_ticks(axes.yaxis)
     bar = axes.figure.colorbar(mesh, cax=axes.inset_axes((1.02, 0, 0.025, 1)), extend="both")
     bar.set_label(f"Segment PSD / {against}")
-    _plain_ticks(bar.ax.yaxis)
+    plain_ticks(bar.ax.yaxis)
     changes = [event for event in span.events.marks if event.kind == "change"]
     if len(changes) <= 40:
         for event in changes:
             band = event.details["f_low"], event.details["f_high"]
-            axes.plot(clock([event.gps] * 2), band, color="black", lw=1.2, marker="_", ms=9)
+            colour = "black" if _mark(event) == "change" else _MARKS["return"][1]
+            axes.plot(clock([event.gps] * 2), band, color=colour, lw=1.2, marker="_", ms=9)
 
 
 def _draw_band_rms(axes: Axes, span: Span, clock: _Clock) -> None:
     """Each band over its own median, since their levels can be decades apart."""
-    traces: dict[str, list[tuple[Floats, Floats]]] = {}
+    traces: dict[tuple[str, str], list[tuple[Floats, Floats]]] = {}
     for part, rows in span.pieces:
         times, values = span.trace("band_rms", part, rows)
         for index, edges in enumerate(part.rms_bands):
-            traces.setdefault(band_text(*edges), []).append((times, values[:, 1, index]))
-    for index, (band, pieces) in enumerate(traces.items()):
+            key = band_text(*edges), printable(part.attributes["unit"])
+            traces.setdefault(key, []).append((times, values[:, 1, index]))
+    for index, ((band, unit), pieces) in enumerate(traces.items()):
         level = np.nanmedian(np.concatenate([values for _, values in pieces]))
         for times, values in pieces:
             (line,) = axes.plot(clock(times), values / level, color=f"C{index}", linewidth=1)
-        line.set_label(f"{band}: {level:.3g}")
+        line.set_label(f"{band}: {level:.3g} {unit}".strip())
     axes.set(yscale="log", ylabel="Band RMS\n/ its median")
     _ratio_axis(axes)
     axes.grid(alpha=0.2)
-    axes.legend(**_BESIDE, fontsize=8, handlelength=1, borderaxespad=0)
+    _band_legend(axes)
+
+
+def _draw_wander(axes: Axes, span: Span, clock: _Clock) -> None:
+    """The bands have the colours of the RMS above, and the legend gives each one's time scale."""
+    lines: dict[str, Any] = {}
+    for part, rows in span.pieces:
+        times, deviations = span.trace("wander_sd", part, rows)
+        seconds = part.value("wander_seconds", rows[-1])
+        for index, edges in enumerate(part.rms_bands):
+            band = band_text(*edges)
+            colour = lines[band].get_color() if band in lines else f"C{len(lines)}"
+            decibels = 10 / math.log(10) * deviations[:, index]
+            (line,) = axes.plot(clock(times), decibels, color=colour, linewidth=1)
+            memory = f": over {duration_text(seconds[index])}" * bool(np.isfinite(seconds[index]))
+            lines.setdefault(band, line).set_label(band + memory)
+    axes.set_ylabel("Wander\n[dB, sd]")
+    axes.set_ylim(bottom=0)
+    axes.grid(alpha=0.2)
+    _band_legend(axes)
+
+
+def _band_legend(axes: Axes) -> None:
+    legend = axes.legend(**BESIDE, fontsize=7.5, handlelength=1, borderaxespad=0, labelspacing=0.15)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
 
 
 def _draw_range(axes: Axes, span: Span, clock: _Clock) -> None:
@@ -214,28 +263,7 @@ def _draw_range(axes: Axes, span: Span, clock: _Clock) -> None:
 def _ratio_axis(axes: Axes) -> None:
     low, high = axes.get_ylim()
     axes.set_ylim(min(low, 0.85), max(high, 1.2))
-    _plain_ticks(axes.yaxis)
-
-
-def _plain_ticks(axis: Any) -> None:
-    """Plain numbers on a log axis, as many as its length allows."""
-    low, high = axis.get_view_interval()
-    decades = math.log10(high / low)
-    if decades < 0.9:
-        marks = (0.5, 0.7, 1, 1.4, 2, 3, 5) if decades > 0.45 else np.arange(0.4, 3, 0.2).round(1)
-        if low < 1 < high:
-            axis.set_ticks([mark for mark in marks if low <= mark <= high])
-        else:
-            axis.set_major_locator(LogLocator(subs=range(1, 10)))
-    else:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.6 else (1,)))
-    axis.set_major_formatter(_PLAIN)
-    axis.set_minor_formatter(NullFormatter())
-
-
-def _note(axes: Axes, text: str) -> None:
-    axes.text(0.5, 0.5, text, ha="center", color=GREY, transform=axes.transAxes)
-    axes.set(xticks=[], yticks=[])
+    plain_ticks(axes.yaxis)
 
 
 def _asd(spectrum: Spectrum) -> Floats:

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
+from streampsd.core.rows import Flag
 from streampsd.products.plots import overview, rendered
+from streampsd.products.seismic_plot import levels_figure
 from streampsd.products.span import open_spans
 from streampsd.settings.analysis import Analysis
 from testbed.results import START, change, gap, result, results, write
@@ -21,11 +23,12 @@ def panels(store, start=None, end=None):
 
 def test_the_picture_shows_the_stored_numbers(command, store):
     command("baseline", store, "--gps", START)
-    _, (spectrum, events, spectrogram, rms, reach) = panels(store)
+    _, (spectrum, events, spectrogram, rms, wander, reach) = panels(store)
     newest = result(19, level=-45.0).row.log10_rolling_psd[1]
     np.testing.assert_allclose(spectrum.lines[-1].get_ydata(), 10 ** (newest / 2), rtol=1e-3)
     assert [marks.get_offsets()[:, 0].tolist() for marks in events.collections] == [
         [22],
+        [],
         [],
         [],
         [48],
@@ -37,6 +40,31 @@ def test_the_picture_shows_the_stored_numbers(command, store):
     assert (times[hole - 1], times[hole + 1]) == (48, 56)
     assert values[-1] / values[0] == pytest.approx(10**0.5)
     assert np.nanmax(reach.lines[0].get_ydata()) == 100
+    # The first band's natural log wanders by 0.125.
+    assert np.nanmax(wander.lines[0].get_ydata()) == pytest.approx(10 * np.log10(np.exp(0.125)))
+    assert wander.lines[0].get_label().endswith("over 64 s")
+
+
+def test_a_change_that_undoes_another_is_drawn_as_a_return(tmp_path):
+    raised = change(START + 4)
+    write(tmp_path, results(range(5)), [raised, change(START + 12, reverts=raised.id)])
+    events = panels(tmp_path)[1][1]
+    assert [marks.get_offsets()[:, 0].tolist() for marks in events.collections[:2]] == [[4], [12]]
+    assert [label.get_text() for label in events.get_yticklabels()[:2]] == ["1 change", "1 return"]
+
+
+def test_the_seismic_picture_shows_the_levels_between_the_models(tmp_path):
+    rows = results(range(3), level=-14.0) + results([3], level=-10.0)
+    rows += results([4], level=0.0, flags=Flag.NOT_OBSERVING)
+    write(tmp_path, rows, settings=Analysis(segment=4.0, unit="m/s^2"))
+    (axes,) = levels_figure(open_spans(tmp_path, None, None, None, 1)).subfigs[0].axes
+    median, _, _, low, high = (np.interp(0.25, *line.get_data()) for line in axes.lines)
+    octave = np.arange(3, 5.6, 0.25)
+    assert median == pytest.approx(-140 - 10 * np.log10(octave).mean(), abs=0.15)
+    assert (low, high) == pytest.approx((-166.7, -101.9), abs=0.1)
+    shares = axes.collections[0].get_array()
+    assert (shares[-5:].max(), shares.sum(axis=0).min()) == (25, 100)
+    assert axes.get_ylabel() == "PSD [dB of (m/s^2)^2/Hz]"
 
 
 @pytest.mark.parametrize("case", ["one row", "deleted", "two grids"])
@@ -49,7 +77,7 @@ def test_awkward_stores_are_drawn(tmp_path, case):
     figure, axes = panels(
         write(tmp_path, rows, retain_gb=1e-9 if case == "deleted" else None), end=START + 99
     )
-    assert len(axes) == 4 and bool(axes[0].lines) == (case != "deleted")
+    assert len(axes) == 5 and bool(axes[0].lines) == (case != "deleted")
     assert rendered(figure, "png").startswith(b"\x89PNG")
 
 

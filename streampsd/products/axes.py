@@ -1,0 +1,47 @@
+"""The headings, ticks and notes that the pictures share."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import SubFigure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from streampsd.products.colours import GREY
+from streampsd.products.describe import printable
+from streampsd.products.span import Span
+
+_PLAIN = FuncFormatter(lambda value, _: f"{value:g}")
+# Outside the axes, where it hides no data.
+BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.005, 1), "frameon": False}
+
+
+def heading(panel: SubFigure, span: Span) -> None:
+    """The monitor's name above, and below it where the physical units came from."""
+    names = dict.fromkeys(filter(None, [span.reader.name, span.reader.channel]))
+    panel.suptitle(printable("   ".join(names))[:90], fontweight="bold", parse_math=False)
+    if response := span.pieces[-1][0].attributes.get("response"):
+        text = printable(f"Response: {response}")[:170]
+        panel.supxlabel(text, fontsize=8, color=GREY, parse_math=False)
+
+
+def plain_ticks(axis: Any) -> None:
+    """Plain numbers on a log axis, as many as its length allows."""
+    low, high = axis.get_view_interval()
+    decades = math.log10(high / low)
+    if decades < 0.9:
+        marks = (0.5, 0.7, 1, 1.4, 2, 3, 5) if decades > 0.45 else np.arange(0.4, 3, 0.2).round(1)
+        if low < 1 < high:
+            axis.set_ticks([mark for mark in marks if low <= mark <= high])
+        else:
+            axis.set_major_locator(LogLocator(subs=range(1, 10)))
+    else:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.6 else (1,)))
+    axis.set_major_formatter(_PLAIN)
+    axis.set_minor_formatter(NullFormatter())
+
+
+def note(axes: Axes, text: str) -> None:
+    axes.text(0.5, 0.5, text, ha="center", color=GREY, transform=axes.transAxes)
+    axes.set(xticks=[], yticks=[])
