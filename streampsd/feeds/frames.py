@@ -73,6 +73,7 @@ class FramesFeed:
         self._wanted: dict[str, list[str]] = {}
         self._quiet_until: dict[str, float] = {}
         self._longest_seconds = 0
+        self._named = sorted({each.channel for each in selections if each.channel})
 
     async def run(self, sink: Sink) -> None:
         while True:
@@ -126,7 +127,7 @@ class FramesFeed:
         """It is still read if it is mended later."""
         if not file.given_up:
             detail = cause if file.name in cause else f"{file.name}: {cause}"
-            wanted = self._wanted.get(file.stream) or [""]
+            wanted = self._wanted.get(file.stream) or self._named
             # One file is one rejection, so it names a channel only if it held no other.
             channel = wanted[0] if len(wanted) == 1 else ""
             sink.reject("damaged", detail, channel=channel, cure=_CURE)
@@ -167,7 +168,7 @@ class FramesFeed:
 
     def _choose(self, names: list[str], sink: Sink) -> list[str]:
         """A pattern matches data channels only."""
-        named = {each.channel for each in self._selections}
+        named = set(self._named)
         gates = {each.gate.channel for each in self._selections if each.gate}
         wanted = [
             name
@@ -176,7 +177,11 @@ class FramesFeed:
             if sink.wants(name)
         ]
         if not wanted and not any(self._wanted.values()):
-            self._complain("no wanted channel is in the frames", f"they hold {names[:20]}")
+            what, cause = "no wanted channel is in the frames", f"they hold {names[:20]}"
+            if self._complain(what, cause):
+                for channel in self._named or [""]:
+                    cure = "check the channel's name, and the feed's path and files"
+                    sink.reject("channel", f"{what}: {cause}", channel=channel, cure=cure)
         for gate in filter(None, (gating.gate_for(self._selections, name) for name in wanted)):
             if gate.channel not in names:
                 self._complain("frames lack a gate's channel: not observing", gate.channel)
@@ -203,10 +208,12 @@ class FramesFeed:
                 for chunk in file.chunks(channel):
                     yield from gating.gated(chunk, spans[gate]) if gate else [chunk]
 
-    def _complain(self, what: str, cause: str) -> None:
-        if time.monotonic() >= self._quiet_until.get(what, 0.0):
+    def _complain(self, what: str, cause: str) -> bool:
+        """Logs a lasting fault now and then, and says whether it did so now."""
+        if due := time.monotonic() >= self._quiet_until.get(what, 0.0):
             self._quiet_until[what] = time.monotonic() + _QUIET_SECONDS
             log.warning(what, extra={"path": str(self._settings.path), "cause": cause})
+        return due
 
 
 def _channels(path: Path) -> list[str]:

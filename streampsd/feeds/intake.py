@@ -24,8 +24,8 @@ class Intake:
 
     def take(self, received: aiomqtt.Message) -> tuple[list[asyncio.Future[None]], int]:
         """Gives the sink's promises for a message, and the bytes that are held until then."""
-        promises, size = [], 0
-        document, now = None, time.time()
+        promises: list[asyncio.Future[None]] = []
+        document, size, now = None, 0, time.time()
         for route in self._wanted(received):
             try:
                 message.check_channel(route.channel)

@@ -125,20 +125,22 @@ def security(
         return None
     files = {"tls_ca_file": ca_file, "tls_client_cert": cert_file, "tls_client_key": key_file}
     found = Security(**{key: str(path) for key, path in files.items() if path})
-    if not (found.tls_ca_file and found.tls_client_cert):
+    tls = found.get_tls_config_for_role("client")
+    if not (tls["ca_file"] and tls["cert"]):
         raise InputError(
             "executor: a tls:// address needs ca_file and cert_file, "
             "and key_file unless the key is in cert_file"
         )
     # Dask's own errors name no file, and it would ask on the terminal for a key's passphrase.
+    # A value with a newline is the PEM text itself, which Dask's configuration allows.
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     try:
-        blamed = f"ca_file {found.tls_ca_file}"
-        if "\n" not in found.tls_ca_file:
-            context.load_verify_locations(found.tls_ca_file)
-        blamed = f"cert_file {found.tls_client_cert} or its key"
-        if "\n" not in found.tls_client_cert:
-            context.load_cert_chain(found.tls_client_cert, found.tls_client_key, password="")
+        blamed = f"ca_file {tls['ca_file']}"
+        if "\n" not in tls["ca_file"]:
+            context.load_verify_locations(tls["ca_file"])
+        blamed = f"cert_file {tls['cert']} or its key"
+        if "\n" not in tls["cert"]:
+            context.load_cert_chain(tls["cert"], tls["key"], password="")
     except OSError as error:
         raise InputError(f"executor: {blamed}: {error.strerror}") from None
     return found

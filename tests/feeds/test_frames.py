@@ -141,6 +141,17 @@ def test_frames_without_the_gate_are_not_observing(folder, caplog):
     assert caplog.text.count("lack a gate's channel") == 1
 
 
+def test_a_channel_that_is_not_in_the_frames_is_told_once(folder):
+    fill(folder, 2)
+    (told,) = delivered(folder, [Selection(channel="H1:TYPO")]).rejected
+    assert told.channel == "H1:TYPO" and STRAIN in told.detail and told.cure
+
+
+def test_the_pause_between_long_files_is_told(folder):
+    frames.write_gwf(folder / f"H-H1_R-{GPS}-64.gwf", GPS, 64, {STRAIN: np.ones(64)})
+    assert delivered(folder, ONLY_STRAIN).pace >= 64
+
+
 def test_two_gates_for_one_channel_are_refused(folder):
     both = [Selection(channel=STRAIN, gate=Gate(channel=STATE, bits=bits)) for bits in (1, 3)]
     with pytest.raises(InputError, match="two different gates"):

@@ -306,14 +306,14 @@ def test_a_backlog_on_a_slow_link_outlasts_every_time_limit(tmp_path, monkeypatc
     async def main(broker):
         async with following(broker, Recorder()):
             pass
-        send_raw(broker, numbered(range(40), samples=2000))
+        send_raw(broker, numbered([0], samples=110_000) + numbered(range(1, 9)))
         monkeypatch.setattr("streampsd.mqtt.broker._ANSWER_SECONDS", 2.0)
-        monkeypatch.setattr("streampsd.mqtt.broker._KEEPALIVE_SECONDS", 2)
+        monkeypatch.setattr("streampsd.mqtt.broker._KEEPALIVE_SECONDS", 3)
         async with (
-            relay(broker, bytes_per_second=110_000) as link,
+            relay(broker, bytes_per_second=105_000) as link,
             following(link, sink := Recorder()),
         ):
-            assert sink.starts == list(range(40))
+            assert sink.starts == list(range(9))
         assert link.connections == 1 and not caplog.records
 
     with Mosquitto(tmp_path, settings=["max_inflight_messages 200"]) as broker:
