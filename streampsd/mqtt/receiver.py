@@ -37,7 +37,6 @@ def receiver(
     inner = client._client
     inner.manual_ack_set(True)
     _cut_oversized(inner)
-    _take_data_for_a_sign_of_life(inner)
     return client, inner.ack
 
 
@@ -79,18 +78,6 @@ class Valve:
         except Exception as error:
             if not ended.done():
                 ended.set_exception(error)
-
-
-def _take_data_for_a_sign_of_life(client: paho.Client) -> None:
-    """The answer to a ping waits behind a backlog, and paho would give up a link that is busy."""
-    receive = client._sock_recv
-
-    def receive_and_note(bufsize: int) -> bytes:
-        if data := receive(bufsize):
-            client._ping_t = 0.0
-        return data
-
-    client._sock_recv = receive_and_note  # type: ignore[method-assign]
 
 
 def _cut_oversized(client: paho.Client) -> None:

@@ -301,7 +301,7 @@ def test_certificates_are_checked_both_ways(tmp_path, monkeypatch):
 
 
 def test_a_backlog_on_a_slow_link_outlasts_every_time_limit(tmp_path, monkeypatch, caplog):
-    """The answers to the subscription and to pings both wait behind it."""
+    """The answers to the subscription and to pings both wait behind it. This needs paho 2.2."""
 
     async def main(broker):
         async with following(broker, Recorder()):
