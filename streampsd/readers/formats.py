@@ -23,6 +23,7 @@ _SIGNATURES = {
     "wav": re.compile(rb"(RIFF|RF64|BW64).{4}WAVE", re.DOTALL),
 }
 _MINISEED = re.compile(rb"[\d \0]{6}[DRQMV][ \0]")
+_RESPONSE = re.compile(rb"<FDSNStationXML|^B050F03 +Station", re.MULTILINE)
 _FOREIGN = {
     b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
@@ -111,6 +112,8 @@ def _identify(path: Path, start: bytes) -> str:
     for magic, what in _FOREIGN.items():
         if start.startswith(magic):
             raise InputError(f"{path} is {what}")
+    if _RESPONSE.search(start):
+        raise InputError(f"{path} is an instrument's response, not its samples; use --response")
     if len(start) >= 632 and any(
         struct.unpack_from(f"{o}i", start, 304)[0] in (6, 7) for o in "<>"
     ):

@@ -150,7 +150,10 @@ class ColumnTable:
             pieces = _pieces(fit, own, lambda at: (start or 0.0) + (at - first) * own / rate)
         else:
             rate = self._rate(fit, own, given)
-            source, remarks = source * (rate != own), _remarks(fit, rate)
+            source, remarks = (
+                source * (rate == said != own),
+                _remarks(fit, rate) * (time_unit == "s"),
+            )
             shift = 0.0 if start is None or time.gps(first) > RELATIVE_S else start - first
             pieces = _pieces(fit, rate, lambda at: time.gps(at) + shift)
             start = pieces[0][0]
@@ -207,12 +210,12 @@ def _pace(rate: float, time_unit: TimeUnit, start: float | None, source: str) ->
 
 
 def _remarks(fit: Fit, rate: float) -> str:
-    backs = fit.set_backs
+    backs, rounded = fit.set_backs, fit.tick > 1.6 / rate
     holes = len(fit.runs) - 1 - backs
     remarks = {
         f"the stamps give {fit.rate:.6g} Hz": abs(fit.rate / rate - 1) > max(1e-3, 2 * fit.doubt),
-        f"jitter {fit.jitter:.2g} s": fit.jitter > 0.05 / rate and not fit.tick,
-        f"stamps rounded to {fit.tick:.1g} s": fit.tick > 0,
+        f"jitter {fit.jitter:.2g} s": fit.jitter > 0.05 / rate and not rounded,
+        f"stamps rounded to {fit.tick:.2g} s": rounded,
         f"holes: {holes}": holes > 0,
         f"clock set back: {backs}": backs > 0,
     }

@@ -39,7 +39,7 @@ SPELLINGS = {
     1e-3: ["ms", "millis", "timeMs", "TIMEMS", "t_ms", "Time (msec)", "uptime [milli-seconds]"],
     1e-6: ["TimeUS", "t/µs", "time (μs)", "micros()", "timestamp_usec", "Time in microseconds"],
     1e-9: ["#timestamp [ns]", "elapsedNanos", "time_nsec"],
-    0.01: ["time (10 ms)", "Time [0.01s]"],
+    0.01: ["time (10 ms)", "Time [0.01s]", "t_x10ms", "Time(1/100 s)"],
     60: ["t (min)", "Minutes", "time_mins"],
     3600: ["Time (hr)", "t [h]"],
     86400: ["time (d)", "elapsed days"],
@@ -134,6 +134,11 @@ def test_counts_of_days_and_counts_since_a_date(table, heading, first, step):
     assert (series.sample_rate, series.gps_start) == (1 / 60, parse_time("2024-03-01T12:00"))
 
 
+def test_a_column_of_fractions_is_no_clock(table):
+    path = table("sec,nsec,x", lambda i, v: f"{UNIX + i // 25},{i % 25 * 40000000},{v}")
+    assert (read(path).gps_start, read(path).sample_rate) == (GPS, 25)
+
+
 def test_seconds_of_the_day_are_no_serial_dates(table):
     assert read(table("time,x", lambda i, v: f"{45352.5 + i / 100},{v}")).sample_rate == 100
 
@@ -154,6 +159,9 @@ def test_seconds_of_the_day_are_no_serial_dates(table):
         ("when,x", "%Y%m%dT%H%M%SZ,", 0),
         ("when,x", "%Y%m%d%H%M%S,", 0),
         ("when,x", "%Y-%m-%d_%H-%M-%S,", 0),
+        ("when,x", "%d-%m-%Y %H.%M.%S,", 0),
+        ("when,x", "[%Y-%j %H:%M:%S],", 0),
+        ("date,time,x", "%Y-%m-%d,%H%M%S,", 0),
         ("when,x", "%Y:%m:%d %H:%M:%S,", 0),
         ("date,time,x", "%Y%m%d,%H:%M:%S,", 0),
         ("#YY MM DD hh mm ss x", "%Y %m %d %H %M %S ", 0),
@@ -212,6 +220,7 @@ def test_a_leap_second_is_a_second_like_any_other(table, rate):
     [
         ("%H:%M:%S.%f", "23:59:59", 0.01),
         ("%I:%M:%S %p", "23:59:00", 1),
+        ("%H%M%S.%f", "23:59:55", 0.1),
         ("%H:%M", "20:00:00", 1800),
         ("%I:%M:%S", "12:59:00", 1),
         ("%M:%S.%f", "00:59:55", 0.1),

@@ -154,8 +154,21 @@ def test_a_rate_that_changes_is_refused(opened, steps):
         opened(np.cumsum(np.repeat(steps, 2000)))
 
 
-def test_bursts_keep_their_own_rate(opened):
-    true = (np.arange(20)[:, None] * 60 + np.arange(512) / 1000).ravel()
+@pytest.mark.parametrize("lost", [0.2, 0.4, 0.6])
+def test_many_rows_lost_at_random_are_no_slower_rate(opened, lost):
+    with pytest.raises(InputError, match="not evenly spaced"):
+        opened(np.flatnonzero(np.random.default_rng(0).random(5000) > lost) / 100)
+
+
+@pytest.mark.parametrize("wild", [-GPS, 1e9])
+def test_one_wild_stamp_moves_no_row(opened, wild):
+    true = np.arange(500) / 10
+    assert np.abs(placed(opened(np.where(true == 20, wild, true))) - true).max() < 1e-6
+
+
+@pytest.mark.parametrize(("every", "rows"), [(60, 512), (0.1, 20)])
+def test_bursts_keep_their_own_rate(opened, every, rows):
+    true = (np.arange(20)[:, None] * every + np.arange(rows) / 1000).ravel()
     assert np.abs(placed(opened(true)) - true).max() < 1e-6
 
 

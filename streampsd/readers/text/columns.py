@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from streampsd.core.errors import InputError
+from streampsd.core.gpstime import unix_from_gps
 from streampsd.readers.text import cells
 from streampsd.readers.text.cells import Parser, mostly
 from streampsd.readers.text.dated import Row, dated_column
@@ -16,6 +17,7 @@ from streampsd.readers.text.dialect import Dialect
 from streampsd.readers.text.header import Header
 from streampsd.readers.times.column import TimeColumn, is_monotonic, time_columns
 from streampsd.readers.times.headings import read_heading
+from streampsd.readers.times.order import DAY
 from streampsd.readers.track import UNNAMED
 
 
@@ -66,10 +68,10 @@ def read_columns(
 
 
 def _is_finer(time: TimeColumn | None, dates: np.ndarray, tops: dict[int, np.ndarray]) -> bool:
-    """Whether a column of numbers is a trusty clock, where the dates beside it stand still."""
+    """Whether a column of numbers is a trusty clock, beside one date with no time of day."""
     if time is None or time.doubt or time.kind in ("rows", "year") or len(set(dates)) > 1:
         return False
-    return bool(np.ptp(tops[time.index]))
+    return bool(np.ptp(tops[time.index])) and all(unix_from_gps(gps) % DAY == 0 for gps in dates)
 
 
 def _shows_point(column: list[str]) -> bool:

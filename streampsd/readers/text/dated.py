@@ -13,6 +13,7 @@ from streampsd.core.errors import InputError
 from streampsd.readers.text import cells, dates
 from streampsd.readers.text.cells import Parser, mostly
 from streampsd.readers.times.column import TimeColumn, label_of
+from streampsd.readers.times.headings import read_heading
 from streampsd.readers.times.order import DAY
 
 Row = list[str]
@@ -21,6 +22,7 @@ Row = list[str]
 _FIELDS = ("year|yyyy|yy|yr", "month|mm|mo|mon", "day|dd|dy", "hour|hh|hr", "minute|min|mm|mn|mi")
 _SECONDS_FIELD = "seconds?|sec|ss"
 _DIGITS = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d([0-6]\d(\.\d+)?)?)?")
+_PACKED = re.compile(r"([01]\d|2[0-3])([0-5]\d)([0-5]\d(?:\.\d+)?)")
 _MONTH_DAYS = 30.437
 
 
@@ -34,6 +36,8 @@ def dated_column(
     columns = [list(column) for column in zip(*top, strict=True)]
     days = [i for i, column in enumerate(columns) if _has_dates(column, headings[i])]
     clocks = [i for i, column in enumerate(columns) if mostly(dates.is_clock, column)]
+    packed = [] if clocks else [i for i in range(len(columns)) if _is_packed(i, headings[i], rest)]
+    clocks += packed
     timed = [i for i in days if mostly(lambda cell: dates.parts(cell)[1], columns[i])]
     # A column that stands still, such as the start of the run, is the last choice.
     timed.sort(key=lambda i: len(set(columns[i])) == 1)
@@ -42,7 +46,7 @@ def dated_column(
     used = timed[:1] or days[:1] + clocks[:1] + halves
 
     def text(row: Row) -> str:
-        return " ".join(row[i] for i in used)
+        return " ".join(_PACKED.sub(r"\1:\2:\3", row[i]) if i in packed else row[i] for i in used)
 
     def spread(row: Row) -> str:
         year, month, day, hour, minute, second = [*(row[i] for i in used), "0"][:6]
@@ -66,6 +70,21 @@ def _has_dates(column: list[str], heading: str) -> bool:
     if mostly(_DIGITS.fullmatch, column):
         return len(column[0]) > 8 or bool(re.search("(?i)date|datum|day|ymd|yyyy", heading))
     return mostly(dates.is_date, column) and not mostly(cells.is_number, column)
+
+
+def _is_packed(index: int, heading: str, rest: Callable[[], Iterator[Row]]) -> bool:
+    """Whether a column has clock times such as 235959.5. Seconds would count on to 235960."""
+    said = "hhmmss" in heading.lower()
+    meaning = read_heading(heading)
+    if not said and (meaning.seconds or not meaning.timely):
+        return False
+    minutes = set()
+    for row in rest():
+        if len(row) > index and row[index][:1].isdigit():
+            if not (found := _PACKED.fullmatch(row[index])):
+                return False
+            minutes.add(found.group(1, 2))
+    return len(minutes) > (0 if said else 1)
 
 
 def _has_halves(column: list[str]) -> bool:

@@ -26,11 +26,12 @@ _CLOCK = re.compile(
     r"(?<![\d:])(?P<hours>\d+):(?P<minutes>\d\d?)(?::(?P<seconds>\d\d?))?"
     rf"(?:[.,:](?P<fraction>\d+))?\s?(?:(?P<half>[AaPp])\.? ?[Mm]\b\.?)? ?(?P<zone>{_ZONE})"
 )
-# ISO's compact form, and the forms that suit a file's name, are given colons first.
+# ISO's compact form, and the forms that suit a file's name, have no colons.
 _COMPACT = re.compile(
-    r"((?:19|20)\d\d)-?(\d\d)-?(\d\d)[T_ -]?(\d\d)[-.]?(\d\d)(?:[-.]?(\d\d))?(?![\d:])"
+    r"((?:19|20)\d{6}[T_ -]?|[\d./-]{8,10}[T_ ])(\d\d)(?:[-.]?(\d\d))?(?:[-.]?(\d\d))?(?![\d:])"
 )
-_NUMERIC = re.compile(r"(\d{4}|\d\d?)([-/.:]) ?(\d\d?)\2 ?(\d{4}|\d\d?)\.?")
+_DAY_OF_YEAR = re.compile(r"((?:19|20)\d\d)[-/]([0-3]\d\d)")
+_NUMERIC = re.compile(r"(\d{4}|\d\d?)([-/.:]) ?(\d\d?)\2 ?(\d{4}|\d\d?)(?!\d)\.?")
 _EIGHT_DIGITS = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
 _MONTH = re.compile(r"(\d{4})[-/M](\d\d)")
 _NAMED = re.compile(
@@ -45,8 +46,9 @@ ORDERS = ("dmy", "mdy", "ymd")
 
 def parts(cell: str) -> tuple[str, re.Match[str] | None]:
     """A cell's date, which may be empty, and its clock time if it has one."""
+    cell = cell[1:-1] if cell[:1] == "[" else cell.partition("[")[0]
     if ":" not in cell and (compact := _COMPACT.match(cell)):
-        cell = "{}-{}-{} {}:{}:{}".format(*compact.groups("00")) + cell[compact.end() :]
+        cell = "{} {}:{}:{}".format(*compact.groups("00")) + cell[compact.end() :]
     # A date such as 2024:03:14 is no clock.
     clock = _CLOCK.search(cell, 10 if cell[4:5] == cell[7:8] == ":" else 0)
     if clock is None:
@@ -63,12 +65,13 @@ def is_clock(cell: str) -> bool:
 
 
 def is_date(cell: str) -> bool:
+    """Whether the cell looks like a date. One that cannot be read is then refused, not ignored."""
     day, clock = parts(cell)
-    if _NUMERIC.fullmatch(day) or _MONTH.fullmatch(day):
+    if _NUMERIC.match(day) or _MONTH.fullmatch(day):
         return True
     if _NAMED.search(day):
         return bool(re.search(r"\d\d", day)) and len(re.findall(r"[^\W\d]{3,}", day)) <= 2
-    return bool(clock and _EIGHT_DIGITS.fullmatch(day))
+    return bool(clock and (_EIGHT_DIGITS.fullmatch(day) or _DAY_OF_YEAR.fullmatch(day)))
 
 
 @lru_cache(maxsize=1024)
@@ -84,6 +87,8 @@ def day_of(text: str, order: str) -> date:
         return date(century + int(year), int(month), int(day))
     if found := _MONTH.fullmatch(text) or _EIGHT_DIGITS.fullmatch(text):
         return date(*map(int, (*found.groups(), "1")[:3]))
+    if _DAY_OF_YEAR.fullmatch(text):
+        return datetime.strptime(text.replace("/", "-"), "%Y-%j").date()
     # dateutil fills in what is missing, so a year that follows the default was not there.
     try:
         one, other = (parser.parse(text, default=datetime(year, 1, 1)) for year in (2000, 2004))

@@ -73,6 +73,7 @@ def time_columns(headings: Sequence[str], tops: Mapping[int, Floats]) -> list[Ti
     `tops` has the first numbers of each numeric column, by its index.
     """
     ranked: list[tuple[tuple[bool, ...], TimeColumn]] = []
+    dated = False
     for index, top in tops.items():
         heading = read_heading(headings[index])
         after_counter = index == 1 < len(tops) - 1 and any(c.kind == "rows" for _, c in ranked)
@@ -81,7 +82,12 @@ def time_columns(headings: Sequence[str], tops: Mapping[int, Floats]) -> list[Ti
             stands = not np.ptp(top)
             counts = column.kind == "rows"
             coarse = bool(np.mean(np.diff(top) == 0) > 0.5) if len(top) > 1 else True
-            faults = (counts, stands, bool(column.doubt), not heading.timely, coarse)
+            # This is the fraction of a second, as in the columns sec and nsec.
+            fraction = (
+                dated and column.seconds < 1 and 0 <= top.min() <= top.max() < 1 / column.seconds
+            )
+            dated = dated or (heading.timely and top[0] > RELATIVE_S)
+            faults = (counts, fraction, stands, bool(column.doubt), not heading.timely, coarse)
             ranked.append(((stands and not heading.timely, *faults), column))
     return [column for _, column in sorted(ranked, key=lambda pair: pair[0])]
 

@@ -38,7 +38,7 @@ _COUNTER = re.compile(
 _CALENDAR = re.compile(r"year|yyyy|month|doy|week")
 # Beside "time", these words in brackets name no unit.
 _REMARKS = re.compile(rf"{_TIME}|gmt|local|rel|relative|abs|absolute")
-_MULTIPLE = re.compile(rf"(?<![\w.])[x*]?(\d+(?:\.\d+)?(?:e-?\d+)?) ?(?:{_ANY_UNIT})\b")
+_MULTIPLE = re.compile(rf"(?<![^\W_])[x*]?(1/)?(\d+(?:\.\d+)?(?:e-?\d+)?) ?(?:{_ANY_UNIT})\b")
 _SINCE = re.compile(r"(?:since|from) (\d{4}-\d\d-\d\d(?:[ T]\d\d:[\d:.]+(?:Z|[+-][\d:]+)?)?)")
 
 
@@ -80,7 +80,7 @@ def read_heading(heading: str) -> Heading:
     units += [unit_seconds(word) for word in words if named or "/" not in text]
     seconds = next(filter(None, units), None)
     if seconds and (multiple := _MULTIPLE.search(spaced)):
-        seconds *= float(multiple[1])
+        seconds *= (float(multiple[2]) or 1.0) ** (-1 if multiple[1] else 1)
     bracketed = re.findall(r"[^\W\d_]+", " ".join(re.findall(r"[(\[](.*?)[)\]]", spaced)))
     stems = " ".join(found[1] or "" for found in joined)
     bare_unit = len(words) == 1 and bool(seconds) and (len(words[0]) > 3 or "sec" in words)

@@ -17,7 +17,7 @@ _MOST_WIDTH = 4095
 _STALL, _STALL_S = 1024, 5.0
 CONTEXT = 2 * _MOST_WIDTH
 """A hole is judged by at most this many stamps on each side."""
-# Even runs that are shorter than this are batches of rows, each stamped as it was written.
+# Even runs of fewer rows than this, with long pauses, are batches stamped as they were written.
 _LEAST_BURST = 128
 # Computers' clocks tick in whole seconds, in milliseconds, or 64 times a second on Windows.
 _TICKS = (1.0, 1e-3, 1 / 64)
@@ -53,6 +53,8 @@ def survey(rows: Floats, times: Floats) -> Survey:
     """Each of `times` differs from the one before, and `rows` has the first row that bears it."""
     step, reach = _usual_step(rows, times)
     shared = np.diff(rows) > 1
+    if reach > 1 and not shared.any() and _are_thinned(times):
+        raise Uneven
     coarse = np.count_nonzero(shared) >= min(4, len(shared))
     tick = float(np.median(np.abs(np.diff(times)[shared]))) if coarse else 0.0
     lags = (times - times[0]) - (rows - rows[0]) * step
@@ -90,6 +92,21 @@ def _usual_step(rows: Floats, times: Floats) -> tuple[float, int]:
             raise Uneven
 
 
+def _are_thinned(times: Floats) -> bool:
+    """Whether these are exact stamps with many rows missing at random, which is no jitter.
+
+    Rounded stamps lie on a grid too, but they do not stray from a line by several of its steps.
+    """
+    steps = np.diff(times)
+    if (
+        steps.min() < 0.3 * np.median(steps)
+        or np.abs((steps / steps.min() + 0.5) % 1 - 0.5).max() > 0.05
+    ):
+        return False
+    reach = min(64, len(times) // 2)
+    return bool(np.ptp(np.quantile(times[reach:] - times[:-reach], [0.2, 0.8])) > 2.5 * steps.min())
+
+
 def _batch(steps: Floats) -> int:
     """How many rows are written at a time, if most of the time passes between such batches."""
     usual = np.median(steps)
@@ -98,7 +115,8 @@ def _batch(steps: Floats) -> int:
         return 0
     size = int(np.median(np.diff(pauses)))
     even = np.mean(np.abs(steps - usual) <= 0.02 * usual) > 0.7
-    return 0 if even and size >= _LEAST_BURST else size
+    busy = usual * size > 0.05 * np.median(steps[pauses])
+    return 0 if even and (busy or size >= _LEAST_BURST) else size
 
 
 def _step_over(rows: Floats, times: Floats, found: Survey, skip_all: bool) -> float:

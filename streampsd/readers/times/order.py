@@ -84,7 +84,9 @@ def rearranged(blocks: Blocks) -> tuple[list[NDArray[Any]], str]:
     stamps would shuffle the samples, and it shows: the times then crowd each other.
     """
     times, values = map(np.concatenate, zip(*blocks, strict=True))
-    done = ""
+    if not np.isfinite(times).all():
+        return [times, values], ""  # The fit refuses these.
+    times, done = _without_wild(times), ""
     reach = max(len(times) // 64, 1)
     if np.median(times[reach:] - times[:-reach]) < 0:
         times, values, done = times[::-1], values[::-1], "rows reversed"
@@ -100,6 +102,15 @@ def rearranged(blocks: Blocks) -> tuple[list[NDArray[Any]], str]:
     if _are_misplaced(times, np.diff(ordered[0]), usual):
         return ordered, "rows sorted by time"
     return [times, values], done
+
+
+def _without_wild(times: Floats) -> Floats:
+    """A lone stamp far outside all others, such as a 0, gives way to its neighbours' mean."""
+    low, high = np.quantile(times, [0.02, 0.98])
+    wild = np.abs(times - (low + high) / 2) > 2 * (high - low)
+    lone = 1 + np.flatnonzero(wild[1:-1] & ~wild[:-2] & ~wild[2:])
+    times[lone] = (times[lone - 1] + times[lone + 1]) / 2
+    return times
 
 
 def _are_misplaced(times: Floats, sorted_steps: Floats, usual: float) -> bool:
