@@ -1,4 +1,4 @@
-"""The store's CPU cost per row, its growth a day, and both after a month of rows.
+"""The store's CPU cost to write and to read, its growth a day, and both after a month of rows.
 
 python -m benchmarks.store [--rows 512] [--days 30] [--file STRAIN] [--folder DIR]
 """
@@ -6,9 +6,11 @@ python -m benchmarks.store [--rows 512] [--days 30] [--file STRAIN] [--folder DI
 import argparse
 import time
 import tracemalloc
+from bisect import bisect_right
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from timeit import Timer
 
 import numpy as np
 import xarray
@@ -22,7 +24,10 @@ from streampsd.products.plots import overview, rendered
 from streampsd.products.span import open_spans
 from streampsd.readers import open_files
 from streampsd.settings.analysis import Analysis
-from streampsd.store.schema import COLUMNS, SPECTRA
+from streampsd.store.checksums import RECORD_BYTES
+from streampsd.store.reader import open_monitor
+from streampsd.store.schema import COLUMNS, LOG10_STEP, SPECTRA
+from streampsd.store.survey import survey_monitor
 from streampsd.store.writer import MonitorWriter
 from testbed.results import SETTINGS, START, result
 
@@ -76,9 +81,10 @@ def measure_rows(label, results, store, count):
     spectra = list(store.glob("m/log10_*/c.*"))
     row_bytes = sum(path.stat().st_size for path in spectra) / writer.rows
     row_bytes += sum(zarr.open_array(store / "m" / name, mode="r")[:1].nbytes for name in COLUMNS)
+    print(f"{label}: {(row_bytes + RECORD_BYTES) * DAY_ROWS / 1e9:.3f} GB a day")
+    measure_reads(store)
     library = library_cost(store / "m")
     print(
-        f"{label}: {row_bytes * DAY_ROWS / 1e9:.3f} GB a day\n"
         f"  one row at a time  {single[0]:.2f} ms CPU, {single[1]:.2f} ms wall\n"
         f"  16 rows at a time  {batched[0]:.2f} ms CPU, {batched[1]:.2f} ms wall a row\n"
         f"  zarr-python        {library:.1f} ms CPU, {library / single[0]:.0f} times ours"
@@ -105,6 +111,36 @@ def measure_ageing(store, days, count):
     rendered(overview(open_spans(store, "old", None, None, 1)), "png")
     peak = tracemalloc.get_traced_memory()[1]
     print(f"plotting them takes {seconds:.1f} s of CPU and allocates at most {peak / 1e6:.0f} MB")
+
+
+def measure_reads(store):
+    """Each kind of read that a command or the status page makes, by us and by zarr-python."""
+    reader, folder = open_monitor(store, "m"), store / "m"
+    group, theirs = reader.parts[0], zarr.open_group(folder, mode="r")
+    gps, rms, psd, axis = (theirs[n] for n in ("gps_start", "band_rms", "log10_psd", "frequency"))
+    when, last = reader.end_gps - 9, group.rows - 1
+    reads = {
+        "open a monitor": (
+            lambda: open_monitor(store, "m"),
+            lambda: zarr.open_group(folder, mode="r")["gps_start"],
+        ),
+        "find a time": (
+            lambda: group.row_at(when),
+            lambda: bisect_right(range(group.rows), when, key=gps.__getitem__),
+        ),
+        "900 rows of band_rms": (
+            lambda: group.values("band_rms", range(group.rows)[-900:]),
+            lambda: rms[-900:],
+        ),
+        "one spectrum": (lambda: group.log10_psd(last, "segment"), lambda: psd[last] * LOG10_STEP),
+        "the frequencies": (lambda: group.axis("frequency"), lambda: axis[:]),
+    }
+    for label, calls in reads.items():
+        ours, library = (Timer(call, timer=time.process_time).timeit(50) * 20 for call in calls)
+        print(f"  {label:21} {ours:.3f} ms, zarr-python {library / ours:.1f} times that")
+    cpu = time.process_time()
+    assert not survey_monitor(store, "m")
+    print(f"  verify                {(time.process_time() - cpu) * 1e3 / group.rows:.2f} ms a row")
 
 
 def main():

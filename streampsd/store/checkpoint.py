@@ -50,7 +50,7 @@ def load(path: Path) -> Checkpoint:
         data = path.read_bytes()
     except FileNotFoundError:
         return Checkpoint()
-    magic, version, checksum = _HEADER.unpack(data[: _HEADER.size].ljust(_HEADER.size))
+    magic, version, checksum = _HEADER.unpack(data[: _HEADER.size].ljust(_HEADER.size, b"\0"))
     body = memoryview(data)[_HEADER.size :]
     sound = magic == _MAGIC and checksum == zlib.crc32(body)
     # The checksum leaves out the version, so a later format must change how it is made.

@@ -46,7 +46,7 @@ class _Blobs:
         self._size = 0
 
     def add(self, data: memoryview) -> list[int]:
-        """Where the data start and end."""
+        """Take the bytes, and give the offsets at which they start and end."""
         start = self._size
         self.parts.append(data)
         self._size += data.nbytes

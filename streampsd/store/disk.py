@@ -67,7 +67,7 @@ class Batch:
                 sync_folder(folder)
 
     def open(self, path: str, flags: int) -> int:
-        """A descriptor that is good until the next is opened."""
+        """Give a descriptor that is good until the next is opened."""
         if len(self._descriptors) >= _MOST_OPEN:
             self._close(sync=True)
         self._descriptors.append(os.open(path, flags, 0o666))
@@ -96,7 +96,7 @@ def sync_folder(path: Path | str) -> None:
 
 
 def make_folder(path: Path) -> None:
-    """Create it and its parents, durably."""
+    """Create the folder and its parents, durably."""
     if not path.is_dir():
         make_folder(path.parent)
         path.mkdir(exist_ok=True)
@@ -139,6 +139,15 @@ def read_at(path: str, offset: int, size: int) -> bytes | None:
         raise
 
 
+def file_stamp(path: Path) -> tuple[int, int] | None:
+    """Numbers that change whenever the file is written or replaced, or None if it is not there."""
+    try:
+        status = os.stat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return status.st_ino, status.st_mtime_ns
+
+
 def place_aside(path: Path, side: Path) -> Path:
     """An unused name for a damaged file or folder, in a group's side folder."""
     make_folder(side / ASIDE)
@@ -148,6 +157,9 @@ def place_aside(path: Path, side: Path) -> Path:
 
 
 def set_aside(path: Path, side: Path) -> None:
-    """Keep the bytes of a file that is about to be replaced. The file itself stays."""
+    """Keep the bytes of a file that is about to be replaced. A readable file also stays."""
     if (data := read_file(path)) is not None:
         replace_file(place_aside(path, side), data)
+    elif path.exists():
+        # The disk may be able to read it another day.
+        path.rename(place_aside(path, side))

@@ -48,7 +48,7 @@ class Journal:
     """One thread may append while another reads and trims."""
 
     def __init__(self, folder: Path, channel: str, consumed: int = 0) -> None:
-        """Cuts off a torn tail. New records go after `consumed`, even if the files are gone."""
+        """Cut off a torn tail. New records go after `consumed`, even if the files are gone."""
         self.folder = folder
         self.channel = channel
         self.end = 0
@@ -112,7 +112,7 @@ class Journal:
         return len(records)
 
     def read(self, position: int) -> Iterator[Record]:
-        """From `position` on. Damaged bytes are skipped, and leave a hole in the positions."""
+        """Give the records from `position` on. Damaged bytes leave a hole in their positions."""
         while span := self._span(position):
             file_start, position, stop = span
             data = b""
@@ -122,7 +122,7 @@ class Journal:
             position = stop
 
     def trim(self, position: int) -> None:
-        """Deletes what lies before `position`, but for the last file, which tells `end_gps`."""
+        """Delete what lies before `position`, but for the last file, which tells `end_gps`."""
         with self._lock:
             spent = self._starts[: max(bisect_right(self._starts, position) - 1, 0)]
             del self._starts[: len(spent)]
@@ -168,7 +168,7 @@ class Journal:
             self._starts.pop()
 
     def _path(self, file_start: int) -> str:
-        """Text, since making a Path for every message is a measurable cost."""
+        """The path is text, since making a Path for every message is a measurable cost."""
         return f"{self.folder}/{file_start:020d}.log"
 
 
@@ -185,7 +185,7 @@ def _duration(chunk: Chunk) -> float:
 
 
 def _checksum(body: bytes | memoryview, position: int) -> int:
-    """Seeded with the position, so that samples which look like a record cannot pass for one."""
+    """The position seeds it, so that samples which look like a record cannot pass for one."""
     return zlib.crc32(body, position & 0xFFFFFFFF)
 
 

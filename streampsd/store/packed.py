@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streampsd.conditioning.plan import Plan
 from streampsd.core.events import Event
-from streampsd.core.rows import Result, Row
+from streampsd.core.rows import QUANTILES, Result, Row
 from streampsd.store.chunks import pack_spectrum
 from streampsd.store.schema import LOG10_STEP, SPECTRA
 
@@ -38,3 +39,16 @@ def pack(result: Result) -> Packed:
         # The rounding hides the last bits, in which two machines may differ.
         zlib.crc32(np.rint(result.log10_periodogram / LOG10_STEP).astype("<f4").tobytes()) or 1,
     )
+
+
+def check_shapes(plan: Plan, rows: list[Packed]) -> None:
+    """Values are written as raw bytes, so one of the wrong size would displace others."""
+    count = len(QUANTILES)
+    spectrum = (count, len(plan.frequencies))
+    wanted = (spectrum, spectrum, (count, len(plan.rms_bands)), (count,))
+    for each in rows:
+        shapes = (*each.shapes, each.row.band_rms.shape, each.row.bns_range_mpc.shape)
+        if shapes != wanted:
+            raise ValueError(f"a row has shapes {shapes}, but its settings give {wanted}")
+        if {each.row.wander_sd.shape, each.row.wander_seconds.shape} - {(0,), wanted[2][1:]}:
+            raise ValueError(f"a row's wander must have a value for each of {wanted[2][1]} bands")

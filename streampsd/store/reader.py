@@ -36,7 +36,7 @@ def monitors(store: Path, damage: DamageLog | None = None) -> list[str]:
     for folder in store.iterdir():
         first = folder.name.partition("~")[0]
         name = unquote(first, errors="surrogatepass")
-        if not re.fullmatch(r"[^~]+(~[1-9][0-9]*)?", folder.name):
+        if folder.name == "lost+found" or not re.fullmatch(r"[^~]+(~[1-9][0-9]*)?", folder.name):
             continue
         # A name that was cut is only in the metadata, and a group may have lost its metadata.
         if "%%" in first or not (folder / METADATA).exists():

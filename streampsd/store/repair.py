@@ -70,7 +70,7 @@ def repair_rows(group: GroupReader, first_row: int) -> GroupReader:
         # Rows with no time are no rows, and at the end they can go without moving others.
         kept = untimed[-1][0]
         return repair_rows(
-            replace(group, rows=kept, ledger=group.ledger.cut_to(kept)), kept and kept - 1
+            replace(group, rows=kept, ledger=group.ledger.cut_to(kept)), max(kept - 1, 0)
         )
     return _settled(group) if group.rows else _emptied(group)
 

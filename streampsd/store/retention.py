@@ -30,7 +30,7 @@ class Retention:
         self.forget()
 
     def forget(self) -> None:
-        """Count again from the start, since a repair has changed the files."""
+        """Count again from the start, since the files may have changed."""
         self._oldest = self._uncounted = (0, 0)
         self._total = 0
 
@@ -59,8 +59,15 @@ class Retention:
             place, total = _after(groups, place), total - size
         for (index, setting), sizes in due.items():
             if groups[index].rows:
-                announce(index, min((max(sizes) + 1) * SHARD_ROWS, groups[index].rows))
-                _delete(groups[index], sizes, setting)
+                first_kept = min((max(sizes) + 1) * SHARD_ROWS, groups[index].rows)
+                try:
+                    announce(index, first_kept)
+                except OSError:
+                    # On a full disk the deletion has to go first, to make room for the news.
+                    _delete(groups[index], sizes, setting)
+                    announce(index, first_kept)
+                else:
+                    _delete(groups[index], sizes, setting)
         self._oldest, self._total = place, total
 
 

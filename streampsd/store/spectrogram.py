@@ -73,7 +73,7 @@ def _even_columns(
 
 
 def _frequency_edges(parts: list[GroupReader], bands: int) -> Floats:
-    """Even in log frequency, but never narrower than a bin."""
+    """The bands are even in log frequency, but never narrower than a bin."""
     cuts = np.unique(np.concatenate([part.frequencies - 0.5 / part.duration for part in parts]))
     top = max(part.frequencies[-1] + 0.5 / part.duration for part in parts)
     wanted = np.geomspace(cuts[0], top, bands + 1)[:-1]

@@ -16,7 +16,7 @@ Posterior = Literal["rolling", "segment"]
 class Spectrum:
     frequencies: Floats
     log10_psd: Floats
-    """(quantile, frequency)."""
+    """The log10 of the one-sided PSD, as (quantile, frequency)."""
     gps_start: float
     gps_end: float
     posterior: Posterior

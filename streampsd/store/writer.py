@@ -13,16 +13,16 @@ import numpy as np
 from streampsd.conditioning.plan import Plan, plan_for
 from streampsd.core.errors import InputError
 from streampsd.core.events import Event
-from streampsd.core.rows import QUANTILES, Result, Row
+from streampsd.core.rows import Result, Row
 from streampsd.settings.analysis import Analysis
 from streampsd.store import attributes, layout
 from streampsd.store.damage import Damaged, DamageLog
-from streampsd.store.disk import Replaced, set_aside, writing
+from streampsd.store.disk import Replaced, file_stamp, set_aside, writing
 from streampsd.store.eventlog import EventLog
 from streampsd.store.group_reader import GroupReader, read_parts
 from streampsd.store.group_writer import GroupWriter
 from streampsd.store.lock import MonitorLock
-from streampsd.store.packed import Packed, pack
+from streampsd.store.packed import Packed, check_shapes, pack
 from streampsd.store.repair import repair_rows
 from streampsd.store.replay import ReplayFilter
 from streampsd.store.retention import Retention
@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Appended:
-    """What was not in the store before."""
+    """The number of rows, and the events, that were not in the store before an append."""
 
     rows: int
     events: tuple[Event, ...]
@@ -65,6 +65,7 @@ class MonitorWriter:
         self._retention = Retention(retain_days, retain_gb)
         self._unreported: dict[str, Event] = {}
         self._in_doubt = False
+        self._earlier_stamps: list[tuple[int, int] | None] = []
         with writing(self._store):
             layout.create_store(self._store)
             self._lock = MonitorLock(self._store, name)
@@ -99,6 +100,9 @@ class MonitorWriter:
         self._lock.check()
         if not self._in_doubt:
             self._group.check()
+            # An older copy that is copied over the store leaves any newer group as it is.
+            if _stamps(self._earlier) != self._earlier_stamps:
+                raise Replaced(f"an earlier group of {self._group.part.folder} was rolled back")
 
     def refuse_overlap(self, gps: float) -> None:
         """Raise InputError unless data that starts at this time follows the stored rows."""
@@ -157,6 +161,7 @@ class MonitorWriter:
         self._retention.apply(self._parts, self._announce_deletion)
         if new:
             self._replays.resumed()
+        self._earlier_stamps = _stamps(self._earlier)
         self._in_doubt = False
         return len(new)
 
@@ -173,6 +178,8 @@ class MonitorWriter:
             parts[-1] = replace(parts[-1], attributes=self._attributes, bins=0, bands=0)
             parts[:-1] = [self._mended(part) for part in parts[:-1]]
         self._earlier, self._group = parts[:-1], GroupWriter(parts[-1])
+        # A failed append may have deleted spectra that are still in the count.
+        self._retention.forget()
         side = layout.side_folder(self._store, self._name)
         self._log = EventLog(side, parts[-1].ledger.event_bytes, DamageLog())
         # This comes before any write, since on a full disk it may be what makes room.
@@ -182,6 +189,7 @@ class MonitorWriter:
         last = self._last_written
         self._last_gps = last.gps_start(last.rows - 1) if last else -math.inf
         self._plan: Plan | None = None
+        self._earlier_stamps = _stamps(self._earlier)
         self._in_doubt = False
 
     def _mended(self, part: GroupReader) -> GroupReader:
@@ -196,21 +204,19 @@ class MonitorWriter:
         for each in damage:
             fields = {"monitor": self._name, "path": str(each.path), "cause": each.cause}
             log.warning("a damaged file was set aside", extra=fields)
-        self._retention.forget()
         return replace(repaired, damage=DamageLog())
 
     def _announce_deletion(self, index: int, first_kept: int) -> None:
         newest = index == len(self._earlier)
         group = self._group if newest else GroupWriter(self._earlier[index])
         group.amend(spectra_from_row=max(first_kept, group.part.spectra_from_row))
-        # On a full disk the deletion has to go first, and the next commit tells of it.
-        with suppress(OSError, Damaged):
+        with suppress(Damaged):
             group.settle()
         if not newest:
             self._earlier[index] = group.part
 
     def _append_rows(self, plan: Plan, rows: list[Packed]) -> None:
-        _check_shapes(plan, rows)
+        check_shapes(plan, rows)
         part = self._group.part
         goes_back = rows[0].row.gps_start <= self._last_gps
         if plan == self._plan and not goes_back:
@@ -259,6 +265,10 @@ class MonitorWriter:
                 self._earlier[-1] = group.part
 
 
+def _stamps(parts: list[GroupReader]) -> list[tuple[int, int] | None]:
+    return [file_stamp(part.folder / METADATA) for part in parts]
+
+
 def _runs(results: list[Packed]) -> Iterator[list[Packed]]:
     """Cut the results wherever the sample rate changes or time does not rise."""
     run: list[Packed] = []
@@ -276,16 +286,3 @@ def _runs(results: list[Packed]) -> Iterator[list[Packed]]:
 
 def _implied_unit(row: Row) -> str:
     return "strain" if np.isfinite(row.bns_range_mpc).any() else ""
-
-
-def _check_shapes(plan: Plan, rows: list[Packed]) -> None:
-    """Values are written as raw bytes, so one of the wrong size would displace others."""
-    count = len(QUANTILES)
-    spectrum = (count, len(plan.frequencies))
-    wanted = (spectrum, spectrum, (count, len(plan.rms_bands)), (count,))
-    for each in rows:
-        shapes = (*each.shapes, each.row.band_rms.shape, each.row.bns_range_mpc.shape)
-        if shapes != wanted:
-            raise ValueError(f"a row has shapes {shapes}, but its settings give {wanted}")
-        if {each.row.wander_sd.shape, each.row.wander_seconds.shape} - {(0,), wanted[2][1:]}:
-            raise ValueError(f"a row's wander must have a value for each of {wanted[2][1]} bands")

@@ -98,9 +98,10 @@ def spoil(path, draw):
     old = path.read_bytes()
     at = draw(used_bytes(path))
     how = draw(st.sampled_from(["flip", "flip", "flip", "cut", "delete", "overwrite"]))
-    if how == "delete":
+    # A baseline that is deleted has been cleared, which is no damage.
+    if how == "delete" and path.name != "baseline.json":
         path.unlink()
-    elif how == "cut":
+    elif how in ("cut", "delete"):
         path.write_bytes(old[:at])
     else:
         new = bytes([old[at] ^ 1 << draw(st.integers(0, 7))])

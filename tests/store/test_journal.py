@@ -14,6 +14,7 @@ from streampsd.core.errors import InputError
 from streampsd.core.samples import Chunk
 from streampsd.store.disk import Replaced
 from streampsd.store.journal import FILE_BYTES, Journal, journalled_channel
+from testbed.results import skip_syncs
 
 
 def chunk(second, size=8, dtype="<f8"):
@@ -165,3 +166,27 @@ def test_a_flipped_bit_in_the_version_is_not_a_newer_format(tmp_path):
     (path,) = files(tmp_path)
     path.write_bytes(b"SPJ\x03" + path.read_bytes()[4:])
     assert seconds_in(Journal(tmp_path, "X:A")) == [0]
+
+
+@settings(max_examples=40)
+@given(st.data())
+def test_damage_to_one_file_costs_only_records_of_that_file(tmp_path_factory, data):
+    folder = tmp_path_factory.mktemp("journal")
+    with pytest.MonkeyPatch.context() as patch:
+        skip_syncs(patch)
+        patch.setattr("streampsd.store.journal.FILE_BYTES", 300)
+        fill(Journal(folder, "X:A"), [chunk(second) for second in range(9)])
+        number = data.draw(st.integers(0, 2))
+        path = files(folder)[number]
+        spoilt = bytearray(path.read_bytes())
+        at = data.draw(st.integers(0, len(spoilt) - 1))
+        spoilt[at] ^= 1 << data.draw(st.integers(0, 7))
+        how = data.draw(st.sampled_from(["flip", "cut", "delete"]))
+        path.unlink() if how == "delete" else path.write_bytes(
+            spoilt[: at if how == "cut" else None]
+        )
+        found = [record.chunk for record in fill(Journal(folder, "X:A"), [chunk(9)]).read(0)]
+    seconds = [int(each.gps_start) - 100 for each in found]
+    assert repr(found) == repr([chunk(second) for second in sorted(set(seconds))])
+    lost = set(range(10)) - set(seconds)
+    assert {second // 3 for second in lost} <= {number} and (how != "flip" or len(lost) <= 1)

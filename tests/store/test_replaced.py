@@ -79,3 +79,13 @@ def test_a_half_deleted_store_takes_new_rows_and_invents_none(tmp_path, seed):
     data = xr.open_zarr(tmp_path, group="h1", chunks=None).load()
     assert (data.gps_start.values - START).tolist() in ([36], [0, 4, 8, 36])
     assert data.ess[-1] == 9 and open_monitor(tmp_path).latest() is not None
+
+
+def test_a_copy_from_before_the_newest_group_is_noticed(tmp_path):
+    store, copy = tmp_path / "store", tmp_path / "copy"
+    shutil.copytree(write(store, results(range(2))), copy)
+    with MonitorWriter(store, "h1", SETTINGS) as writer:
+        writer.append(results([2]) + results([3], rate=64.0))
+        copy_over(store, copy)
+        with pytest.raises(Replaced):
+            writer.append(results([4], rate=64.0))

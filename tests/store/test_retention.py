@@ -1,4 +1,6 @@
+import errno
 import logging
+import os
 
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from streampsd.store.survey import survey_monitor
 from streampsd.store.writer import MonitorWriter
 from testbed.results import SETTINGS, START, gap, result, results, write
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("no_syncs")]
 
 SHARD_DAYS = SHARD_ROWS * 4 / 86400
 
@@ -92,3 +94,17 @@ def test_a_deletion_is_logged_and_is_not_damage(tmp_path, caplog):
     assert (entry.setting, entry.bytes) == ("retain_days", size - spectra_bytes(tmp_path))
     (tmp_path / "h1" / "log10_psd" / "c.1.0.0").unlink()
     assert "c.1.0.0 is damaged: it is missing" in str(*survey_monitor(tmp_path, "h1"))
+
+
+def test_on_a_full_disk_it_makes_room_first(tmp_path, monkeypatch):
+    write(tmp_path, results(range(3)) + results(range(3, 6), rate=64.0))
+    oldest, pwrite = tmp_path / "h1" / "log10_psd" / "c.0.0.0", os.pwrite
+
+    def write_if_room(*arguments):
+        if oldest.exists():
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return pwrite(*arguments)
+
+    monkeypatch.setattr(os, "pwrite", write_if_room)
+    write(tmp_path, results([6], rate=64.0), retain_gb=1e-9)
+    assert kept(tmp_path) == [False] * 3 + [True] * 4 and not survey_monitor(tmp_path, "h1")
