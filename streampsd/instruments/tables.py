@@ -1,5 +1,6 @@
 """A response as a text table: frequency, gain, and perhaps a phase, which a PSD does not need."""
 
+import csv
 import math
 import re
 from pathlib import Path
@@ -11,18 +12,22 @@ _COMMENT_MARKS = ("#", "%", "*", "//")
 _HERTZ = {"kHz": 1e3, "MHz": 1e6, "mHz": 1e-3, "khz": 1e3, "KHz": 1e3, "KHZ": 1e3}
 # Only what is no letter bounds a unit, so that `gain_db` counts.
 _UNIT = "(?<![A-Za-z])({})(?![A-Za-z])"
+_FREQUENCY = re.compile(r"\A\W*freq", re.IGNORECASE)
+_GAIN_FIRST = re.compile(r"\A\W*(gain|amp|mag)\S*\W+freq", re.IGNORECASE)
 _MOST_DECIBELS = 1000
 
 
 def table_curve(path: Path, text: str) -> Curve:
-    """The line just above the numbers may say that they are in dB or kHz. Raises InputError."""
+    """The heading above the numbers may say that they are in dB or kHz. Raises InputError."""
     heading, rows = "", dict[float, float]()
     for number, line in enumerate(text.replace("\N{MINUS SIGN}", "-").split("\n"), start=1):
         if not (cells := _cells(line)):
             continue
         comment = line.lstrip(' \t"').startswith(_COMMENT_MARKS)
         if comment or (not rows and _number(cells[0]) is None):
-            heading = heading if rows else line
+            if not rows:
+                # Units may have a row of their own, below the columns' names.
+                heading = f"{heading} {line}" if _FREQUENCY.search(heading) else line
             continue
         try:
             frequency, gain = _point(cells, heading)
@@ -45,12 +50,14 @@ def _cells(line: str) -> list[str]:
     """A comma parts cells, unless something else does: then it is a decimal mark."""
     line = line.strip().strip(",;").strip()
     if ";" in line or "\t" in line or "|" in line:
-        cells = re.split(r"[;\t|]", line)
+        cells = re.split(r"[;|\t]", line.strip("|"))
     elif "," in line and not re.search(r"\d +[-+\d]", line):
-        cells = re.findall(r'\s*"[^"]*"|[^,]+', line)
+        cells = next(csv.reader([line], skipinitialspace=True))
     else:
         cells = line.split()
-    return [bare for cell in cells if (bare := cell.strip().strip("\"',").strip())]
+    # An empty cell keeps its place, or the phase after it would pass for the gain.
+    bare = [cell.strip().strip("\"',").strip() for cell in cells]
+    return bare if any(bare) else []
 
 
 def _number(cell: str) -> float | None:
@@ -61,6 +68,8 @@ def _number(cell: str) -> float | None:
 
 
 def _point(cells: list[str], heading: str) -> tuple[float, float]:
+    if _GAIN_FIRST.search(heading):
+        raise InputError("the frequency must be the first column, and the gain the second")
     frequency, gain = _number(cells[0]), _number(cells[1]) if len(cells) > 1 else None
     if frequency is None or gain is None or not math.isfinite(frequency + gain) or frequency < 0:
         raise InputError(f"expected a frequency and a gain, not {' '.join(cells)[:40]!r}")

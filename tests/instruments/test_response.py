@@ -161,6 +161,8 @@ def test_settings_that_contradict_each_other_are_refused(station, settings, caus
         ("1 -2\n2 1\n", "head the column dB"),
         ("1 2\n1 3\n", "listed twice"),
         ("10;2\n1,000;3\n", "decimals or thousands"),
+        ("1,2,45\n2,,45\n", "line 2: expected a frequency and a gain"),
+        ("gain,frequency\n1,2\n2,3\n", "must be the first column"),
         ("period gain\n1 2\n2 3\n", "against period"),
     ],
 )

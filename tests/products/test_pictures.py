@@ -13,7 +13,8 @@ from streampsd.products.span import open_spans
 from streampsd.settings.analysis import Analysis
 from testbed.results import START, change, gap, result, results, write
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Once another test has imported gwpy, its Axes stand in for matplotlib's, and astropy warns of it.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:COPY_IF_NEEDED")
 
 
 def panels(store, start=None, end=None):
