@@ -15,7 +15,7 @@ from streampsd.store.chunks import by_chunk, chunk_path, read_slots
 from streampsd.store.damage import Damage
 from streampsd.store.disk import read_file
 from streampsd.store.ledger import Ledger
-from streampsd.store.schema import COLUMNS, METADATA, SIDE, SPECTRA, VARIABLES, WANDER
+from streampsd.store.schema import METADATA, SIDE, SPECTRA, VARIABLES, WANDER
 
 SPARE = f"{SIDE}/attributes.json"
 """A copy of the group's attributes. Each array's own metadata is the copy of the rest."""
@@ -63,12 +63,15 @@ def _parse(folder: Path, text: bytes | None) -> Commit:
         layout.refuse_foreign(folder)
     layout.refuse_newer(folder, attributes["streampsd_format"])
     arrays = document["consolidated_metadata"]["metadata"]
-    rows, _, bins = arrays["log10_psd"]["shape"]
-    if any(arrays[name]["shape"][0] != rows for name in COLUMNS if name not in WANDER):
-        raise ValueError("its arrays differ in length")
+    sizes: dict[str, int] = {}
+    for name in (name for name in VARIABLES if ours or name not in WANDER):
+        for axis, size in zip(VARIABLES[name].dimensions, arrays[name]["shape"], strict=True):
+            # This is all that checks the shapes of the first release.
+            if sizes.setdefault(axis, size) != size:
+                raise ValueError("its arrays differ in size")
     if not ours:
         attributes.pop(ledger.KEY, None)
-    return _commit(attributes, rows, bins, arrays["band_rms"]["shape"][2])
+    return _commit(attributes, sizes["time"], sizes["frequency"], sizes["band"])
 
 
 def _commit(attributes: dict[str, Any], rows: int, bins: int, bands: int) -> Commit:

@@ -214,10 +214,15 @@ def test_rows_that_lose_both_their_times_are_left_out_by_a_repair(tmp_path):
     assert np.isnat(xr.open_zarr(tmp_path, group="h1").time.values).sum() == CHUNK_ROWS
 
 
-def test_each_file_of_the_first_release_may_be_emptied(tmp_path):
+@pytest.fixture
+def first_release(tmp_path):
     with tarfile.open(Path(__file__).parents[1] / "fixtures" / "store-format-1.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
-    sound = tmp_path / "psd.zarr"
+    return tmp_path / "psd.zarr"
+
+
+def test_each_file_of_the_first_release_may_be_emptied(tmp_path, first_release):
+    sound = first_release
     assert main(["verify", str(sound)]) == 0
     before = facts(open_monitor(sound), 30)
     for name in [
@@ -235,3 +240,14 @@ def test_each_file_of_the_first_release_may_be_emptied(tmp_path):
         assert [each.path for each in damage] == [path]
         repair_monitor(store, "sensor", damage)
         assert facts(open_monitor(store), 30) == after and not survey_monitor(store, "sensor")
+
+
+def test_a_changed_shape_in_the_first_release_costs_nothing(first_release):
+    before, path = facts(open_monitor(first_release), 30), first_release / "sensor" / "zarr.json"
+    text = path.read_bytes()
+    for shape in re.finditer(rb'"shape":\[[^]]*\]', text):
+        at = shape.end() - 2
+        path.write_bytes(text[:at] + bytes([text[at] ^ 1]) + text[at + 1 :])
+        reader = open_monitor(first_release)
+        assert reader.rows == 32 and [damage.path for damage in reader.damage] == [path]
+    assert facts(reader, 30) == before
