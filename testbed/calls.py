@@ -17,6 +17,20 @@ def die_once(marker):
     return "survived"
 
 
+def hang_once(marker, spinning=False):
+    if not marker.exists():
+        marker.write_text(str(os.getpid()))
+        (compute if spinning else time.sleep)(600)
+    return os.getpid()
+
+
+def compute(seconds):
+    until = time.monotonic() + seconds
+    while time.monotonic() < until:
+        pass
+    return os.getpid()
+
+
 def blas_threads():
     import numpy  # noqa: F401
     from threadpoolctl import threadpool_info

@@ -47,7 +47,8 @@ def _hung_worker(client: Client, future: Future[Any], limit: TimeLimit) -> str |
 
     A worker that still sends heartbeats may be compiling, or have other calls to do first.
     """
-    holder, since, heard = None, 0.0, None
+    holder, since = None, 0.0
+    heard: float | None = None
     while True:
         with suppress(TimeoutError):
             future.exception(limit.seconds)

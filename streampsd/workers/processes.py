@@ -10,17 +10,23 @@ import pickle
 import socket
 import subprocess
 import sys
+import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from threading import Lock
+from dataclasses import replace
+from pathlib import Path
+from threading import Lock, Thread
 from typing import Any, TypeVar
 
 from streampsd.workers import worker
-from streampsd.workers.pool import ATTEMPTS, WorkerLost, WorkerPool
+from streampsd.workers.pool import ATTEMPTS, BUSY_FACTOR, TimeLimit, WorkerLost, WorkerPool
 
 T = TypeVar("T")
 
 log = logging.getLogger(__name__)
+
+_LOOK_SECONDS = 0.1
+"""The watchdog looks this often, which is ten ticks of the kernel's CPU clock."""
 
 
 class ProcessPool(WorkerPool):
@@ -31,16 +37,32 @@ class ProcessPool(WorkerPool):
         self._lock = Lock()
         self._idle: list[_Process] = []
         self._all: set[_Process] = set()
+        Thread(target=self._kill_hung_workers, name="watchdog", daemon=True).start()
 
     def _call(self, fn: Callable[..., T], args: tuple[Any, ...], kwargs: dict[str, Any]) -> T:
+        return self._run(fn, args, kwargs, None)
+
+    def _call_within(self, limit: TimeLimit, fn: Callable[..., T], args: tuple[Any, ...]) -> T:
+        return self._run(fn, args, {}, limit)
+
+    def _run(
+        self,
+        fn: Callable[..., T],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        limit: TimeLimit | None,
+    ) -> T:
         request = pickle.dumps((fn, args, kwargs), pickle.HIGHEST_PROTOCOL)
         for _ in range(ATTEMPTS):
             process = self._take()
             try:
-                reply = process.ask(request)
+                reply = process.ask(request, limit)
             except (EOFError, OSError):
                 with self._lock:
                     status = self._bury(process)
+                if limit and process.hung:
+                    # A step that is only slow then gets through in the end.
+                    limit = replace(limit, seconds=2 * limit.seconds)
                 continue
             with self._lock:
                 self._idle.append(process)
@@ -48,6 +70,8 @@ class ProcessPool(WorkerPool):
             if error is not None:
                 raise error
             return value
+        if process.hung:
+            raise WorkerLost(f"a step hung {ATTEMPTS} workers; if it is only slow, set step_limit")
         raise WorkerLost(f"a step killed {ATTEMPTS} workers, the last with exit status {status}")
 
     def _take(self) -> "_Process":
@@ -56,7 +80,7 @@ class ProcessPool(WorkerPool):
                 raise CancelledError
             while self._idle:
                 process = self._idle.pop()
-                if process.alive:
+                if process.alive and not process.hung:
                     return process
                 self._bury(process)
             process = _Process()
@@ -69,8 +93,15 @@ class ProcessPool(WorkerPool):
         if self._closed.is_set():
             raise CancelledError
         self.restarts += 1
-        log.warning("a worker died and is replaced", extra={"exit_status": status})
+        if not process.hung:
+            log.warning("a worker died and is replaced", extra={"exit_status": status})
         return status
+
+    def _kill_hung_workers(self) -> None:
+        while not self._closed.wait(_LOOK_SECONDS):
+            with self._lock:
+                for process in self._all:
+                    process.kill_if_hung()
 
     def _release(self) -> None:
         with self._lock:
@@ -85,6 +116,10 @@ class ProcessPool(WorkerPool):
 
 class _Process:
     def __init__(self) -> None:
+        self.hung = False
+        self._call: tuple[TimeLimit, float] | None = None
+        """The limit of the call under way, and when that call began."""
+        self._ticks: int | None = None
         self._socket, theirs = socket.socketpair()
         with theirs:
             for end in (self._socket, theirs):
@@ -102,9 +137,29 @@ class _Process:
     def alive(self) -> bool:
         return self._child.poll() is None
 
-    def ask(self, request: bytes) -> bytes:
-        worker.send(self._socket, request)
-        return worker.receive(self._socket)
+    def ask(self, request: bytes, limit: TimeLimit | None) -> bytes:
+        self._ticks, self._call = None, (limit, time.monotonic()) if limit else None
+        try:
+            worker.send(self._socket, request)
+            return worker.receive(self._socket)
+        finally:
+            self._call = None
+
+    def kill_if_hung(self) -> None:
+        """It takes two looks past the limit, so a machine that was suspended loses no worker."""
+        if (call := self._call) is None or self.hung:
+            return
+        limit, began = call
+        if (seconds := time.monotonic() - began) < limit.seconds:
+            return
+        before, (running, self._ticks) = self._ticks, _cpu_use(self._child.pid)
+        busy = running or self._ticks != before
+        if before is None or (busy and seconds < BUSY_FACTOR * limit.seconds):
+            return
+        self.hung = True
+        self.kill()
+        fields = {"pid": self._child.pid, "monitor": limit.monitor, "seconds": round(seconds, 1)}
+        log.warning("a worker hung and is replaced", extra=fields)
 
     def kill(self) -> None:
         self._child.kill()
@@ -114,6 +169,16 @@ class _Process:
             self._child.kill()
             self._socket.close()
         return self._child.returncode
+
+
+def _cpu_use(pid: int) -> tuple[bool, int]:
+    """Whether a process wants a CPU now, and the clock ticks for which it has had one."""
+    try:
+        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    except OSError:
+        # Without /proc there is no telling, so it counts as busy.
+        return True, 0
+    return fields[0] == "R", int(fields[11]) + int(fields[12])
 
 
 def _environment() -> dict[str, str]:

@@ -10,8 +10,8 @@ import pytest
 from streampsd.core.errors import InputError
 from streampsd.core.gpstime import parse_time
 from streampsd.workers.executors import open_executor
-from streampsd.workers.pool import WorkerLost
-from testbed.calls import blas_threads, die_once, nap
+from streampsd.workers.pool import TimeLimit, WorkerLost
+from testbed.calls import blas_threads, compute, die_once, hang_once, nap
 
 
 @pytest.fixture
@@ -49,6 +49,30 @@ def test_a_call_that_kills_every_worker_fails_alone(pool):
         pool.submit(os._exit, 7).result()
     assert innocent.result() == pool.submit(nap, 0).result()
     assert pool.restarts == 3
+
+
+@pytest.mark.parametrize("spinning", [False, True])
+def test_a_hung_worker_is_named_and_replaced(pool, tmp_path, caplog, spinning):
+    first = pool.submit(nap, 0).result()
+    call = pool.submit_within(TimeLimit(0.15, "a"), hang_once, tmp_path / "hung", spinning)
+    assert call.result(timeout=120) != first
+    assert not psutil.pid_exists(first)
+    assert (caplog.records[0].pid, caplog.records[0].monitor) == (first, "a")
+    assert (caplog.records[0].seconds >= 1.5) or not spinning
+
+
+def test_a_worker_that_computes_outlasts_the_limit_and_a_stopped_one_does_not(pool):
+    first = pool.submit(nap, 0).result()
+    assert pool.submit_within(TimeLimit(0.5, "a"), compute, 1.0).result() == first
+    os.kill(first, signal.SIGSTOP)
+    # The request is too large for the socket, so even sending it hangs.
+    assert pool.submit_within(TimeLimit(0.5, "a"), len, bytes(20 << 20)).result() == 20 << 20
+    assert pool.restarts == 1
+
+
+def test_a_call_that_always_hangs_fails(pool):
+    with pytest.raises(WorkerLost, match="hung 3 workers"):
+        pool.submit_within(TimeLimit(0.05, "a"), time.sleep, 600).result()
 
 
 def test_shutdown_ends_a_busy_worker():
