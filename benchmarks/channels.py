@@ -3,6 +3,7 @@
 python -m benchmarks.channels [--only 4096 256 workers] [--scale 1.0]
 
 It needs an idle machine and about eight minutes, and prints the tables of docs/scaling.md.
+The broker has the shipped settings, with persistence on.
 """
 
 import argparse

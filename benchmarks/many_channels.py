@@ -5,6 +5,7 @@ import re
 import time
 from collections import defaultdict
 from contextlib import contextmanager
+from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
@@ -30,6 +31,13 @@ def noise(rate):
     return quiet(NOISE_SECONDS, rate=rate).astype(np.float32)
 
 
+def shipped_broker_settings():
+    """Gives the lines of deploy/mosquitto/mosquitto.conf, but for its port, log-in and paths."""
+    lines = (Path(__file__).parents[1] / "deploy/mosquitto/mosquitto.conf").read_text().splitlines()
+    ours = ("#", "listener", "allow_anonymous", "password_file", "persistence_location")
+    return [line for line in lines if line and not line.startswith(ours)]
+
+
 @contextmanager
 def site(samples, rate, flush_interval, workers=None, **analysis):
     monitors = {"aux": {"pattern": "*", **analysis}}
@@ -40,7 +48,7 @@ def site(samples, rate, flush_interval, workers=None, **analysis):
     }
     with (
         TemporaryDirectory() as folder,
-        Mosquitto(folder, persistence=False, settings=["max_inflight_messages 200"]) as broker,
+        Mosquitto(folder, settings=shipped_broker_settings()) as broker,
         Daemon(folder, broker.url, monitors, **tables) as daemon,
     ):
         running = Site(broker, daemon, samples, rate)
