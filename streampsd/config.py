@@ -1,11 +1,13 @@
 """The settings files of the daemon and of the feeder."""
 
+import os
 import re
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from hashlib import sha256
 from pathlib import Path
 from typing import Any, Literal, Self, TypeVar
+from urllib.parse import urlsplit
 
 from pydantic import Field, field_validator, model_validator
 
@@ -13,6 +15,7 @@ from streampsd.core.errors import InputError, suggestion
 from streampsd.feeds import registry
 from streampsd.feeds.protocol import Feed, FeedSettings
 from streampsd.mqtt.broker import Broker
+from streampsd.mqtt.sender import Sender
 from streampsd.settings.analysis import Analysis, SettingsTable
 from streampsd.settings.selection import Selection
 from streampsd.settings.tomlfile import read_toml
@@ -55,6 +58,14 @@ class ExecutorSettings(SettingsTable):
     kind: Literal["local", "dask"] = "local"
     workers: int | None = Field(default=None, ge=1, le=4096)
     address: str | None = Field(default=None, min_length=1)
+    step_limit: float | None = Field(default=None, gt=0)
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+
+    @property
+    def certificates(self) -> dict[str, Path | None]:
+        return {"ca_file": self.ca_file, "cert_file": self.cert_file, "key_file": self.key_file}
 
     @model_validator(mode="after")
     def _address_fits(self) -> Self:
@@ -62,6 +73,8 @@ class ExecutorSettings(SettingsTable):
             raise ValueError('kind = "dask" needs the address of a scheduler')
         if self.kind == "local" and self.address is not None:
             raise ValueError('an address needs kind = "dask"')
+        if any(self.certificates.values()) and not (self.address or "").startswith("tls://"):
+            raise ValueError("certificates need an address that starts with tls://")
         return self
 
 
@@ -90,8 +103,58 @@ class LogSettings(SettingsTable):
     format: Literal["text", "json"] = "text"
 
 
+class WebhookSettings(SettingsTable):
+    """Where news is posted. The address may hold a secret, so no message ever repeats it."""
+
+    url: str | None = Field(default=None, repr=False)
+    url_file: Path | None = None
+    url_env: str | None = None
+    token_file: Path | None = None
+    token_env: str | None = None
+    gather_seconds: float = Field(default=10.0, ge=0, le=3600)
+    max_per_hour: int = Field(default=30, ge=1)
+
+    @model_validator(mode="after")
+    def _has_one_address(self) -> Self:
+        if [self.url, self.url_file, self.url_env].count(None) != 2:
+            raise ValueError("takes one of url, url_file and url_env")
+        if self.token_file and self.token_env:
+            raise ValueError("takes token_file or token_env, not both")
+        if self.url is not None:
+            self.address()
+        return self
+
+    def address(self) -> str:
+        """It is read anew for each message, like the token. Raises InputError."""
+        url = (self.url or _secret("url", self.url_file, self.url_env) or "").strip()
+        try:
+            parts = urlsplit(url)
+            if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+                return url
+        except ValueError:
+            pass
+        raise InputError("the address must look like https://HOST/PATH")
+
+    def token(self) -> str | None:
+        token = _secret("token", self.token_file, self.token_env)
+        if token is not None and not (token and token.isascii() and token.isprintable()):
+            raise InputError("the token must be one line of ASCII text")
+        return token
+
+
+def _secret(key: str, file: Path | None, variable: str | None) -> str | None:
+    if file is not None:
+        try:
+            return file.read_text("utf-8-sig", errors="replace").strip()
+        except OSError as error:
+            raise InputError(f"{key}_file {file}: {error.strerror}") from None
+    if variable is not None and variable not in os.environ:
+        raise InputError(f"{key}_env: the variable that it names is not set")
+    return None if variable is None else os.environ[variable].strip()
+
+
 class FeederChannel(Selection):
-    """Channels of a named feed."""
+    """A selection of the channels of one named feed."""
 
     feed: str
 
@@ -109,8 +172,18 @@ class Config(SettingsTable):
     executor: ExecutorSettings = ExecutorSettings()
     daemon: DaemonSettings = DaemonSettings()
     log: LogSettings = LogSettings()
+    webhook: WebhookSettings | None = None
     feeds: dict[str, FeedSettings]
     monitors: dict[str, MonitorSettings]
+
+    @property
+    def own_entries(self) -> dict[str, MonitorSettings]:
+        """The monitor entries, without those whose one channel is left to another part."""
+        return {
+            name: entry
+            for name, entry in self.monitors.items()
+            if entry.channel is None or self.daemon.owns(entry.channel)
+        }
 
     def monitors_for(self, feed: str, channel: str) -> dict[str, MonitorSettings]:
         """This daemon's monitors of a channel, by name. A pattern's are named ENTRY.CHANNEL."""
@@ -122,14 +195,13 @@ class Config(SettingsTable):
             if entry.feed == feed and entry.matches(channel)
         }
 
-    def create_feed(self, name: str, identity: str) -> Feed:
-        """`identity` is the same after a restart, and no other daemon has it."""
-        wanted = [
-            entry
-            for entry in self.monitors.values()
-            if entry.feed == name and (entry.channel is None or self.daemon.owns(entry.channel))
-        ]
-        return self.feeds[name].create(wanted, f"{identity}\n{name}")
+    def create_feed(self, name: str, identity: str, first_name: str = "") -> Feed:
+        """`identity` is the same after a restart, and no other daemon has it.
+
+        A feed that was renamed keeps its broker session if it is given its `first_name`.
+        """
+        wanted = [entry for entry in self.own_entries.values() if entry.feed == name]
+        return self.feeds[name].create(wanted, f"{identity}\n{first_name or name}")
 
 
 class FeederSettings(SettingsTable):
@@ -138,7 +210,7 @@ class FeederSettings(SettingsTable):
 
 class FeederConfig(SettingsTable):
     feeder: FeederSettings
-    broker: Broker
+    broker: Sender
     log: LogSettings = LogSettings()
     feeds: dict[str, FeedSettings]
     forward: dict[str, FeederChannel]

@@ -38,6 +38,7 @@ class Daemon:
         self.port = free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         self.process = None
+        self._entries, self._log_bytes = [], 0
         self.settings = {
             "store": {"path": self.store.name},
             "http": {"listen": f"127.0.0.1:{self.port}"},
@@ -48,7 +49,7 @@ class Daemon:
                 for key, entry in monitors.items()
             },
         }
-        """Written to the file at every start."""
+        """These are written to the file at every start and reload."""
         for key, table in tables.items():
             self.settings[key] = {**self.settings.get(key, {}), **table}
 
@@ -59,7 +60,7 @@ class Daemon:
         self.kill()
 
     def start(self, ready=True):
-        self.config.write_text("".join(f"{k} = {_toml(v)}\n" for k, v in self.settings.items()))
+        self.write_settings()
         with self.log_file.open("a") as log:
             command = [sys.executable, "-m", "streampsd", "run", self.config]
             self.process = subprocess.Popen(command, stdout=log, stderr=log)
@@ -70,6 +71,21 @@ class Daemon:
             self.kill()
             raise
         return self
+
+    def write_settings(self):
+        self.config.write_text("".join(f"{k} = {_toml(v)}\n" for k, v in self.settings.items()))
+
+    def reload(self):
+        """Sends SIGHUP with the present `settings`. Returns the error if they are refused."""
+        before = len(self.said("reloaded"))
+        self.write_settings()
+        self.process.send_signal(signal.SIGHUP)
+        self.wait_for(lambda: len(self.said("reloaded")) > before, "the reload")
+        return self.said("reloaded")[-1].get("error")
+
+    def said(self, words):
+        """The entries of the log whose message holds these words."""
+        return [entry for entry in self.log() if words in entry["message"]]
 
     def stop(self):
         """By SIGTERM. Returns the exit status."""
@@ -124,8 +140,13 @@ class Daemon:
 
     def log(self):
         """The entries so far. A line that is not JSON is its own message."""
-        lines = self.log_file.read_text().splitlines()
-        return [json.loads(line) if line[:1] == "{" else {"message": line} for line in lines]
+        with self.log_file.open("rb") as file:
+            file.seek(self._log_bytes)
+            # The last line may not be whole yet.
+            *lines, _ = file.read().split(b"\n")
+        self._log_bytes += sum(len(line) + 1 for line in lines)
+        self._entries += map(_entry, lines)
+        return list(self._entries)
 
     def wait_for_rows(self, monitor, count):
         self.wait_for(lambda: self.rows(monitor) >= count, f"{count} rows of {monitor}")
@@ -138,7 +159,15 @@ class Daemon:
                     f"waited in vain for {what}; exit status {self.process.poll()}; log:\n"
                     + self.log_file.read_text()[-4000:]
                 )
-            time.sleep(0.1)
+            time.sleep(0.03)
+
+
+def _entry(line):
+    try:
+        return json.loads(line) if line[:1] == b"{" else {"message": line.decode()}
+    except ValueError:
+        # A full disk cut it short.
+        return {"message": line.decode(errors="replace")}
 
 
 def _toml(value):

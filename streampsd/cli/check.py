@@ -2,12 +2,16 @@
 
 import argparse
 from collections.abc import Mapping
+from importlib.util import find_spec
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from streampsd import config
-from streampsd.core.errors import InputError
+from streampsd.core.errors import InputError, StreampsdError
 from streampsd.feeds.protocol import FeedSettings
 from streampsd.settings.validation import blaming
+
+_NAMES_SHOWN = 5
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,17 +30,85 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _daemon(settings: config.Config) -> list[str]:
+    from streampsd.conditioning.response import response_note
+    from streampsd.instruments.load import with_response
     from streampsd.monitor.step import check_analysis
 
     _check_feeds(settings.feeds, settings.monitors)
-    lines = [f"store {settings.store.path}", f"status page http://{settings.http.listen}/"]
+    _check_executor(settings.executor)
+    store = settings.store.path
+    stored = _stored_monitors(store)
+    lines = [f"store {store}", f"status page http://{settings.http.listen}/"]
+    if webhook := settings.webhook:
+        with blaming(["webhook"]):
+            webhook.token()
+            lines.append(f"webhook at {urlsplit(webhook.address()).hostname}")
     for name, entry in settings.monitors.items():
         with blaming(["monitors", name]):
             check_analysis(entry.analysis)
-        ours = entry.channel is None or settings.daemon.owns(entry.channel)
-        work = f"engine {entry.engine}" if ours else "left to another part"
-        lines.append(f"monitor {name}: {_source(entry)}, {work}")
+            loaded = with_response(entry.analysis, entry.channel)
+            ours = name in settings.own_entries
+            work = f"engine {entry.engine}" if ours else "left to another part"
+            lines.append(f"monitor {name}: {_source(entry)}, {work}")
+            if entry.channel and (note := response_note(loaded)):
+                lines.append(f"  response: {note}")
+            channels = _channels_in_store(name, entry, stored)
+            lines += _outlooks(settings, entry, channels) if ours else []
+        stored -= channels.keys()
+    if stored:
+        lines.append(f"in the store, and left as they are: {_some(sorted(stored))}")
     return lines
+
+
+def _check_executor(executor: config.ExecutorSettings) -> None:
+    # Settings may be checked on another host than the daemon's, which need not have Dask.
+    if executor.address and find_spec("distributed"):
+        from streampsd.workers.cluster import security
+
+        security(executor.address, **executor.certificates)
+
+
+def _stored_monitors(store: Path) -> set[str]:
+    from streampsd.store import layout, reader
+
+    return set(reader.monitors(store)) if (store / layout.METADATA).exists() else set()
+
+
+def _channels_in_store(
+    name: str, entry: config.MonitorSettings, stored: set[str]
+) -> dict[str, str]:
+    """Maps the names of the stored monitors that an entry gives to their channels."""
+    if entry.channel is not None:
+        return {name: entry.channel} if name in stored else {}
+    channels = {each: each.removeprefix(f"{name}.") for each in sorted(stored)}
+    return {each: rest for each, rest in channels.items() if rest != each and entry.matches(rest)}
+
+
+def _outlooks(
+    settings: config.Config, entry: config.MonitorSettings, channels: Mapping[str, str]
+) -> list[str]:
+    """Says what will become of stored rows. A pattern's monitors are joined where they agree."""
+    from streampsd.daemon.recovery import channel_settings
+    from streampsd.store.outlook import outlook
+
+    alike: dict[str, list[str]] = {}
+    for name, channel in channels.items():
+        if settings.daemon.owns(channel):
+            try:
+                loaded = channel_settings(settings, name, channel, entry.analysis)
+                sentence = outlook(settings.store.path, name, loaded)
+            except InputError:
+                raise
+            except StreampsdError as error:
+                sentence = f"will fail: {error}"
+            if sentence:
+                alike.setdefault(sentence, []).append(name)
+    return [f"  {_some(names)} {sentence}" for sentence, names in alike.items()]
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
+    return ", ".join(names[:_NAMES_SHOWN]) + more
 
 
 def _feeder(settings: config.FeederConfig) -> list[str]:

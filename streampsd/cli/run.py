@@ -1,5 +1,6 @@
-"""streampsd run CONFIG"""
+"""`streampsd run`: follow the channels that a settings file names, until stopped."""
 
+import signal
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
@@ -9,10 +10,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    # A reload that comes while the daemon starts must not kill it.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+
     from streampsd import config
     from streampsd.core import logs
     from streampsd.daemon import service
 
     settings = config.load(args.config)
     logs.configure(settings.log.level, settings.log.format)
-    service.run(settings)
+    service.run(settings, path=args.config)

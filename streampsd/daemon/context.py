@@ -3,32 +3,41 @@
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from streampsd.config import Config
 from streampsd.daemon.faults import Faults
+from streampsd.daemon.identity import Identity
 from streampsd.daemon.outbox import Outbox
+from streampsd.daemon.webhook import Webhook
 from streampsd.web.status import Status
 from streampsd.workers.pool import WorkerPool
 
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
+@dataclass
 class DaemonContext:
     config: Config
+    """A reload replaces it, so read it anew at each use."""
+    identity: Identity
     status: Status
     faults: Faults
     outbox: Outbox
+    webhook: Webhook
     pool: WorkerPool
     slots: asyncio.Semaphore
-    """Held while a batch of segments is in memory. Monitors take turns in order of asking."""
+    """A monitor holds one while its batch of segments is in memory. They take turns in order."""
     disk: Executor
-    """Threads for reading journals and writing the store."""
-    locks: ExitStack
-    """Released once `disk` has done its last write."""
+    """These threads read the journals and write the store."""
+    journal_thread: Executor
+    """This one thread appends to the journals."""
+    pace_seconds: dict[str, float] = field(default_factory=dict)
+    """How long each feed may pause between deliveries while all is well."""
 
     async def on_disk(self, fn: Callable[..., T], *args: Any) -> T:
         return await asyncio.get_running_loop().run_in_executor(self.disk, fn, *args)
+
+    async def on_journal_thread(self, fn: Callable[..., T], *args: Any) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self.journal_thread, fn, *args)

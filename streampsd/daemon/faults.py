@@ -1,40 +1,116 @@
 """Faults go into the status every time, and into the log without flooding it."""
 
+import errno
 import logging
 import time
+from collections.abc import Sequence
 
+from streampsd.assembly.health import StreamHealth
+from streampsd.core.errors import StreampsdError
 from streampsd.mqtt import message
-from streampsd.web.status import Status
+from streampsd.web.status import MonitorStatus, Rejection, Status
 
 log = logging.getLogger(__name__)
 
-REASONS = (
-    *message.REASONS,
-    *("duplicate", "late", "wild", "unfit", "damaged", "channel_limit", "refused"),
-)
+_CURES = {
+    "duplicate": "",
+    "late": "raise reorder_segments, or have the sender keep its messages in order",
+    "wild": "check the sender's clock, and that only one sender uses the channel",
+    "unfit": "change the monitor's settings or the sender's rate",
+    "damaged": "check the disk",
+    "channel_limit": "raise daemon.max_channels, or narrow the pattern",
+    "refused": "stop the other writer, or give the monitor another name",
+}
+"""The daemon's own reasons to skip input, with what to do about each."""
+REASONS = (*message.REASONS, *_CURES)
 RETRY_SECONDS = 1.0
-"""Between attempts to write to a disk that has refused."""
+"""A disk that has refused a write is tried again after this long."""
 
 _LOG_SECONDS = 60.0
+_MOST_LINES = 30
+"""So many channels' faults are logged in `_LOG_SECONDS`. The page has those of the others."""
+_MOST_REJECTIONS = 50
+"""A sender can make up any number of channels, so only so many without a monitor are listed."""
+_LISTED_SECONDS = 3600.0
+
+
+def error_text(error: BaseException) -> str:
+    """An error that nobody expected is named, since its text alone may say nothing."""
+    expected = isinstance(error, StreampsdError | OSError)
+    return str(error) if expected else f"{type(error).__name__}: {error}"
+
+
+def is_disk_full(error: BaseException) -> bool:
+    # An error of the store has the operating system's as its cause.
+    number = getattr(error, "errno", None) or getattr(error.__cause__, "errno", None)
+    return number in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Faults:
-    """For the event loop only."""
+    """Use it from the event loop only."""
 
     def __init__(self, status: Status) -> None:
         self._status = status
         self._unwritable: dict[object, str] = {}
-        self._quiet_until: dict[str, float] = {}
+        self._logged: set[tuple[str, str]] = set()
+        self._logged_since = time.monotonic()
+        self._warnings: dict[str, dict[str, str]] = {}
         status.rejected.update(dict.fromkeys(REASONS, 0))
 
-    def reject(self, reason: str, detail: str, count: int = 1) -> None:
-        self._status.rejected[reason] += count
-        now = time.monotonic()
+    def reject(
+        self,
+        reason: str,
+        cause: str,
+        channel: str = "",
+        cure: str = "",
+        monitors: Sequence[MonitorStatus] = (),
+        count: int = 1,
+    ) -> None:
+        """Counts skipped input, and shows it on the channel's `monitors` or else on its own."""
+        status, cure = self._status, cure or _CURES.get(reason, "")
+        status.rejected[reason] += count
         # QoS 1 allows repeats, so they are no news.
-        if reason != "duplicate" and now >= self._quiet_until.get(reason, 0.0):
-            self._quiet_until[reason] = now + _LOG_SECONDS
-            total = self._status.rejected[reason]
-            log.warning("input skipped", extra={"reason": reason, "total": total, "cause": detail})
+        if reason == "duplicate":
+            return
+
+        def after(last: Rejection | None) -> Rejection:
+            before = last.count if last and last.reason == reason else 0
+            return Rejection(channel, reason, cause, cure, before + count, time.time())
+
+        for monitor in monitors:
+            monitor.rejection = after(monitor.rejection)
+        if not monitors:
+            last = next((each for each in status.rejections if each.channel == channel), None)
+            others = [each for each in status.rejections if each is not last]
+            status.rejections = (*others, after(last))[-_MOST_REJECTIONS:]
+        if self._may_log(reason, channel):
+            fields = {"reason": reason, "total": status.rejected[reason], "channel": channel}
+            log.warning("input skipped", extra={**fields, "cause": cause, "cure": cure})
+
+    def note_health(self, monitor: MonitorStatus, health: StreamHealth) -> None:
+        monitor.measured_rate, monitor.jitter_seconds = health.measured_rate, health.jitter_seconds
+        self.warn(monitor, "the sample rate is off", health.rate_warning)
+        if health.no_rows and not monitor.no_rows:
+            self._log_once("samples come and make no rows", monitor, health.no_rows)
+        monitor.no_rows = health.no_rows
+
+    def warn(self, monitor: MonitorStatus, what: str, cause: str | None) -> None:
+        """Shows a lasting fault that stops no row, until it is called with no cause."""
+        warnings = self._warnings.setdefault(monitor.name, {})
+        if cause is None:
+            warnings.pop(what, None)
+        else:
+            if what not in warnings:
+                self._log_once(what, monitor, cause)
+            warnings[what] = cause
+        monitor.warnings = tuple(warnings.values())
+
+    def forget(self, monitor: str) -> None:
+        self._warnings.pop(monitor, None)
+
+    def drop_old_rejections(self) -> None:
+        oldest, status = time.time() - _LISTED_SECONDS, self._status
+        status.rejections = tuple(each for each in status.rejections if each.last_unix > oldest)
 
     def cannot_write(self, writer: object, error: Exception) -> None:
         if not self._unwritable:
@@ -46,3 +122,19 @@ class Faults:
             self._status.store_error = next(iter(self._unwritable.values()), None)
             if not self._unwritable:
                 log.info("writing again")
+
+    def _log_once(self, what: str, monitor: MonitorStatus, cause: str) -> None:
+        if self._may_log(what, monitor.channel):
+            fields = {"monitor": monitor.name, "channel": monitor.channel, "cause": cause}
+            log.warning(what, extra=fields)
+
+    def _may_log(self, what: str, channel: str) -> bool:
+        if time.monotonic() - self._logged_since >= _LOG_SECONDS:
+            self._logged, self._logged_since = set(), time.monotonic()
+        if (what, channel) in self._logged:
+            return False
+        # A kind of fault that is new gets its line even when others have used up theirs.
+        if len(self._logged) >= _MOST_LINES and any(what == told for told, _ in self._logged):
+            return False
+        self._logged.add((what, channel))
+        return True

@@ -1,26 +1,29 @@
 """How far a monitor has come through its journal, and the segments that are next."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
+from typing import TypeGuard
 
 from streampsd.assembly.assembler import Assembler
+from streampsd.assembly.health import StreamHealth
 from streampsd.core.errors import InputError
 from streampsd.core.events import Event
 from streampsd.core.rows import Flag
 from streampsd.core.samples import Chunk, Segment
 from streampsd.settings.analysis import Analysis
 from streampsd.store.checkpoint import Checkpoint
+from streampsd.store.group_reader import SAME_TIME
 from streampsd.store.journal import Journal
 from streampsd.store.packed import Packed
 
 _MOST_BYTES = 4 << 20
-"""Of the journal, read at once."""
+"""One call reads at most this much of the journal."""
 
 
 class JournalCursor:
-    """Use it from one thread at a time."""
+    """Reads a journal, and cuts its samples into segments. Use it from one thread at a time."""
 
     def __init__(
         self,
@@ -29,23 +32,32 @@ class JournalCursor:
         journal: Journal,
         saved: Checkpoint,
         shed_after: float | None,
+        stored_end_gps: float | None = None,
     ) -> None:
+        """`stored_end_gps` is where the store's rows end now."""
+        self.journal = journal
+        """If the files are lost, this is swapped for one that goes on at the same position."""
         self.position = max(saved.position, journal.start)
         self.skipped: list[tuple[str, str, int]] = []
-        """Reason, cause and number of the messages that were of no use. The caller empties it."""
+        """The reason, cause and number of messages that were of no use. The caller empties it."""
         self.unfit: str | None = None
         """Why the settings do not fit the latest message, if so."""
         self._name = name
-        self._journal = journal
         self._saved = replace(saved, assembler=None, monitor=None)
         self._assembler = Assembler(name, settings, saved.assembler)
         self._shed_after = shed_after
         self._shed_gps = saved.shed_gps
+        self._lost_gps = saved.lost_gps
+        self._stored_end_gps, self._replay_end = stored_end_gps, journal.end
         self._waiting: deque[Segment | Event] = deque()
         self._waiting_seconds = 0.0
         self._events: list[Event] = []
         first = next(journal.read(self.position), None)
         self._read_seconds = journal.seconds if first is None else first.seconds_before
+
+    @property
+    def health(self) -> StreamHealth:
+        return self._assembler.health
 
     @property
     def holding(self) -> bool:
@@ -54,14 +66,14 @@ class JournalCursor:
 
     @property
     def behind(self) -> bool:
-        return self.holding or self.position < self._journal.end
+        return self.holding or self.position < self.journal.end
 
     @property
     def backlog_seconds(self) -> float:
-        return max(self._journal.seconds - self._read_seconds + self._waiting_seconds, 0.0)
+        return max(self.journal.seconds - self._read_seconds + self._waiting_seconds, 0.0)
 
     def take(self, count: int) -> list[Segment]:
-        """At most `count` segments, and perhaps none. They stay the next ones until `done`."""
+        """Gives at most `count` segments. They stay the next ones until `done` is called."""
         if not self._waiting:
             self._read(count)
         self._pass_events()
@@ -71,10 +83,11 @@ class JournalCursor:
         return list(islice((each for each in self._waiting if isinstance(each, Segment)), count))
 
     def done(self, results: Sequence[Packed]) -> tuple[list[Packed], list[Event]]:
-        """The rows of the first few segments taken, as they are to be stored, and the gaps."""
+        """Takes the results of the first few segments. Returns the rows and gaps to store."""
         rows = list(results)
         for index in range(len(rows)):
             segment = self._pop()
+            self._tell_lost_time(segment)
             if self._shed_gps is not None:
                 rows[index] = self._after_shedding(rows[index], segment, self._shed_gps)
                 self._shed_gps = None
@@ -93,14 +106,15 @@ class JournalCursor:
             assembler=self._assembler.state,
             monitor=monitor,
             shed_gps=self._shed_gps,
+            lost_gps=self._lost_gps,
         )
 
     def _read(self, count: int) -> None:
         last = self.position + _MOST_BYTES
-        end, seconds = self._journal.end, self._journal.seconds
-        for record in self._journal.read(self.position):
+        end, seconds = self.journal.end, self.journal.seconds
+        for record in self.journal.read(self.position):
             self._skip_damage(record.start)
-            self._push(record.chunk)
+            self._push(record.chunk, is_new=record.start >= self._replay_end)
             self.position, self._read_seconds = record.end, record.seconds_after
             if len(self._waiting) >= count or self.position >= last:
                 return
@@ -109,23 +123,46 @@ class JournalCursor:
             self._read_seconds = seconds
 
     def _skip_damage(self, position: int) -> None:
-        if position > self.position:
-            cause = f"{position - self.position} bytes in {self._journal.folder} are damaged"
+        # What lies before the journal's start was cut off or lost, and the log has said so.
+        if (damaged := position - max(self.position, self.journal.start)) > 0:
+            cause = f"{damaged} bytes in {self.journal.folder} are damaged"
             self.skipped.append(("damaged", cause, 1))
-            self.position = position
+        self.position = max(position, self.position)
 
-    def _push(self, chunk: Chunk) -> None:
+    def _push(self, chunk: Chunk, is_new: bool) -> None:
         before = dict(self._assembler.dropped)
         try:
-            self._hold(self._assembler.push(chunk))
+            items = self._assembler.push(chunk)
         except InputError as error:
             self.unfit = str(error)
             self.skipped.append(("unfit", self.unfit, 1))
             return
+        self._hold(list(self._beyond_the_store(items)) if is_new else items)
         self.unfit = None
         for reason in ("duplicate", "late", "wild"):
             if count := self._assembler.dropped[reason] - before[reason]:
                 self.skipped.append((reason, f"noticed at GPS {chunk.gps_start:.15g}", count))
+
+    def _beyond_the_store(self, items: list[Segment | Event]) -> Iterator[Segment | Event]:
+        """A rolled-back journal lacks time for which the store has rows. That is no gap."""
+        for item in items:
+            end = self._stored_end_gps
+            if end is not None and _is_missing_time(item) and item.gps < end - SAME_TIME:
+                left = item.gps + item.details["duration"] - end
+                if left > SAME_TIME:
+                    item = replace(item, gps=end, details=item.details | {"duration": left})
+                elif left > -SAME_TIME:
+                    continue
+            elif isinstance(item, Segment) and end is not None and item.gps_end > end:
+                self._stored_end_gps = None
+            yield item
+
+    def _tell_lost_time(self, segment: Segment) -> None:
+        """Only the next row shows how much was lost, since a replay may fill some of it."""
+        since_gps, self._lost_gps = self._lost_gps, None
+        if since_gps is not None and segment.gps_start - since_gps > 0.5 / segment.sample_rate:
+            details = {"duration": segment.gps_start - since_gps, "cause": "lost"}
+            self._events.append(Event(self._name, "gap", since_gps, segment.gps_end, details))
 
     def _hold(self, items: list[Segment | Event]) -> None:
         self._waiting.extend(items)
@@ -154,6 +191,10 @@ class JournalCursor:
         details = {"duration": max(segment.gps_start - since_gps, 0.0), "cause": "shed"}
         self._events.append(Event(self._name, "gap", since_gps, segment.gps_end, details))
         return replace(result, row=replace(result.row, flags=result.row.flags | Flag.SHED))
+
+
+def _is_missing_time(item: Segment | Event) -> TypeGuard[Event]:
+    return isinstance(item, Event) and item.details.get("cause") == "missing"
 
 
 def _duration(segment: Segment) -> float:

@@ -1,12 +1,13 @@
-"""Events and the newest rolling PSD on their way out over MQTT. No caller ever waits."""
+"""Events, spectra and states on their way out over MQTT. No caller ever waits."""
 
 import asyncio
 import json
 import logging
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from hashlib import sha256
 from itertools import islice
 
 import aiomqtt
@@ -20,10 +21,13 @@ from streampsd.mqtt import message
 from streampsd.mqtt.broker import Broker, keep_connected, until_lost
 
 MOST_EVENTS = 10_000
-"""That wait for one broker. Past this the oldest go, and stay in the store only."""
+"""So many may wait for one broker. Past this the oldest go, and stay in the store only."""
+STATE = "streampsd/state/"
+DAEMON = "streampsd/daemon/"
 
 _AT_ONCE = 16
 _PAUSE_SECONDS = 0.2
+_DRAIN_SECONDS = 3.0
 
 log = logging.getLogger(__name__)
 
@@ -31,13 +35,34 @@ log = logging.getLogger(__name__)
 class Outbox:
     """An MQTT feed's broker gets its own monitors' results, and those of feeds with no broker."""
 
-    def __init__(self, feeds: Mapping[str, FeedSettings]) -> None:
+    def __init__(self, feeds: Mapping[str, FeedSettings], identity: str = "") -> None:
+        """`identity` is the same after a restart, and no other daemon has it."""
+        self._daemon = sha256(identity.encode()).hexdigest()[:8]
+        self._outlets: dict[str, _Outlet] = {}
+        self._routes: dict[str, list[_Outlet]] = {}
+        self._states: dict[str, tuple[str, bytes]] = {}
+        self._changed = asyncio.Event()
+        self.follow(feeds)
+
+    def follow(self, feeds: Mapping[str, FeedSettings]) -> None:
+        """Takes up the brokers of new settings. What waits for a broker that stays is kept."""
         brokers = {name: feed for name, feed in feeds.items() if isinstance(feed, MqttSettings)}
-        self._outlets = {name: _Outlet(feed) for name, feed in brokers.items() if feed.publish}
+        before, self._outlets = self._outlets, {}
+        for name, feed in brokers.items():
+            if name in before and before[name].broker == feed:
+                self._outlets[name] = before[name]
+            elif feed.publish:
+                self._outlets[name] = _Outlet(feed, self._daemon, name)
+                if name in before:
+                    self._outlets[name].take_over(before[name])
         self._routes = {
             name: [self._outlets[to] for to in self._outlets if to == name or name not in brokers]
             for name in feeds
         }
+        for monitor, (name, payload) in self._states.items():
+            for outlet in self._routes.get(name, ()):
+                outlet.retain(message.topic(STATE, monitor), payload)
+        self._changed.set()
 
     def send(
         self, feed: str, monitor: str, events: Iterable[Event], latest: Result | None = None
@@ -47,24 +72,56 @@ class Outbox:
         for outlet in self._routes.get(feed, ()):
             outlet.add(monitor, events, latest)
 
-    async def run(self) -> None:
-        """Until cancelled."""
-        async with asyncio.TaskGroup() as tasks:
-            for outlet in self._outlets.values():
-                tasks.create_task(keep_connected(outlet.broker.url, "results out", outlet.session))
+    def send_state(
+        self, feed: str, monitor: str, state: str, cause: str | None, alarms: Sequence[str]
+    ) -> None:
+        fields = {"monitor": monitor, "state": state, "cause": cause, "alarms": alarms}
+        payload = json.dumps({"version": 1, **fields, "daemon": self._daemon}).encode()
+        self._states[monitor] = feed, payload
+        for outlet in self._routes.get(feed, ()):
+            outlet.retain(message.topic(STATE, monitor), payload)
 
-    async def drain(self, seconds: float = 3.0) -> None:
-        """Before `run` is cancelled: give connected brokers a moment to take what is left."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                for outlet in self._outlets.values():
-                    await outlet.idle.wait()
+    def clear_state(self, monitor: str) -> None:
+        """An empty retained message takes the state of a removed monitor off the broker."""
+        self._states.pop(monitor, None)
+        for outlet in self._outlets.values():
+            if (topic := message.topic(STATE, monitor)) in outlet.retained:
+                outlet.retain(topic, b"")
+
+    async def run(self) -> None:
+        """Runs until it is cancelled."""
+        running: dict[_Outlet, asyncio.Task[None]] = {}
+        async with asyncio.TaskGroup() as tasks:
+            while await self._changed.wait():
+                self._changed.clear()
+                if leaving := [each for each in running if each not in self._outlets.values()]:
+                    await _take_leave(leaving, _DRAIN_SECONDS)
+                    for outlet in leaving:
+                        running[outlet].cancel()
+                    await asyncio.wait([running.pop(outlet) for outlet in leaving])
+                for outlet in set(self._outlets.values()) - running.keys():
+                    link = keep_connected(outlet.broker.url, "results out", outlet.session)
+                    running[outlet] = tasks.create_task(link)
+
+    async def drain(self, seconds: float = _DRAIN_SECONDS) -> None:
+        """Gives connected brokers a moment to take what is left. Call it before `run` ends."""
+        await _take_leave(list(self._outlets.values()), seconds)
+
+
+async def _take_leave(outlets: Sequence["_Outlet"], seconds: float) -> None:
+    """A clean goodbye withdraws the last will, so the daemon says itself that it has stopped."""
+    for outlet in outlets:
+        outlet.retain(*outlet.daemon_state("stopped"))
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            for outlet in outlets:
+                await outlet.idle.wait()
 
 
 def psd_payload(monitor: str, result: Result) -> bytes:
     row, frequencies = result.row, result.frequencies
     step = float(frequencies[-1] - frequencies[0]) / (len(frequencies) - 1)
-    # Several times faster than the json module on thousands of floats.
+    # This is several times faster than the json module on thousands of floats.
     return to_json(
         {
             "version": 1,
@@ -84,15 +141,37 @@ def psd_payload(monitor: str, result: Result) -> bytes:
 
 
 class _Outlet:
-    def __init__(self, broker: Broker) -> None:
+    """Holds what waits for one broker, and sends it while there is a connection."""
+
+    def __init__(self, broker: Broker, daemon: str, feed: str) -> None:
         self.broker = broker
+        self.retained: dict[str, bytes] = {}
+        """The latest state on each topic. All are sent again after each reconnection."""
+        self._unsent: set[str] = set()
+        self._daemon = daemon
+        # Under a fixed id, a new connection ends a half-dead one before that can speak its will.
+        self._client_id = f"streampsd{daemon}{sha256(feed.encode()).hexdigest()[:6]}"
         self.idle = asyncio.Event()
-        """Set while nothing waits, or nothing can be sent."""
+        """This is set while nothing waits, or nothing can be sent."""
         self.idle.set()
         self._events: deque[Event] = deque(maxlen=MOST_EVENTS)
         self._latest: dict[str, Result] = {}
         self._added = asyncio.Event()
         self._dropping = self._refused = False
+        self.retain(*self.daemon_state("running"))
+
+    def daemon_state(self, state: str) -> tuple[str, bytes]:
+        payload = json.dumps({"version": 1, "daemon": self._daemon, "state": state})
+        return DAEMON + self._daemon, payload.encode()
+
+    def take_over(self, other: "_Outlet") -> None:
+        self._events.extend(other._events)
+        other._events.clear()
+
+    def retain(self, topic: str, payload: bytes) -> None:
+        self.retained[topic] = payload
+        self._unsent.add(topic)
+        self._note_addition()
 
     def add(self, monitor: str, events: list[Event], latest: Result | None) -> None:
         if len(self._events) + len(events) > MOST_EVENTS and not self._dropping:
@@ -101,14 +180,20 @@ class _Outlet:
         self._events.extend(events)
         if latest is not None:
             self._latest[monitor] = latest
+        self._note_addition()
+
+    def _note_addition(self) -> None:
         self._added.set()
         if not self._refused:
             self.idle.clear()
 
     async def session(self, connected: Callable[[], None]) -> None:
+        will = aiomqtt.Will(*self.daemon_state("lost"), qos=1, retain=True)
         try:
-            async with self.broker.client() as client, asyncio.TaskGroup() as tasks:
+            client = self.broker.client(identifier=self._client_id, will=will)
+            async with client, asyncio.TaskGroup() as tasks:
                 connected()
+                self._unsent = set(self.retained)
                 self._refused = False
                 tasks.create_task(until_lost(client))
                 tasks.create_task(self._send_all(client))
@@ -120,6 +205,7 @@ class _Outlet:
         while True:
             self._added.clear()
             await self._send_events(client)
+            await self._send_retained(client)
             waiting = list(self._latest)
             for first in range(0, len(waiting), _AT_ONCE):
                 async with asyncio.TaskGroup() as tasks:
@@ -141,10 +227,21 @@ class _Outlet:
                     payload = json.dumps(event.to_json())
                     tasks.create_task(client.publish(topic, payload, qos=1, timeout=math.inf))
             for event in batch:
-                # Unless it was pushed out meanwhile.
+                # It may have been pushed out meanwhile.
                 if self._events and self._events[0] is event:
                     self._events.popleft()
         self._dropping = False
+
+    async def _send_retained(self, client: aiomqtt.Client) -> None:
+        while self._unsent:
+            topics = [self._unsent.pop() for _ in range(min(len(self._unsent), _AT_ONCE))]
+            async with asyncio.TaskGroup() as tasks:
+                for topic in topics:
+                    payload = self.retained[topic]
+                    tasks.create_task(client.publish(topic, payload, 1, True, timeout=math.inf))
+            for topic in topics:
+                if not self.retained[topic] and topic not in self._unsent:
+                    del self.retained[topic]
 
     async def _send_psd(self, client: aiomqtt.Client, monitor: str) -> None:
         result = self._latest[monitor]

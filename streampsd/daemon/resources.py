@@ -15,7 +15,7 @@ _libc = ctypes.CDLL(None)
 
 
 def prepare() -> None:
-    """Before any thread starts."""
+    """Call this before any thread starts."""
     # Each monitor holds a lock file open, and the usual soft limit is 1024.
     with suppress(ValueError, OSError):
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -26,6 +26,6 @@ def prepare() -> None:
 
 
 def release_memory() -> None:
-    """Gives back what a backlog took."""
+    """Gives the memory that a backlog took back to the operating system."""
     if hasattr(_libc, "malloc_trim"):
         _libc.malloc_trim(0)

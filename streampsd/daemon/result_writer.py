@@ -11,16 +11,18 @@ from dataclasses import replace
 from streampsd.core.events import Event
 from streampsd.core.rows import Flag
 from streampsd.daemon.context import DaemonContext
-from streampsd.daemon.faults import RETRY_SECONDS
+from streampsd.daemon.faults import RETRY_SECONDS, is_disk_full
 from streampsd.daemon.recovery import Files
+from streampsd.site.incidents import is_alarm, standing
 from streampsd.store.checkpoint import Checkpoint
+from streampsd.store.disk import Replaced
 from streampsd.store.packed import Packed
 from streampsd.web.status import MonitorStatus
 
 log = logging.getLogger(__name__)
 
 _MOST_ROWS = 32
-"""That wait in memory for the flush interval to pass."""
+"""At most this many wait in memory for the flush interval to pass."""
 
 
 class ResultWriter:
@@ -29,7 +31,11 @@ class ResultWriter:
     def __init__(
         self, context: DaemonContext, feed: str, status: MonitorStatus, files: Files
     ) -> None:
-        self._error: str | None = None
+        self.error: str | None = None
+        self.failing = False
+        """Whether the store refuses the results for another reason than a full disk."""
+        self.replaced: Replaced | None = None
+        """This is set if `run` ended because the store is no longer the one that was opened."""
         self._context = context
         self._feed = feed
         self._status = status
@@ -51,7 +57,7 @@ class ResultWriter:
         self._wake.set()
 
     def save(self, state: Checkpoint) -> None:
-        """Once all that was added before it is stored."""
+        """The state is written once all that was added before it is stored."""
         self._state = state
         self._wake.set()
 
@@ -65,11 +71,20 @@ class ResultWriter:
         self._wake.set()
 
     async def run(self) -> None:
+        try:
+            await self._keep_writing()
+        finally:
+            self._context.faults.can_write(self)
+
+    async def _keep_writing(self) -> None:
         while True:
             await self._until_due()
             last, self._writing = self._closing, True
             try:
                 await self._flush()
+            except Replaced as error:
+                self.replaced = error
+                return
             except Exception as error:
                 self._failed(error)
                 if not last:
@@ -98,10 +113,10 @@ class ResultWriter:
         if results or events:
             self._flushed = time.monotonic()
             bare = [replace(result, events=()) if result.events else result for result in results]
-            appended = await self._context.on_disk(self._files.writer.append, bare, events)
+            appended = await self._context.on_disk(self._files.append, bare, events)
             del self._results[: len(results)], self._events[: len(events)]
             self._count(results[len(results) - appended.rows :], appended.events)
-            # Those of a replay too: the last run may have died before it sent them.
+            # A replay's events go out too, since the last run may have died before it sent them.
             self._context.outbox.send(self._feed, self._status.name, events)
         if state is not None:
             await self._context.on_disk(self._files.save, state)
@@ -113,16 +128,22 @@ class ResultWriter:
         status.segments += len(results)
         status.unconverged += sum(Flag.UNCONVERGED in result.row.flags for result in results)
         for event in events:
-            status.events[event.kind] += 1
-            if event.kind == "change":
+            if event.kind == "change" and not is_alarm(event):
+                status.reverts += 1
+            else:
+                status.events[event.kind] += 1
+            if is_alarm(event):
                 status.last_change = event
+                self._context.webhook.alarm(event)
             level = logging.INFO if event.kind == "change" else logging.DEBUG
             log.log(level, "event", extra=event.to_json())
+        if changes := [event for event in events if event.kind == "change"]:
+            status.alarms = tuple(standing([*status.alarms, *changes]))
 
     def _succeeded(self) -> None:
-        if self._status.error == self._error:
+        if self._status.error == self.error:
             self._status.error = None
-        self._error, self._writing = None, False
+        self.error, self._writing, self.failing = None, False, False
         self._context.faults.can_write(self)
         if not self._full:
             self._room.set()
@@ -130,7 +151,8 @@ class ResultWriter:
     def _failed(self, error: Exception) -> None:
         if isinstance(error, OSError):
             self._context.faults.cannot_write(self, error)
-        elif self._error is None:
+        elif self.error is None:
             log.error("cannot store", extra={"monitor": self._status.name}, exc_info=error)
-        self._error = self._status.error = str(error)
+        self.error = self._status.error = str(error)
+        self.failing = not is_disk_full(error)
         self._room.clear()

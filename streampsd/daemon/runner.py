@@ -1,4 +1,4 @@
-"""One monitor in the daemon: from its journal, through the workers, to its result_writer."""
+"""One monitor in the daemon: from its journal, through the workers, to its result writer."""
 
 import asyncio
 import logging
@@ -7,36 +7,47 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
-from streampsd.conditioning.plan import plan_for
-from streampsd.core.errors import InputError, StreampsdError
+from streampsd.conditioning.plan import Plan, plan_for, unreached_fmin, unused_band
+from streampsd.conditioning.response import response_note
+from streampsd.core.backoff import Backoff
+from streampsd.core.errors import StreampsdError
 from streampsd.core.rows import Result
 from streampsd.core.samples import Segment
 from streampsd.daemon.context import DaemonContext
+from streampsd.daemon.faults import error_text
 from streampsd.daemon.journal_cursor import JournalCursor
-from streampsd.daemon.recovery import Files
+from streampsd.daemon.recovery import Files, starts_cold
 from streampsd.daemon.result_writer import ResultWriter
+from streampsd.settings.analysis import Analysis
 from streampsd.store.checkpoint import Checkpoint
-from streampsd.store.journal import FILE_BYTES
+from streampsd.store.journal import FILE_BYTES, Journal
 from streampsd.web.status import MonitorStatus
 from streampsd.workers import steps
+from streampsd.workers.pool import TimeLimit
 
 log = logging.getLogger(__name__)
 
 _MOST_SEGMENTS = 16
-"""In one call to a worker."""
+"""One call to a worker takes at most this many."""
 _MOST_UNSAVED_BYTES = 32 << 20
-"""Of the journal behind the cursor. It matters when data come faster than real time."""
+"""State is saved after this much journal, which matters when data come faster than real time."""
 _FEW_BYTES = 160 << 10
 """Copying this much, fresh from the page cache, costs the loop less than handing it to a thread."""
 _FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 600.0
+_LIMIT_STEPS = 100
+"""A step's time limit is this many of the monitor's last, which no load on the machine explains."""
+LEAST_LIMIT_SECONDS = 30.0
 
 
 class MonitorRunner:
+    """It lasts as long as the monitor's settings and its place in the store stay the same."""
+
     def __init__(
         self,
         context: DaemonContext,
         feed: str,
         status: MonitorStatus,
+        settings: Analysis,
         files: Files,
         saved: Checkpoint,
     ) -> None:
@@ -47,9 +58,14 @@ class MonitorRunner:
         self.result_writer = ResultWriter(context, feed, status, files)
         self._context = context
         self._feed = feed
+        self.failing = False
+        """Whether the latest step failed, so that the journal only grows."""
+        self.settings = settings
         self._cursor = JournalCursor(
-            status.name, status.settings, files.journal, saved, daemon.shed_after
+            status.name, settings, files.journal, saved, daemon.shed_after, files.held.end_gps
         )
+        self._step_seconds = 0.0
+        self._must_save = False
         self._state = saved.monitor
         self._batch = 1
         self._saved_position = self._cursor.position
@@ -60,17 +76,21 @@ class MonitorRunner:
         self._stopped = asyncio.Event()
 
     @property
-    def resume_gps(self) -> float | None:
-        end = self.files.journal.end_gps
-        return self.files.writer.end_gps if end is None else end
+    def behind(self) -> bool:
+        return self._cursor.behind
 
-    def received(self, rate: float) -> None:
-        """The journal has grown by samples at this rate."""
-        self.status.received_unix = time.time()
+    def received(self) -> None:
+        """Tells the runner that the journal has grown."""
         self.status.backlog_seconds = self._cursor.backlog_seconds
-        if self.status.plan is None:
-            with suppress(InputError):
-                self.status.plan = plan_for(self.status.settings, rate)
+        self._wake.set()
+
+    def move_to(self, journal: Journal) -> None:
+        """Goes on in a journal that replaces a lost one, and saves the state there at once."""
+        self.files.journal = self._cursor.journal = journal
+        self.save_soon()
+
+    def save_soon(self) -> None:
+        self._must_save = True
         self._wake.set()
 
     def tick(self) -> None:
@@ -89,19 +109,20 @@ class MonitorRunner:
 
     async def run(self) -> None:
         """No failure gets out. The journal keeps the samples, and the work is tried again."""
-        pause = _FIRST_PAUSE
+        backoff = Backoff(_FIRST_PAUSE, _LONGEST_PAUSE)
         while True:
             position = self._cursor.position
             try:
                 await self._follow()
                 return
             except Exception as error:
-                pause = pause if position == self._cursor.position else _FIRST_PAUSE
+                if position != self._cursor.position:
+                    backoff.reset()
+                pause = backoff.next_pause()
                 self._failed(error, pause)
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._stopped.wait(), pause)
                 return
-            pause = min(2 * pause, _LONGEST_PAUSE)
 
     async def _follow(self) -> None:
         cursor = self._cursor
@@ -114,12 +135,12 @@ class MonitorRunner:
             elif self._finishing:
                 await self._context.on_disk(cursor.finish)
                 self._finished = True
-            else:
+            elif not self._must_save:
                 self._wake.clear()
                 await self._wake.wait()
             if not cursor.holding and self._save_due():
                 self._save()
-        if self._finished or cursor.position > self._saved_position:
+        if self._finished or self._must_save or cursor.position > self._saved_position:
             self._save()
 
     async def _advance(self) -> None:
@@ -131,7 +152,8 @@ class MonitorRunner:
             stepped = await self._step(segments) if segments else None
         results, gaps = cursor.done(stepped.results if stepped else [])
         status.backlog_seconds = cursor.backlog_seconds
-        status.error = cursor.unfit
+        status.error, self.failing = self.result_writer.error or cursor.unfit, False
+        context.faults.note_health(status, cursor.health)
         if results or gaps:
             self.result_writer.add(results, gaps)
         if stepped:
@@ -146,45 +168,63 @@ class MonitorRunner:
             segments = await self._context.on_disk(cursor.take, self._batch)
         while cursor.skipped:
             reason, cause, count = cursor.skipped.pop(0)
-            self._context.faults.reject(reason, f"{self.status.name}: {cause}", count)
+            self._context.faults.reject(
+                reason, cause, self.status.channel, "", [self.status], count
+            )
         return segments
 
     async def _step(self, segments: list[Segment]) -> steps.Stepped:
         status = self.status
-        call = self._context.pool.submit(
-            steps.advance, status.name, status.settings, self._state, segments
+        usual = max(LEAST_LIMIT_SECONDS, _LIMIT_STEPS * self._step_seconds)
+        limit = TimeLimit(self._context.config.executor.step_limit or usual, status.name)
+        call = self._context.pool.submit_within(
+            limit, steps.advance, status.name, self.settings, self._state, segments
         )
         stepped = await asyncio.wrap_future(call)
+        if stepped.cold_cause:
+            starts_cold(status.name, stepped.cold_cause)
         self._state = stepped.state
         status.step_seconds += stepped.cpu_seconds
         done = len(stepped.results)
+        self._step_seconds = stepped.cpu_seconds / done
         self._batch = done if done < len(segments) else min(2 * self._batch, _MOST_SEGMENTS)
         return stepped
 
     def _show(self, latest: Result) -> None:
         status = self.status
-        plan = plan_for(status.settings, latest.sample_rate)
+        plan = plan_for(self.settings, latest.sample_rate)
         if status.latest is None or plan != status.plan:
-            fields = {"channel": status.channel, "engine": status.settings.engine}
-            log.info("analysing", extra={"monitor": status.name, **fields, "plan": plan.describe()})
+            self._log_plan(plan)
+        if status.rejection and status.rejection.last_unix < (status.finished_unix or 0):
+            status.rejection = None
         status.plan, status.latest, status.finished_unix = plan, latest, time.time()
         self._context.outbox.send(self._feed, status.name, (), latest)
+
+    def _log_plan(self, plan: Plan) -> None:
+        settings, name = self.settings, self.status.name
+        fields = {"monitor": name, "channel": self.status.channel, "engine": settings.engine}
+        notes = {"response": response_note(settings), "note": unused_band(settings, plan)}
+        fields |= {"plan": plan.describe()} | {key: text for key, text in notes.items() if text}
+        log.info("analysing", extra=fields)
+        if cause := unreached_fmin(settings, plan):
+            log.warning("the band is cut short", extra={"monitor": name, "cause": cause})
 
     def _save_due(self) -> bool:
         unsaved = self._cursor.position - self._saved_position
         # On a full disk, trimming the journal may be what makes room.
         most = _MOST_UNSAVED_BYTES if self._context.status.store_error is None else FILE_BYTES
-        return unsaved > most or (unsaved > 0 and time.monotonic() >= self._save_at)
+        late = unsaved > 0 and time.monotonic() >= self._save_at
+        return self._must_save or late or unsaved > most
 
     def _save(self) -> None:
         self.result_writer.save(self._cursor.checkpoint(self._state))
-        self._saved_position = self._cursor.position
+        self._saved_position, self._must_save = self._cursor.position, False
         self._save_at = time.monotonic() + self._context.config.daemon.checkpoint_interval
 
     def _failed(self, error: Exception, pause: float) -> None:
         expected = isinstance(error, StreampsdError | OSError)
-        self.status.error = str(error) if expected else f"{type(error).__name__}: {error}"
-        # So that the segments before the one at fault get their rows.
+        self.status.error, self.failing = error_text(error), True
+        # One at a time, the segments before the one at fault get their rows.
         self._batch = 1
         log.error(
             "the monitor failed, and will be tried again",

@@ -4,154 +4,134 @@ import asyncio
 import logging
 import signal
 import time
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import Any
 
 from streampsd import __version__
 from streampsd.config import Config
 from streampsd.core.errors import StreampsdError
-from streampsd.daemon import resources
+from streampsd.daemon import reload, resources
 from streampsd.daemon.context import DaemonContext
 from streampsd.daemon.faults import Faults
-from streampsd.daemon.identity import claim_identity
-from streampsd.daemon.journal_writer import FeedSink, JournalWriter
+from streampsd.daemon.identity import Identity
+from streampsd.daemon.journal_writer import JournalWriter
 from streampsd.daemon.outbox import Outbox
 from streampsd.daemon.recovery import journal_folder
 from streampsd.daemon.registry import MonitorRegistry
-from streampsd.feeds.protocol import Feed
-from streampsd.feeds.supervision import keep_feeding
+from streampsd.daemon.running_feeds import RunningFeeds
+from streampsd.daemon.upkeep import Upkeep
+from streampsd.daemon.webhook import Webhook
 from streampsd.store.disk import writing
 from streampsd.store.layout import create_store
 from streampsd.web.server import serve
 from streampsd.web.status import Status
-from streampsd.workers import steps
 from streampsd.workers.executors import open_executor
 
 log = logging.getLogger(__name__)
 
 Companion = Callable[[Status, str], Coroutine[Any, Any, None]]
-"""Given the status and the page's address. It runs beside the daemon until it is cancelled."""
+"""It is given the status and the page's address, and runs beside the daemon until cancelled."""
 
 _DISK_THREADS = 4
-_TICK_SECONDS = 0.5
-_TIDY_SECONDS = 15.0
 
 
-def run(config: Config, companion: Companion | None = None) -> Status:
-    """Until SIGTERM or SIGINT, or until every feed has ended and all its data are stored."""
+def run(config: Config, companion: Companion | None = None, path: Path | None = None) -> Status:
+    """Runs until SIGTERM or SIGINT, or until every feed has ended and all its data are stored.
+
+    `path` is the file that `config` came from. With it, SIGHUP reloads the settings.
+    """
     resources.prepare()
     try:
-        return asyncio.run(_run(config, companion))
+        return asyncio.run(_run(config, companion, path))
     except ExceptionGroup as group:
         if isinstance(first := group.exceptions[0], StreampsdError | OSError):
             raise first from None
         raise
 
 
-async def _run(config: Config, companion: Companion | None) -> Status:
-    stop = asyncio.Event()
+async def _run(config: Config, companion: Companion | None, path: Path | None) -> Status:
+    stop, hang_up = asyncio.Event(), asyncio.Event()
+    loop = asyncio.get_running_loop()
     for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    with _context(config) as context, ThreadPoolExecutor(1, "journal") as thread:
-        await _check_engines(context)
-        with writing(config.store.path):
-            create_store(config.store.path)
-        with writing(journal_folder(config)):
-            token = context.locks.enter_context(
-                claim_identity(journal_folder(config) / "daemons", config)
-            )
-        feeds = {name: config.create_feed(name, token) for name in context.status.feeds_ready}
+        loop.add_signal_handler(number, stop.set)
+    if path:
+        loop.add_signal_handler(signal.SIGHUP, hang_up.set)
+    # The locks are let go only after the threads have done their last write.
+    with ExitStack() as locks, ExitStack() as threads:
+        context = await _context(config, path, locks, threads)
         async with asyncio.TaskGroup() as tasks:
             registry = MonitorRegistry(context, tasks)
+            locks.callback(registry.close)
+            journal_writer = JournalWriter(context, registry)
+            feeds = RunningFeeds(context, registry, journal_writer, tasks)
+            plan = feeds.sessions.plan(config)
+            context.status.feeds_ready = dict.fromkeys(plan.feeds, False)
             await registry.resume()
             async with serve(context.status, config.http.host, config.http.port) as address:
-                fields = {"version": __version__, "monitors": len(registry.runners)}
+                with writing(journal_folder(config)):
+                    feeds.sessions.adopt(plan)
+                fields = {"version": __version__, "monitors": len(registry.monitors)}
                 log.info("started", extra={**fields, "page": address.url})
-                beside = [context.outbox.run(), _tick(context, registry), _tidy()]
+                beside = [context.outbox.run(), context.webhook.run()]
+                beside += [Upkeep(context, registry).run()]
                 beside += [companion(context.status, address.url)] if companion else []
                 others = [tasks.create_task(each) for each in beside]
-                await _work(
-                    context, registry, JournalWriter(context, registry, thread), feeds, tasks, stop
-                )
-                await context.outbox.drain()
+                recording = tasks.create_task(journal_writer.run())
+                feeds.start(plan)
+                async with reload.on_request(hang_up, path, context, registry, feeds):
+                    await _first_of(stop.wait(), feeds.all_ended.wait())
+
+                # Each stage ends before the one that it feeds.
+                await feeds.stop()
+                journal_writer.close()
+                await asyncio.wait([recording])
+                if not stop.is_set():
+                    await _first_of(stop.wait(), registry.finish())
+                await registry.stop()
+                await asyncio.gather(context.outbox.drain(), context.webhook.drain())
                 for task in others:
                     task.cancel()
+        with suppress(OSError):
+            context.identity.restore()
     log.info("stopped")
     return context.status
 
 
-async def _work(
-    context: DaemonContext,
-    registry: MonitorRegistry,
-    journal_writer: JournalWriter,
-    feeds: dict[str, Feed],
-    tasks: asyncio.TaskGroup,
-    stop: asyncio.Event,
-) -> None:
-    """Ends each stage before the one that it feeds."""
-    recording = tasks.create_task(journal_writer.run())
-    feeding = [
-        tasks.create_task(
-            keep_feeding(name, feed, FeedSink(name, context, registry, journal_writer))
-        )
-        for name, feed in feeds.items()
-    ]
-
-    async def run_dry() -> None:
-        await asyncio.wait(feeding)
-        journal_writer.close()
-        await asyncio.wait([recording])
-        await registry.finish()
-        stop.set()
-
-    drying = [tasks.create_task(run_dry())] if feeding else []
-    await stop.wait()
-    for task in (*drying, *feeding):
-        task.cancel()
-    journal_writer.close()
-    await asyncio.wait([recording, *feeding])
-    await registry.stop()
-
-
-@contextmanager
-def _context(config: Config) -> Iterator[DaemonContext]:
+async def _context(
+    config: Config, path: Path | None, locks: ExitStack, threads: ExitStack
+) -> DaemonContext:
+    disk = threads.enter_context(ThreadPoolExecutor(_DISK_THREADS, "disk"))
+    journal_thread = threads.enter_context(ThreadPoolExecutor(1, "journal"))
+    executor = config.executor
+    pool = threads.enter_context(
+        open_executor(executor.workers, executor.address, **executor.certificates)
+    )
+    await reload.check(config, pool)
+    with writing(config.store.path):
+        create_store(config.store.path)
+    with writing(journal_folder(config)):
+        identity = locks.enter_context(Identity(journal_folder(config) / "daemons", config, path))
     status = Status(config.store.path, time.time())
-    for entry in config.monitors.values():
-        if entry.channel is None or config.daemon.owns(entry.channel):
-            status.feeds_ready[entry.feed] = False
-    with (
-        ExitStack() as locks,
-        ThreadPoolExecutor(_DISK_THREADS, "disk") as disk,
-        open_executor(config.executor.workers, config.executor.address) as pool,
-    ):
-        slots = asyncio.Semaphore(pool.slots)
-        yield DaemonContext(
-            config, status, Faults(status), Outbox(config.feeds), pool, slots, disk, locks
-        )
+    return DaemonContext(
+        config=config,
+        identity=identity,
+        status=status,
+        faults=Faults(status),
+        outbox=Outbox(config.feeds, identity.token),
+        webhook=Webhook(config.webhook, status),
+        pool=pool,
+        slots=asyncio.Semaphore(pool.slots),
+        disk=disk,
+        journal_thread=journal_thread,
+    )
 
 
-async def _check_engines(context: DaemonContext) -> None:
-    """On a local worker, since a cluster may have none yet."""
-    entries = {name: entry.analysis for name, entry in context.config.monitors.items()}
-    with ExitStack() as stack:
-        local = context.config.executor.kind == "local"
-        pool = context.pool if local else stack.enter_context(open_executor(1))
-        await asyncio.wrap_future(pool.submit(steps.check, entries))
-
-
-async def _tick(context: DaemonContext, registry: MonitorRegistry) -> None:
-    while True:
-        journals = [runner.files.journal for runner in registry.runners.values()]
-        context.status.journal_bytes = sum(journal.end - journal.start for journal in journals)
-        context.status.worker_restarts = context.pool.restarts
-        for runner in registry.runners.values():
-            runner.tick()
-        await asyncio.sleep(_TICK_SECONDS)
-
-
-async def _tidy() -> None:
-    while True:
-        await asyncio.sleep(_TIDY_SECONDS)
-        await asyncio.to_thread(resources.release_memory)
+async def _first_of(*waits: Coroutine[Any, Any, Any]) -> None:
+    async with asyncio.TaskGroup() as group:
+        tasks = [group.create_task(each) for each in waits]
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        for task in tasks:
+            task.cancel()

@@ -16,12 +16,16 @@ _BUDGET_SECONDS = 0.5
 
 @dataclass(frozen=True)
 class Stepped:
+    """What a worker made of a batch of segments."""
+
     state: bytes | None
     results: list[Packed]
-    """Of the first few segments: at least one."""
+    """These belong to the first few segments, and there is at least one."""
     latest: Result
-    """The last of them, whole."""
+    """This is the last of them, with its spectra still unpacked."""
     cpu_seconds: float
+    cold_cause: str | None = None
+    """Why the saved state could not be decoded, if the monitor started cold for that reason."""
 
 
 def advance(
@@ -31,7 +35,12 @@ def advance(
     from streampsd.store.monitor_state import decode_state, encode_state
 
     started, cpu_before = time.monotonic(), time.thread_time()
-    state = None if saved is None else decode_state(saved)
+    state = cold_cause = None
+    try:
+        state = None if saved is None else decode_state(saved)
+    except Exception as error:
+        # The same bytes would fail at every retry, whatever the error is.
+        cold_cause = f"its saved state cannot be decoded: {error}"
     results = []
     for segment in segments:
         state, result = step(name, settings, state, segment)
@@ -39,7 +48,7 @@ def advance(
         if time.monotonic() - started > _BUDGET_SECONDS:
             break
     saved = None if state is None else encode_state(state)
-    return Stepped(saved, results, result, time.thread_time() - cpu_before)
+    return Stepped(saved, results, result, time.thread_time() - cpu_before, cold_cause)
 
 
 def check(entries: Mapping[str, Analysis]) -> None:

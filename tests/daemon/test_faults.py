@@ -1,24 +1,26 @@
 """Each fault, against the real process, broker and store."""
 
-import errno
 import signal
-import subprocess
 import time
-from contextlib import contextmanager
 
-import psutil
 import pytest
 
 from streampsd.core.rows import Flag
-from testbed import streams
+from testbed import disks, streams
 from testbed.daemon import Daemon
 from testbed.kills import kill_run
+from testbed.mixed_faults import KINDS, mixed_run
 
 
 def test_kills_lose_nothing_and_repeat_nothing(tmp_path):
     tally = kill_run(tmp_path, kills=5)
     assert tally["events"] >= 10
     assert tally["journal bytes left"] < tally["messages"] * streams.RATE * 8 / 2
+
+
+def test_every_kind_of_fault_in_one_run_leaves_the_rows_of_an_unbroken_one(tmp_path):
+    tally = mixed_run(tmp_path, list(KINDS))
+    assert [tally[kind] for kind in KINDS] == [1] * len(KINDS)
 
 
 def test_the_comparison_notices_one_lost_message(tmp_path):
@@ -111,37 +113,8 @@ def test_a_monitor_that_cannot_store_stops_no_other_and_catches_up(tmp_path, bro
 
 @pytest.fixture
 def small_disk(tmp_path):
-    """A folder, and a block in which a daemon cannot write to it."""
-    folder = tmp_path / "disk"
-    folder.mkdir()
-    mount = ["mount", "-t", "tmpfs", "-o", "size=16m", "tmpfs", folder]
-    if subprocess.run(mount, capture_output=True).returncode:
-        yield folder, _no_large_files
-        return
-
-    @contextmanager
-    def full(_):
-        with (
-            open(folder / "filler", "wb", buffering=0) as filler,
-            pytest.raises(OSError, match=f"Errno {errno.ENOSPC}"),
-        ):
-            while True:
-                filler.write(bytes(1 << 16))
-        yield
-        (folder / "filler").unlink()
-
-    yield folder, full
-    subprocess.run(["umount", "--lazy", folder], check=True)
-
-
-@contextmanager
-def _no_large_files(daemon):
-    process = psutil.Process(daemon.process.pid)
-    before = process.rlimit(psutil.RLIMIT_FSIZE)
-    process.rlimit(psutil.RLIMIT_FSIZE, (8192, before[1]))
-    yield
-    if daemon.process.pid == process.pid:
-        process.rlimit(psutil.RLIMIT_FSIZE, before)
+    with disks.small_disk(tmp_path / "disk", megabytes=16) as full:
+        yield tmp_path / "disk", full
 
 
 def test_a_full_disk_stops_acknowledgements_until_there_is_room(tmp_path, broker, small_disk):

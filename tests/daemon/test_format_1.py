@@ -45,7 +45,10 @@ def test_a_daemon_resumes_warm(tmp_path, broker):
     assert len(list(daemon.journal.glob("daemons/*.json"))) == 1
     for name in MONITORS:
         now = streams.rows_of(daemon.store, name)
-        xarray.testing.assert_equal(now.isel(time=slice(STORED // 4)), rows[name])
+        old = now.isel(time=slice(STORED // 4))
+        added = old.keys() - rows[name].keys()
+        xarray.testing.assert_equal(old.drop_vars(added), rows[name])
+        assert all(old[key].isnull().all() for key in added)
         assert (now.gps_start - streams.START).values.tolist() == [*range(0, JOURNALLED - 3, 4)]
         assert np.diff(now.pool_segments[-3:]).tolist() == [1, 1]
         assert [event["kind"] for event in events[name]] == ["transient", "change"]

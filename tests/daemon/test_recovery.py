@@ -1,5 +1,6 @@
 """Saved state, and the cursor that resumes from it."""
 
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -12,14 +13,15 @@ from streampsd.assembly.assembler import Assembler
 from streampsd.config import Config
 from streampsd.core.errors import InputError
 from streampsd.core.samples import Segment
+from streampsd.daemon import recovery
 from streampsd.daemon.journal_cursor import JournalCursor
-from streampsd.daemon.recovery import recover
 from streampsd.settings.analysis import Analysis
 from streampsd.store import checkpoint
 from streampsd.store.checkpoint import Checkpoint
 from streampsd.store.codec import encode
 from streampsd.store.journal import Journal
-from testbed import streams
+from streampsd.workers import steps
+from testbed import results, streams
 
 SAMPLES = np.random.default_rng(0).standard_normal(40 * streams.RATE)
 
@@ -71,11 +73,26 @@ def test_damage_in_the_journal_is_counted_and_passed(tmp_path, damaged):
     assert [reason for reason, _, _ in cursor.skipped] == ["damaged"]
 
 
+def opened(config, channel="X:A", **changes):
+    settings = recovery.channel_settings(config, "a", channel, Analysis(**changes))
+    writer = recovery.open_writer(config, "a", channel, settings)
+    try:
+        journal = recovery.open_journal(config, "a", channel)
+        return recovery.recover(config, "a", settings, writer, journal)
+    except BaseException:
+        writer.close()
+        raise
+
+
 @pytest.fixture
-def reopen(tmp_path):
-    """After a run that saved its state with half a segment waiting."""
-    config = Config(store={"path": tmp_path / "psd.zarr"}, feeds={}, monitors={})
-    files, saved = recover(config, "a", "X:A", Analysis())
+def config(tmp_path):
+    return Config(store={"path": tmp_path / "psd.zarr"}, feeds={}, monitors={})
+
+
+@pytest.fixture
+def reopen(config):
+    """Opens a monitor after a run that saved its state with half a segment waiting."""
+    files, saved = opened(config)
     with files.writer:
         append(files.journal, streams.cut(SAMPLES)[:2])
         cursor = JournalCursor("a", Analysis(), files.journal, saved, None)
@@ -83,7 +100,7 @@ def reopen(tmp_path):
         files.save(cursor.checkpoint(b"posteriors"))
 
     def reopen(channel="X:A", **changes):
-        files, saved = recover(config, "a", channel, Analysis(**changes))
+        files, saved = opened(config, channel, **changes)
         files.writer.close()
         return saved
 
@@ -91,13 +108,93 @@ def reopen(tmp_path):
     return reopen
 
 
-def test_other_settings_drop_the_posteriors_and_keep_the_samples(reopen, caplog):
-    assert reopen(engine="logspline").monitor == b"posteriors"
-    assert not caplog.records
-    saved = reopen(memory_segments=8)
+@pytest.mark.parametrize(
+    "edit",
+    [{"false_alarms_per_day": 5}, {"least_change": 2}, {"engine": "bspline"}, {"segment": 8}],
+)
+def test_what_was_learned_outlasts_an_edit(reopen, caplog, edit):
+    saved = reopen(**edit)
+    assert (saved.monitor, encode(saved.assembler)) == (b"posteriors", encode(reopen().assembler))
+    assert not [record for record in caplog.records if record.levelname != "INFO"]
+
+
+@pytest.mark.parametrize("edit", [{"unit": "m"}, {"gain": 3.0}])
+def test_another_scale_drops_the_posteriors_and_keeps_the_samples(reopen, caplog, edit):
+    saved = reopen(**edit)
     assert (saved.monitor, encode(saved.assembler)) == (None, encode(reopen().assembler))
-    assert caplog.records[0].cause == "settings changed: memory_segments"
-    assert reopen(channel="X:B").assembler is None
+    assert caplog.records[0].cause.startswith(f"settings changed: {next(iter(edit))}")
+
+
+def test_another_channel_drops_both(reopen):
+    assert (reopen("X:B").monitor, reopen("X:B").assembler) == (None, None)
+
+
+def test_posteriors_that_cannot_be_decoded_give_the_rows_of_a_cold_start():
+    segments = Assembler("a", Analysis()).push(streams.cut(SAMPLES, sizes=[2048])[0])[:1]
+    cold = steps.advance("a", Analysis(), None, segments)
+    assert cold.cold_cause is None
+    for saved in (b"", b"posteriors", cold.state[:-100], cold.state.replace(b'"plan"', b'"plam"')):
+        stepped = steps.advance("a", Analysis(), saved, segments)
+        assert (stepped.state, "cannot be decoded" in stepped.cold_cause) == (cold.state, True)
+
+
+def test_alarms_stand_after_a_restart_until_they_are_reverted(config):
+    first, second = (results.change(results.START + at, "a", reverts=None) for at in (5, 9))
+    back = results.change(results.START + 13, "a", reverts=first.id)
+    results.write(config.store.path, results.results(range(5)), [first, second, back], "a")
+    files, _ = opened(config, segment=4)
+    files.writer.close()
+    assert files.alarms == (second,)
+
+
+def gaps_after(files, saved, chunks):
+    """Gives the start, length and cause of each gap that the monitor tells when it goes on."""
+    with files.writer:
+        cursor = JournalCursor("a", Analysis(), files.journal, saved, None, files.held.end_gps)
+        append(files.journal, chunks)
+        gaps = []
+        while cursor.behind:
+            gaps += cursor.done([None] * len(cursor.take(4)))[1]
+    return [(e.gps - streams.START, e.details["duration"], e.details["cause"]) for e in gaps]
+
+
+@pytest.mark.parametrize(
+    ("lost", "next_second", "gaps"),
+    [
+        ("journal", 24, [(16, 8, "lost")]),
+        ("journal", 16, []),
+        ("store", 16, [(0, 16, "lost")]),
+        ("rolled-back store", 16, [(8, 8, "lost")]),
+        ("rolled-back store", 8, []),
+        ("rolled-back journal", 24, [(16, 8, "missing")]),
+        ("rolled-back journal", 16, []),
+    ],
+)
+def test_time_lost_while_the_daemon_was_down_is_one_gap(config, tmp_path, lost, next_second, gaps):
+    chunks, rows = streams.cut(SAMPLES), results.results(range(4), rate=256.0, settings=Analysis())
+    folder = recovery.journal_folder(config) if "journal" in lost else config.store.path
+    for half in (0, 1):
+        files, saved = opened(config)
+        with files.writer:
+            cursor = JournalCursor("a", Analysis(), files.journal, saved, None)
+            append(files.journal, chunks[8 * half : 8 * half + 8])
+            files.append(cursor.done(rows[2 * half :][: len(cursor.take(9))])[0], [])
+            files.save(cursor.checkpoint(None))
+        shutil.copytree(folder, tmp_path / f"copy{half}")
+    shutil.rmtree(folder)
+    if "rolled-back" in lost:
+        shutil.copytree(tmp_path / "copy0", folder)
+    assert gaps_after(*opened(config), chunks[next_second:]) == gaps
+
+
+def test_no_row_is_made_of_a_journal_that_is_anothers(tmp_path):
+    ours = Journal(tmp_path / "ours", "X:A")
+    append(ours, streams.cut(SAMPLES)[:3])
+    append(Journal(tmp_path / "theirs", "X:B"), streams.cut(-SAMPLES))
+    shutil.rmtree(ours.folder)
+    (tmp_path / "theirs").rename(ours.folder)
+    journal = recovery.renewed(ours)
+    assert (journal.end, list(journal.read(0))) == (ours.end, [])
 
 
 @pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:-1] + b"?"])

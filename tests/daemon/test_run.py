@@ -63,7 +63,7 @@ def test_bad_messages_are_counted_and_the_stream_goes_on(tmp_path, broker):
     assert "Nyquist" in warnings[-1]["cause"]
 
 
-def test_start_up_refuses_a_second_writer_and_unfit_settings(tmp_path, broker):
+def test_start_up_refuses_a_second_writer_and_an_unknown_engine(tmp_path, broker):
     def refusal(name, monitors):
         other = Daemon(tmp_path, broker.url, monitors, name=name).start(ready=False)
         assert other.wait() == 2
@@ -76,7 +76,6 @@ def test_start_up_refuses_a_second_writer_and_unfit_settings(tmp_path, broker):
         streams.send(broker, streams.cut(streams.quiet(8)))
         daemon.wait_for_rows("a", 2)
         assert daemon.stop() == 0
-    assert "segment" in refusal("unfit", {"a": {"channel": "X:A", "segment": 8}})
     assert "did you mean 'bspline'" in refusal("typo", {"a": {"channel": "A", "engine": "bsplin"}})
     assert daemon.rows("a") == 2
 

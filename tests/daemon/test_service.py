@@ -3,17 +3,22 @@
 import asyncio
 import os
 import time
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pytest
 
 from streampsd.config import Config, MonitorSettings
-from streampsd.daemon import service
+from streampsd.core.gpstime import gps_from_unix
+from streampsd.daemon import disk_room, recovery, service, supervisor, upkeep
 from streampsd.feeds import supervision
 from streampsd.feeds.protocol import FeedSettings
+from streampsd.store.disk import StoreError
+from streampsd.store.journal import FILE_BYTES
 from streampsd.store.writer import MonitorWriter
 from streampsd.workers import steps
-from testbed import calls, streams
+from testbed import calls, results, streams
 
 
 class Scripted(FeedSettings):
@@ -112,3 +117,72 @@ def test_an_unwritable_journal_is_a_short_error(tmp_path):
     (tmp_path / "psd.zarr.journal").touch()
     with pytest.raises(OSError, match=r"cannot write .*psd\.zarr\.journal"):
         service.run(settings(tmp_path, None, a={"channel": "X:A"}))
+
+
+def test_a_monitor_that_stays_failed_leaves_room_and_then_tells_its_gap(tmp_path, monkeypatch):
+    """Its store cannot be opened, on a disk with room for four files of journal."""
+    rate, open_writer, broken = 16384, recovery.open_writer, {"a"}
+    chunks = streams.cut(streams.quiet(48, rate=rate), rate=rate)
+    journal, sizes = tmp_path / "psd.zarr.journal" / "monitors" / "a", []
+
+    def used():
+        return sum(path.stat().st_size for path in journal.glob("*.log"))
+
+    def open_unless_broken(config, name, *arguments):
+        if name in broken:
+            raise StoreError("its group is beyond repair")
+        return open_writer(config, name, *arguments)
+
+    async def feed(sink):
+        for chunk in chunks:
+            await sink.put(chunk)
+        await asyncio.gather(*map(sink.put, streams.cut(streams.quiet(8), "X:B")))
+        sizes.append(used())
+        broken.clear()
+
+    def free_and_reserve(_):
+        with suppress(FileNotFoundError):
+            return 4 * FILE_BYTES - used(), 1
+        return 0, 1
+
+    monkeypatch.setattr(recovery, "open_writer", open_unless_broken)
+    monkeypatch.setattr(disk_room, "_free_and_reserve", free_and_reserve)
+    monkeypatch.setattr(upkeep, "_TICK_SECONDS", 0.02)
+    monkeypatch.setattr(supervisor, "_LONGEST_PAUSE", 0.2)
+    config = settings(tmp_path, feed, a={"channel": "X:A", "fmax": 100}, b={"channel": "X:B"})
+    results.write(config.store.path, [results.result(-1)], name="a")
+    status = service.run(config)
+    assert status.monitors["b"].segments == 2
+    assert 2 * FILE_BYTES <= sizes[0] <= 4 * FILE_BYTES
+    (gap,) = (each for each in streams.events_of(config.store.path, "a") if each["kind"] == "gap")
+    assert gap["gps"] == streams.START
+    assert gap["duration"] + 4 * status.monitors["a"].segments == 48
+
+
+def test_the_status_says_why_a_channel_shows_nothing(tmp_path, caplog):
+    tomorrow = gps_from_unix(time.time()) + 86400
+
+    async def feed(sink):
+        for _ in range(3):
+            sink.reject("json", "it is not JSON", channel="X:BAD", cure="send JSON")
+        for number in range(200):
+            sink.reject("time", "it has no stamp", channel=f"Y:{number}", cure="add one")
+        chunks = streams.cut(np.zeros(80 * streams.RATE), "X:FLAT")
+        chunks += streams.cut(streams.quiet(4), "X:AHEAD", start=tomorrow)
+        await asyncio.gather(*map(sink.put, chunks))
+
+    monitors = {name: {"channel": f"X:{name.upper()}"} for name in ("bad", "flat", "ahead")}
+    status = service.run(settings(tmp_path, feed, **monitors, aux={"pattern": "Y:*"}))
+    bad, _, ahead = map(status.monitors.get, monitors)
+    assert (bad.rejection.cause, bad.rejection.cure, bad.rejection.count) == (
+        "it is not JSON", "send JSON", 3,
+    )  # fmt: skip
+    assert (len(status.rejections), status.rejections[-1].channel) == (50, "Y:199")
+    assert (ahead.segments, ahead.measured_rate) == (1, streams.RATE)
+    assert "in the future" in ahead.warnings[0]
+    said = [(record.message, record.channel) for record in caplog.records if record.levelno == 30]
+    assert len(said) < 40
+    assert {
+        ("input skipped", "X:BAD"),
+        ("time stamps lie in the future", "X:AHEAD"),
+    } <= set(said)

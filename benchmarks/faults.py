@@ -1,0 +1,30 @@
+"""Mix kills, broker restarts, reloads, hung workers and a full disk; compare with an unbroken run.
+
+python -m benchmarks.faults [--faults 1000] [--seed 0]
+
+The seed fixes the data, the order of the faults and the edits. Run it as root for a real full disk.
+"""
+
+import argparse
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from tqdm import tqdm
+
+from testbed.mixed_faults import mixed_run, shuffled_faults
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--faults", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    with TemporaryDirectory() as folder:
+        tally = mixed_run(Path(folder), shuffled_faults(args.faults, args.seed), args.seed, tqdm)
+    for what, count in sorted(tally.items()):
+        print(f"{count:>9.6g}  {what}")
+    print(f"After {args.faults} faults, every row and event equals the unbroken run's.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,143 @@
+"""Reading the settings file again while the daemon runs. A bad file changes nothing."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+from contextlib import ExitStack, asynccontextmanager
+from operator import attrgetter
+from pathlib import Path
+
+from streampsd.conditioning.plan import plan_for
+from streampsd.config import Config, load
+from streampsd.core import logs
+from streampsd.core.errors import StreampsdError
+from streampsd.daemon.context import DaemonContext
+from streampsd.daemon.faults import error_text
+from streampsd.daemon.recovery import journal_folder
+from streampsd.daemon.registry import MonitorRegistry, entry_of
+from streampsd.daemon.runner import LEAST_LIMIT_SECONDS
+from streampsd.daemon.running_feeds import RunningFeeds
+from streampsd.daemon.sessions import FeedPlan
+from streampsd.instruments.load import with_response
+from streampsd.settings.validation import at, blaming
+from streampsd.store.disk import writing
+from streampsd.workers import steps
+from streampsd.workers.executors import open_executor
+from streampsd.workers.pool import TimeLimit, WorkerPool
+
+log = logging.getLogger(__name__)
+
+_FIXED_KEYS = (
+    *("store.path", "http.listen", "daemon.journal", "daemon.part", "daemon.parts"),
+    *("executor.kind", "executor.workers", "executor.address"),
+    *("executor.ca_file", "executor.cert_file", "executor.key_file"),
+)
+"""What these name is opened once, when the daemon starts."""
+
+
+async def check(config: Config, pool: WorkerPool) -> None:
+    """Raises InputError for what the file alone does not show: an engine, a response, a secret."""
+    if config.webhook:
+        with blaming(["webhook"]):
+            config.webhook.address()
+            config.webhook.token()
+    await asyncio.to_thread(_check_responses, config)
+    entries = {name: entry.analysis for name, entry in config.monitors.items()}
+    limit = TimeLimit(config.executor.step_limit or LEAST_LIMIT_SECONDS, "")
+    with ExitStack() as stack:
+        # A cluster may have no worker yet.
+        local = pool if config.executor.kind == "local" else stack.enter_context(open_executor(1))
+        await asyncio.wrap_future(local.submit_within(limit, steps.check, entries))
+
+
+def _check_responses(config: Config) -> None:
+    for name, entry in config.own_entries.items():
+        with blaming(["monitors", name]):
+            with_response(entry.analysis, entry.channel)
+
+
+@asynccontextmanager
+async def on_request(
+    asked: asyncio.Event,
+    path: Path | None,
+    context: DaemonContext,
+    registry: MonitorRegistry,
+    feeds: RunningFeeds,
+) -> AsyncIterator[None]:
+    """While the block runs, the file at `path` is reloaded whenever `asked` is set."""
+    if path is None:
+        yield
+        return
+    reloader = _Reloader(path, context, registry, feeds)
+    async with asyncio.TaskGroup() as tasks:
+        reloading = tasks.create_task(reloader.run(asked))
+        yield
+        async with reloader.applying:
+            reloading.cancel()
+
+
+class _Reloader:
+    def __init__(
+        self, path: Path, context: DaemonContext, registry: MonitorRegistry, feeds: RunningFeeds
+    ) -> None:
+        self.applying = asyncio.Lock()
+        """This is held from a reload's first change to its last, which nothing may interrupt."""
+        self._path = path
+        self._context = context
+        self._registry = registry
+        self._feeds = feeds
+
+    async def run(self, asked: asyncio.Event) -> None:
+        """Reloads whenever `asked` is set, until it is cancelled."""
+        status = self._context.status
+        while await asked.wait():
+            asked.clear()
+            try:
+                config = await self._checked()
+                plan = self._feeds.sessions.plan(config)
+                self._record(config, plan)
+            except Exception as error:
+                status.settings_error = error_text(error)
+                log.error(
+                    "the settings were not reloaded, and nothing has changed",
+                    extra={"error": status.settings_error},
+                    exc_info=None if isinstance(error, StreampsdError | OSError) else error,
+                )
+                continue
+            async with self.applying:
+                await self._apply(config, plan)
+            status.settings_error = None
+            log.info("reloaded", extra={"monitors": len(self._registry.monitors)})
+
+    async def _checked(self) -> Config:
+        context = self._context
+        config = await context.on_disk(load, self._path)
+        for key in _FIXED_KEYS:
+            if attrgetter(key)(config) != attrgetter(key)(context.config):
+                raise at(key.split("."), "a change needs a restart")
+        for name, monitor in context.status.monitors.items():
+            entry = entry_of(config, name, monitor.channel)
+            if entry and monitor.plan:
+                # Otherwise every message from now on would be skipped as unfit.
+                with blaming(["monitors", name]):
+                    plan_for(entry.analysis, monitor.plan.sample_rate)
+        await check(config, context.pool)
+        return config
+
+    def _record(self, config: Config, plan: FeedPlan) -> None:
+        """This comes first, since a full disk may refuse it."""
+        with writing(journal_folder(config)):
+            self._context.identity.note(config)
+            self._feeds.sessions.adopt(plan)
+
+    async def _apply(self, config: Config, plan: FeedPlan) -> None:
+        context = self._context
+        await self._feeds.stop_outdated(config, plan)
+        async with self._registry.unchanging:
+            before, context.config = context.config, config
+            if config.log != before.log:
+                logs.configure(config.log.level, config.log.format)
+            context.outbox.follow(config.feeds)
+            context.webhook.follow(config.webhook)
+            self._feeds.start(plan)
+            await self._registry.follow_settings(before)

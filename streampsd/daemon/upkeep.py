@@ -1,0 +1,78 @@
+"""What the daemon does by the clock: bring the status up to date, tell of states, keep room."""
+
+import asyncio
+import logging
+import time
+from contextlib import suppress
+
+from streampsd.daemon import disk_room, resources
+from streampsd.daemon.context import DaemonContext
+from streampsd.daemon.registry import MonitorRegistry, entry_of
+from streampsd.web.freshness import state_of
+from streampsd.web.status import MonitorStatus
+
+log = logging.getLogger(__name__)
+
+_TICK_SECONDS = 0.5
+_TIDY_SECONDS = 15.0
+_CUT_LOG_SECONDS = 600.0
+
+
+class Upkeep:
+    def __init__(self, context: DaemonContext, registry: MonitorRegistry) -> None:
+        self._context = context
+        self._registry = registry
+        self._states: dict[str, tuple[str, str | None, tuple[str, ...]]] = {}
+        self._cut_logged: dict[str, float] = {}
+
+    async def run(self) -> None:
+        """Runs until it is cancelled."""
+        context, tidied = self._context, time.monotonic()
+        while True:
+            journals = [monitor.journal for monitor in self._registry.monitors.values()]
+            context.status.journal_bytes = sum(journal.end - journal.start for journal in journals)
+            context.status.worker_restarts = context.pool.restarts
+            self._registry.tick()
+            self._tell_states()
+            await self._cut_back_failed()
+            if time.monotonic() - tidied > _TIDY_SECONDS:
+                tidied = time.monotonic()
+                context.faults.drop_old_rejections()
+                await asyncio.to_thread(resources.release_memory)
+            await asyncio.sleep(_TICK_SECONDS)
+
+    def _tell_states(self) -> None:
+        context, now = self._context, time.time()
+        for name in self._states.keys() - context.status.monitors.keys():
+            del self._states[name]
+            context.outbox.clear_state(name)
+            context.webhook.forget(name)
+        for name, monitor in context.status.monitors.items():
+            state, cause = state_of(monitor, now), _cause(monitor)
+            context.webhook.state(monitor, state, cause)
+            alarms = tuple(alarm.id for alarm in monitor.alarms)
+            # A cause may hold a count or a time, so only its coming and going is news.
+            told = self._states.get(name)
+            if told and (told[0], bool(told[1]), told[2]) == (state, bool(cause), alarms):
+                continue
+            self._states[name] = state, cause, alarms
+            if entry := entry_of(context.config, name, monitor.channel):
+                context.outbox.send_state(entry.feed, name, state, cause, alarms)
+
+    async def _cut_back_failed(self) -> None:
+        failed = {name: m.journal for name, m in self._registry.monitors.items() if m.stuck}
+        if not failed:
+            return
+        with suppress(OSError):
+            for name, count in (await self._context.on_disk(disk_room.cut_back, failed)).items():
+                if time.monotonic() >= self._cut_logged.get(name, 0.0):
+                    self._cut_logged[name] = time.monotonic() + _CUT_LOG_SECONDS
+                    log.error(
+                        "a failed monitor's oldest samples are given up, to leave the others room",
+                        extra={"monitor": name, "bytes": count},
+                    )
+
+
+def _cause(monitor: MonitorStatus) -> str | None:
+    rejected = monitor.rejection and f"its input is skipped: {monitor.rejection.cause}"
+    return monitor.error or rejected or monitor.no_rows
