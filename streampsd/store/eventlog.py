@@ -22,6 +22,8 @@ from streampsd.store.disk import (
 from streampsd.store.seal import sealed, unsealed
 
 _DAY = 86400
+# Readers compute with these fields, and the first release's lines have no checksum.
+_NUMBERS = ("gps_low", "gps_high", "f_low", "f_high", "power_ratio", "frequency", "duration")
 # A damaged newline joins two lines, whose checksums still vouch for each.
 _SEALED_EVENT = re.compile(rb'\{"id": (?:(?!\{"id": ).)*?,"crc32":"[0-9a-f]{8}"\}')
 
@@ -143,7 +145,8 @@ def _event(line: bytes) -> Event | None:
     with suppress(ValueError, KeyError, TypeError, OverflowError):
         event = Event.from_json(unsealed(line))
         named = isinstance(event.kind, str) and isinstance(event.monitor, str)
-        if named and math.isfinite(event.gps) and math.isfinite(event.raised_gps):
+        numbers = all(isinstance(event.details.get(key, 0), int | float | None) for key in _NUMBERS)
+        if named and numbers and math.isfinite(event.gps) and math.isfinite(event.raised_gps):
             return event
     return None
 

@@ -251,3 +251,20 @@ def test_a_changed_shape_in_the_first_release_costs_nothing(first_release):
         reader = open_monitor(first_release)
         assert reader.rows == 32 and [damage.path for damage in reader.damage] == [path]
     assert facts(reader, 30) == before
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        b"\0" * 50,
+        b"[]",
+        b'{"id": 1}',
+        b'{"id": "", "monitor": "h1", "kind": "gap", "gps": NaN, "raised_gps": 1}',
+        b'{"id": "", "monitor": "h1", "kind": "gap", "gps": 1, "raised_gps": 1, "duration": "x"}',
+    ],
+)
+def test_a_line_that_is_no_event_is_skipped(store, line):
+    with min(store.glob("h1/side/events/*")).open("ab") as file:
+        file.write(line + b"\n")
+    assert list(open_monitor(store).events()) == EVENTS
+    assert [main([command, str(store)]) for command in ("events", "verify")] == [0, 1]
