@@ -25,7 +25,7 @@ class Analysis(SettingsTable):
     fmin: float | None = Field(None, gt=0)
     fmax: float | None = Field(None, gt=0)
     antialias: Literal["fir", "butterworth"] = "fir"
-    memory_segments: int = Field(32, ge=1, le=1024)
+    memory_segments: int = Field(64, ge=1, le=1024)
     reorder_segments: float = Field(1.5, ge=0, le=64)
     false_alarms_per_day: float = Field(0.1, gt=0)
     least_change: float = Field(1.1, ge=1)
