@@ -30,8 +30,6 @@ def series_of(args: Namespace, *outputs: Path | None) -> "Iterator[Series]":
         if output.resolve() == args.file.resolve():
             raise InputError(f"{output} is the input; write to another file")
     series = read_series(args.file, channel=args.channel, rate=args.rate)
-    if series.timing:
-        print(series.timing)
     try:
         yield series
     except InputError as error:

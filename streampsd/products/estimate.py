@@ -16,8 +16,13 @@ def frequency_unit(series: Series) -> str:
 
 
 def extent(series: Series) -> str:
+    """The series' length and rate, and how its time was read.
+
+    It is one line, since programs read the lines after it by their places.
+    """
     rate = "Hz" if series.time_unit == "s" else f"per {series.time_unit}"
-    return f"{series.samples.size} samples, {series.sample_rate:g} {rate}"
+    size = f"{series.samples.size} samples, {series.sample_rate:g} {rate}"
+    return f"{size}. {series.timing}" if series.timing else size
 
 
 def summary(posterior: Posterior, series: Series) -> list[str]:

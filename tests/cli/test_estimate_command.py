@@ -69,7 +69,8 @@ def test_a_bad_series_is_named_with_its_file(file, capsys, x, cause):
 )
 def test_the_classic_series_show_their_cycles_per_year(real_data, capsys, name, cycles):
     assert main(["estimate", str(real_data / "series" / name)]) == 0
-    _, _, header, *rows = capsys.readouterr().out.splitlines()
+    first, _, header, *rows = capsys.readouterr().out.splitlines()
+    assert "Time: column" in first
     assert "cycles per year" in header
     found = [frequency for row in rows if (frequency := float(row.split()[0]))]
     assert sorted(found[: len(cycles)]) == pytest.approx(cycles, rel=0.04)
