@@ -1,24 +1,32 @@
 """Chunks as they really arrive, put in time order and cut into segments.
 
-A chunk that continues the run goes straight on. Any other waits, ahead of the run or behind
-it, until the hole before it fills, the run shows it to be wild, or enough has come after it
-to show that the stream has really moved there. Waiting is measured in data, never by a clock.
+A chunk whose time has passed waits in `Behind` until its samples show it to be a replay or new.
+All others go to the `Sorter` while the stamps are exact, and through the `Clock` once they are not.
 """
 
-from bisect import bisect_right
 from dataclasses import dataclass
 
 import numpy as np
 
-from streampsd.assembly import covered
+from streampsd.assembly.behind import Behind
+from streampsd.assembly.clock import Clock, ClockState
+from streampsd.assembly.covered import CoveredSpan
 from streampsd.assembly.cutter import Cutter, CutterState
-from streampsd.assembly.health import StreamHealth
+from streampsd.assembly.health import Drought, StreamHealth, rate_warning
+from streampsd.assembly.marks import MARK_SAMPLES, Marks, MarksState, is_telling
+from streampsd.assembly.sorter import Sorter
 from streampsd.assembly.stretch import (
+    Messages,
     Stretch,
     StretchState,
     nominal_rate,
+    reach_seconds,
+    repeats,
     same_rate,
     shared_samples,
+    slack_seconds,
+    touches,
+    within_reach,
 )
 from streampsd.conditioning.plan import plan_for
 from streampsd.core.errors import InputError
@@ -28,9 +36,6 @@ from streampsd.settings.analysis import Analysis
 
 DROP_REASONS = ("duplicate", "overlap", "late", "wild")
 
-# A jump of more segments than this is not believed on the word of one message.
-_NEAR_SEGMENTS = 64
-_MOST_HELD = 256
 _LATEST_GPS = 1e11
 
 
@@ -39,73 +44,107 @@ class AssemblerState:
     run: StretchState | None
     ahead: tuple[StretchState, ...]
     behind: tuple[StretchState, ...]
-    spans: tuple[covered.CoveredSpan, ...]
+    """Only earlier releases fill this. It is `held` now."""
+    spans: tuple[CoveredSpan, ...]
     exact_stamps: bool
     cutter: CutterState | None
     dropped: dict[str, int]
+    held: Messages | None = None
+    marks: MarksState | None = None
+    clock: ClockState | None = None
+    last: StretchState | None = None
+    """This is the last message that was taken as new, without its samples."""
+    replay_end: float | None = None
 
 
 class Assembler:
-    """The same samples give the same segments and gap events, however they are cut."""
+    """With exact stamps, the same samples give the same results however they are cut."""
 
     def __init__(self, name: str, settings: Analysis, state: AssemblerState | None = None) -> None:
         state = state or AssemblerState(None, (), (), (), True, None, {})
         self.dropped = dict.fromkeys(DROP_REASONS, 0) | state.dropped
         """Chunks so far, by reason. An `overlap` lost only the samples that it repeated."""
-        self._name = name
         self._settings = settings
-        self._run = Stretch.restore(state.run) if state.run else None
-        self._ahead = [Stretch.restore(saved) for saved in state.ahead]
-        self._behind = [Stretch.restore(saved) for saved in state.behind]
-        self._spans = state.spans
-        self._exact = state.exact_stamps
-        self._cutter = Cutter(name, settings, state.cutter) if state.cutter else None
+        self._sorter = sorter = Sorter(name, settings, self.dropped)
+        sorter.run = Stretch.restore(state.run) if state.run else None
+        sorter.ahead, sorter.spans = list(map(Stretch.restore, state.ahead)), state.spans
+        sorter.cutter = Cutter(name, settings, state.cutter) if state.cutter else None
+        self._marks = Marks(state.marks)
+        held = state.held.pieces() if state.held else map(Stretch.restore, state.behind)
+        self._behind = Behind(settings, self._marks, held)
+        self._clock = Clock(settings, sorter, state.clock) if state.clock else None
+        self._last = Stretch.restore(state.last) if state.last else None
+        self._replay_end = state.replay_end
+        self._drought = Drought(settings, self.dropped)
+        self._warned = False
 
     @property
     def state(self) -> AssemblerState:
+        sorter = self._sorter
         return AssemblerState(
-            self._run.save() if self._run else None,
-            tuple(held.save() for held in self._ahead),
-            tuple(held.save() for held in self._behind),
-            self._spans,
-            self._exact,
-            self._cutter.state if self._cutter else None,
+            sorter.run.save() if sorter.run else None,
+            tuple(held.save() for held in sorter.ahead),
+            (),
+            sorter.spans,
+            self._clock is None,
+            sorter.cutter.state if sorter.cutter else None,
             dict(self.dropped),
+            Messages.of(self._behind.held) if self._behind.held else None,
+            self._marks.state,
+            self._clock.state if self._clock else None,
+            self._last.save() if self._last else None,
+            self._replay_end,
         )
 
     @property
     def end_gps(self) -> float | None:
         """Where the samples that are in order end."""
-        return self._run.end if self._run else None
+        return self._sorter.run.end if self._sorter.run else None
 
     @property
     def health(self) -> StreamHealth:
-        run = self._run
-        return StreamHealth(run.count / (run.end - run.gps) if run else None)
+        clock, cutter, held = self._clock, self._sorter.cutter, len(self._behind.held)
+        no_rows = self._drought.reason(cutter.last_cause if cutter else None, held)
+        if clock is None:
+            known = self._last or self._sorter.run
+            return (
+                StreamHealth(known.rate, 0.0, None, no_rows)
+                if known
+                else StreamHealth(no_rows=no_rows)
+            )
+        drift = clock.trend.drift
+        doubt = clock.trend.doubt(clock.jitter, clock.habits.resolution)
+        warning = rate_warning(clock.rate, drift, 0.0 if self._warned else doubt)
+        self._warned = warning is not None
+        measured = clock.rate / (1 + drift) if drift > -1 else None
+        return StreamHealth(measured, clock.jitter, warning, no_rows)
 
     def push(self, chunk: Chunk) -> list[Segment | Event]:
         """Raises InputError, and changes nothing, if the settings do not fit the chunk's rate."""
         piece = self._piece(chunk)
         if piece.count:
-            self._place(piece)
-            while self._ahead and self._waited_enough():
-                self._jump()
+            self._drought.note(piece)
+            if abs(piece.gps) < _LATEST_GPS:
+                self._sift(piece)
+            else:
+                self.dropped["wild"] += 1
         return self._finished()
 
     def finish(self) -> list[Segment | Event]:
-        """Stop waiting: no more chunks will come."""
-        if any(held.chunks > 1 and self._segments(held) >= 1 for held in self._behind):
-            self._turn_back()
-        while self._ahead:
-            self._jump()
-        if self._cutter:
-            self._cutter.finish()
+        """Stops waiting: no more chunks will come."""
+        behind = self._behind
+        if len(behind.held) > 1 and behind.segments >= 1 and self._held_are_new():
+            self._go_back()
+        self._sorter.discard(behind.take())
+        self._settle()
+        if self._sorter.cutter:
+            self._sorter.cutter.finish()
         return self._finished()
 
     def _piece(self, chunk: Chunk) -> Stretch:
-        rate = float(chunk.sample_rate)
-        if self._run and same_rate(self._run.rate, rate):
-            rate = self._run.rate
+        rate, known = float(chunk.sample_rate), self._clock or self._sorter.run or self._last
+        if known and same_rate(known.rate, rate):
+            rate = known.rate
         else:
             rate = plan_for(self._settings, nominal_rate(rate)).sample_rate
         given = np.asarray(chunk.samples)
@@ -113,156 +152,180 @@ class Assembler:
             raise InputError(
                 f"samples must be one row of real numbers, not {given.dtype} of shape {given.shape}"
             )
-        if not abs(chunk.gps_start) < _LATEST_GPS:
-            self.dropped["wild"] += 1
-            given = given[:0]
         with np.errstate(invalid="ignore", over="ignore"):
             samples = given.astype(np.float64)
         return Stretch.of(float(chunk.gps_start), rate, samples, chunk.observing)
 
-    def _place(self, piece: Stretch) -> None:
-        run = self._run
-        shared = self._shared(run, piece) if run else None
-        if run and shared is not None and shared < piece.count:
-            self._extend(run, piece, shared)
-        elif run and (reason := self._passed(run, piece)):
-            self.dropped[reason] += 1
-            return
-        elif run and (shared is not None or piece.gps < run.end - 1 / min(run.rate, piece.rate)):
-            self._hold_behind(piece)
-            return
+    def _sift(self, piece: Stretch) -> None:
+        """Drops the piece if it is a replay, holds it if it may be one, and takes it otherwise."""
+        behind = self._behind
+        if self._clock:
+            piece = self._without_overlap(piece, self._clock)
+        if self._came_before(piece):
+            self._sorter.discard(behind.take() if behind.is_near(piece) else ())
+            self.dropped["duplicate"] += 1
+            self._replay_end = piece.end
+        elif self._has_passed(piece):
+            self._hold(piece)
+        elif behind.held and self._continues_held(piece):
+            self._go_back()
+            self._take(piece)
         else:
-            self._hold(self._ahead, piece)
-        self._drain()
-        if self._ahead or self._behind:
-            self._drop_strays(piece)
+            if behind.held and (self._clock or piece.end > (self.end_gps or piece.gps)):
+                self._sorter.discard(behind.take())
+            self._take(piece)
 
-    def _shared(self, first: Stretch, later: Stretch) -> int | None:
-        shared, self._exact = shared_samples(first, later, self._exact)
-        return shared
+    def _without_overlap(self, piece: Stretch, clock: Clock) -> Stretch:
+        """Cuts off the samples that end the last message, if nearly exact stamps point to them."""
+        last, slack = self._last, slack_seconds(piece.rate, piece.count)
+        if last is None or clock.jitter > slack or last.end - piece.gps < slack:
+            return piece
+        guess, reach = round(-last.offset(piece)), min(int(slack * piece.rate) + 1, 256)
+        for shared in range(max(guess - reach, 1), min(guess + reach + 1, piece.count)):
+            if is_telling(last.tail[-shared:]) and repeats(last, piece, shared):
+                self.dropped["overlap"] += 1
+                gps, observing = piece.gps + shared / piece.rate, piece.parts[0][1][shared:]
+                return Stretch.of(gps, piece.rate, piece.samples[shared:], observing)
+        return piece
 
-    def _extend(self, first: Stretch, later: Stretch, shared: int) -> None:
-        if shared >= later.count:
-            self.dropped["duplicate"] += later.chunks
-        else:
-            self.dropped["overlap"] += shared > 0
-            first.extend(later, shared, self._exact)
-
-    def _passed(self, run: Stretch, piece: Stretch) -> str | None:
-        if 0 <= piece.gps - run.end <= self._settings.reorder_segments * self._duration(run):
-            return None
-        spans = (*self._spans, covered.CoveredSpan.of(run))
-        return covered.verdict(spans, piece, _NEAR_SEGMENTS * self._duration(run))
-
-    def _hold(self, held: list[Stretch], piece: Stretch) -> None:
-        """Keep `held` in time order, with whatever touches joined."""
-        at = bisect_right(held, piece.gps, key=lambda stretch: stretch.gps)
-        if at and (shared := self._shared(held[at - 1], piece)) is not None:
-            at -= 1
-            self._extend(held[at], piece, shared)
-        else:
-            held.insert(at, piece)
-        while at + 1 < len(held) and (shared := self._shared(held[at], held[at + 1])) is not None:
-            self._extend(held[at], held.pop(at + 1), shared)
-
-    def _hold_behind(self, piece: Stretch) -> None:
-        """If the run stays silent while these grow, the sender's clock went back."""
-        self._hold(self._behind, piece)
-        least = max(self._settings.reorder_segments, 1)
-        if any(held.chunks > 1 and self._segments(held) > least for held in self._behind):
-            self._turn_back()
-        elif len(self._behind) > _MOST_HELD:
-            self._discard(self._behind.pop(0))
-
-    def _turn_back(self) -> None:
-        while self._ahead:
-            self._jump()
-        self._ahead, self._behind = self._behind, []
-        while self._segments(self._ahead[0]) < 1:
-            self._discard(self._ahead.pop(0))
-        self._follow(self._ahead.pop(0))
-
-    def _drain(self) -> None:
-        """Pass on the run's new samples, with whatever waited for them."""
-        run = self._run
-        if run is None or self._cutter is None:
-            return
-        while self._ahead:
-            shared = self._shared(run, self._ahead[0])
-            if shared is not None:
-                self._extend(run, self._ahead.pop(0), shared)
-            elif self._ahead[0].gps < run.end - 1 / min(run.rate, self._ahead[0].rate):
-                self._discard(self._ahead.pop(0))
-            else:
-                break
-        self._cutter.add(run.parts, run.skew)
-        run.parts = []
-
-    def _drop_strays(self, newest: Stretch) -> None:
-        """The stream goes on at `newest`, so what waits far from there was wrong."""
-        while self._behind:
-            self._discard(self._behind.pop())
-        amount = newest.grain / plan_for(self._settings, newest.rate).segment_samples
-        patience = max(self._settings.reorder_segments, 1)
-        for held in self._ahead:
-            held.overtaken += amount * (held.gps > newest.gps)
-            self.dropped["wild"] += held.chunks * (held.overtaken > patience)
-        self._ahead = [held for held in self._ahead if held.overtaken <= patience]
-
-    def _discard(self, held: Stretch) -> None:
-        late = self._run is not None and self._near(self._run, held)
-        self.dropped["late" if late else "wild"] += held.chunks
-
-    def _waited_enough(self) -> bool:
-        first, last = self._ahead[0], self._ahead[-1]
-        if len(self._ahead) > _MOST_HELD or (self._run is None and self._segments(first) >= 1):
+    def _came_before(self, piece: Stretch) -> bool:
+        """Whether the marks show the whole piece to be a replay."""
+        same, _ = self._marks.compare(piece.gps, piece.rate, piece.samples)
+        if self._clock is None:
+            run = self._sorter.run
+            # The sorter deals with overlaps in the present epoch, sample by sample.
+            passed = run is not None and piece.end <= run.end + 0.5 / piece.rate
+            return any(sure and (passed or m.epoch < self._marks.epoch) for m, sure in same.items())
+        if any(same.values()):
             return True
-        before_last = self._run if first is last else self._ahead[-2]
-        doubtful = last.chunks == 1 and not (before_last and self._near(before_last, last))
-        waiting = sum(map(self._segments, self._ahead[: -1 if doubtful else None]))
-        if self._run and self._near(self._run, first):
-            return waiting >= self._settings.reorder_segments
-        if self._is_stray(first):
-            waiting -= self._segments(first)
-        return waiting >= max(self._settings.reorder_segments, 1)
+        # A few samples are the same message if they have its stamp, unless stamps are shared.
+        habits = self._clock.habits
+        own_stamps = not habits.shared and habits.resolution <= piece.count / piece.rate
+        in_replay = self._behind.is_near(piece) and not self._held_are_new(0.0)
+        return (own_stamps or in_replay) and any(mark.gps == piece.gps for mark in same)
+
+    def _has_passed(self, piece: Stretch) -> bool:
+        """Whether the piece lies further back than jitter explains, or goes on with a replay."""
+        run, last, held = self._sorter.run, self._last, self._behind.held
+        if run is None:
+            return False
+        reach = reach_seconds(max(piece.count, last.grain if last else 0) / piece.rate)
+        end = min(run.end, last.end) if self._clock and last else run.end
+        if piece.gps < end - reach or (piece.rate != run.rate and piece.end <= end):
+            shared = None if self._clock else shared_samples(run, piece)
+            return shared is None or shared >= piece.count
+        replay_end = held[-1].end if held else self._replay_end
+        goes_on = replay_end is not None and abs(piece.gps - replay_end) <= reach
+        apart = abs(piece.gps - (last or run).end) > reach and piece.gps > end + reach
+        return goes_on and apart and self._sorter.verdict(piece) is not None
+
+    def _hold(self, piece: Stretch) -> None:
+        behind, clock = self._behind, self._clock
+        unique = not (clock and clock.habits.shared) or is_telling(piece.samples[:MARK_SAMPLES])
+        if unique and behind.holds(piece):
+            self.dropped["duplicate"] += 1
+            return
+        if not behind.is_near(piece):
+            self._sorter.discard(behind.take())
+        is_replay = behind.add(piece)
+        if not is_replay and behind.lasts and self._held_are_new():
+            self._go_back()
+        elif is_replay or behind.full:
+            self._sorter.discard(behind.take())
+            self._replay_end = piece.end
+
+    def _held_are_new(self, margin: float | None = None) -> bool:
+        if margin is None:
+            jitter = self._clock.jitter + self._clock.habits.resolution if self._clock else 0.0
+            margin = min(6 * jitter, reach_seconds(0))
+        return self._behind.are_new(self._sorter.verdict, margin)
+
+    def _continues_held(self, piece: Stretch) -> bool:
+        """Whether a clock that was set back a little has reached the old time again."""
+        last = self._behind.held[-1]
+        follows = within_reach(last, piece) if self._clock else touches(last, piece)
+        return follows and self._held_are_new(0.0)
+
+    def _go_back(self) -> None:
+        """Goes on from what was held, which is new."""
+        held = self._behind.take()
+        if not (self._clock and self._clock.rate == held[0].rate):
+            self._settle()
+            self._sorter.close()
+        self._marks.epoch += 1
+        self._replay_end = None
+        for piece in held:
+            self._take(piece)
+
+    def _take(self, piece: Stretch) -> None:
+        sorter = self._sorter
+        if self._clock and self._clock.rate != piece.rate:
+            self._pass_on(final=True)
+            self._clock = None
+        if self._clock is None and self._shows_inexact(piece):
+            piece = self._without_overlap(piece, self._start_clock(piece.rate))
+        if self._clock or not (sorter.run and piece.end <= sorter.run.end + 0.5 / piece.rate):
+            spacing = plan_for(self._settings, piece.rate).segment_samples
+            self._marks.add(piece, spacing, len(self._clock.queue) if self._clock else 0)
+            self._last = Stretch(piece.gps, piece.rate, piece.count, piece.count, tail=piece.tail)
+        if self._clock:
+            self._clock.add(piece)
+            self._pass_on()
+        else:
+            sorter.place(piece)
+            while sorter.waited_enough():
+                self._jump()
+
+    def _shows_inexact(self, piece: Stretch) -> bool:
+        run = self._sorter.run
+        if run and touches(run, piece):
+            return False
+        if run and within_reach(run, piece) and piece.end < run.end:
+            _, different = self._marks.compare(piece.gps, piece.rate, piece.samples)
+            if any(mark.epoch == self._marks.epoch for mark in different):
+                return True
+        return self._sorter.misfits(piece)
 
     def _jump(self) -> None:
-        """Give up on the hole before the first stretch that waits."""
-        if self._is_stray(self._ahead[0]):
-            self.dropped["wild"] += self._ahead.pop(0).chunks
+        if self._sorter.runs_slow():
+            self._start_clock(self._sorter.ahead[0].rate)
+            self._pass_on()
         else:
-            self._follow(self._ahead.pop(0))
+            self._sorter.jump()
 
-    def _is_stray(self, first: Stretch) -> bool:
-        """Far from the data on both sides, and too short for a row or a lone odd message."""
-        if len(self._ahead) == 1 or (self._run and self._near(self._run, first)):
-            return False
-        after = self._ahead[1]
-        if first.chunks == 1 and self._run and self._near(self._run, after):
-            return True
-        return self._segments(first) < 1 and not self._near(first, after)
+    def _start_clock(self, rate: float) -> Clock:
+        """What waits for a hole to fill may have only jittered, so the clock takes it over."""
+        sorter = self._sorter
+        while sorter.ahead and sorter.ahead[0].rate != rate:
+            sorter.jump()
+        waiting, sorter.ahead = sorted(sorter.ahead, key=lambda held: held.arrival), []
+        self._clock = Clock.start(self._settings, sorter, rate)
+        for held in waiting:
+            if held.rate == rate:
+                self._clock.add(Messages.of([held]).pieces()[0])
+            else:
+                sorter.discard([held])
+        return self._clock
 
-    def _follow(self, run: Stretch) -> None:
-        if self._run and self._cutter:
-            self._spans = covered.remember(self._spans, self._run)
-            self._cutter.resume(run.gps, run.rate, run.gps - self._run.end)
-        else:
-            self._cutter = Cutter.start(self._name, self._settings, run.gps, run.rate)
-        self._run = run
-        self._drain()
+    def _pass_on(self, final: bool = False) -> None:
+        if self._clock and self._clock.pass_on(final):
+            rest, self._clock = self._clock.queue, None
+            for piece in rest:
+                self._sorter.place(piece)
 
-    def _near(self, first: Stretch, other: Stretch) -> bool:
-        close = abs(other.gps - first.end) <= _NEAR_SEGMENTS * self._duration(first)
-        return close and same_rate(first.rate, other.rate)
-
-    def _duration(self, stretch: Stretch) -> float:
-        return plan_for(self._settings, stretch.rate).duration
-
-    def _segments(self, stretch: Stretch) -> float:
-        return stretch.count / plan_for(self._settings, stretch.rate).segment_samples
+    def _settle(self) -> None:
+        """Passes on everything that waits."""
+        while self._sorter.ahead:
+            self._jump()
+        self._pass_on(final=True)
+        while self._sorter.ahead:
+            self._sorter.jump()
 
     def _finished(self) -> list[Segment | Event]:
-        if self._cutter is None:
+        cutter = self._sorter.cutter
+        if cutter is None or not cutter.out:
             return []
-        out, self._cutter.out = self._cutter.out, []
+        out, cutter.out = cutter.out, []
+        if any(isinstance(item, Segment) for item in out):
+            self._drought = Drought(self._settings, self.dropped)
         return out

@@ -1,4 +1,4 @@
-"""The time that a stream has already been through, so that none is analysed twice."""
+"""The time that a stream has already been through, where a message may be a replay."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -14,7 +14,7 @@ class CoveredSpan:
     end: float
     rate: float
     confirmed: bool
-    """By a second message. One alone may have had a wild stamp or rate."""
+    """A second message confirms a span, since one alone may have a wild stamp or rate."""
 
     @classmethod
     def of(cls, run: Stretch) -> "CoveredSpan":
@@ -33,7 +33,7 @@ def remember(spans: tuple[CoveredSpan, ...], run: Stretch) -> tuple[CoveredSpan,
 
 
 def verdict(spans: tuple[CoveredSpan, ...], piece: Stretch, near_s: float) -> str | None:
-    """Why the piece cannot be used, if its time has passed. A long hole stays open."""
+    """Says what the piece is if it is not new, or None if its time is free. A long hole is free."""
     middle = (piece.gps + piece.end) / 2
     for span in spans:
         if span.start <= middle <= span.end and (

@@ -4,12 +4,13 @@ Samples are looked at a segment at a time, from a place that only the samples de
 That is why the result does not depend on how they arrived.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from streampsd.assembly import screen
+from streampsd.assembly.burst import burst_in
 from streampsd.assembly.stretch import joined
 from streampsd.conditioning.plan import plan_for
 from streampsd.core.arrays import Floats, Mask
@@ -21,8 +22,6 @@ from streampsd.settings.analysis import Analysis
 _MERGED = 1 / 8
 # A bad run is told at this length, and again whenever it has doubled.
 _FIRST_TOLD = 8
-# Rows go back to the sender's clock when it has drifted this far.
-_MOST_SKEW = 1 / 4
 
 
 @dataclass(frozen=True)
@@ -39,14 +38,19 @@ class CutterState:
     rate: float
     run_start: int
     position: int
-    """Of the first waiting sample. Like `run_start`, counted from `origin_gps`."""
+    """This is where the waiting samples start. It and `run_start` count from `origin_gps`."""
     skew: float
+    """The sender's clock is so many seconds ahead of the count at the first waiting sample."""
     samples: Floats
     observing: Mask
     history: Floats
     repeat_limit: int
     stuck_at: float | None
     gap: OpenGap | None
+    end_skew: float | None = None
+    """This is the skew after the last waiting sample."""
+    quiet: screen.Quiet = field(default_factory=screen.Quiet)
+    clock_gaps: int = 0
 
 
 class Cutter:
@@ -54,6 +58,8 @@ class Cutter:
 
     def __init__(self, name: str, settings: Analysis, state: CutterState) -> None:
         self.out: list[Segment | Event] = []
+        self.last_cause: str | None = None
+        """This is the cause of the latest gap, if no segment has come since."""
         self._name = name
         self._settings = settings
         self._load(state)
@@ -71,6 +77,12 @@ class Cutter:
         self._waiting = len(state.samples)
         self._skew, self._history, self._gap = state.skew, state.history, state.gap
         self._limit, self._stuck_at = state.repeat_limit, state.stuck_at
+        self._end_skew = state.skew if state.end_skew is None else state.end_skew
+        self._quiet, self._clock_gaps = state.quiet, state.clock_gaps
+        whole = (self._position - self._run_start) % self._size == 0
+        if not whole or len(self._history) not in (0, self._size // 2):
+            # The state was saved under another length of segment.
+            self._begin_run()
 
     @property
     def state(self) -> CutterState:
@@ -78,89 +90,110 @@ class Cutter:
         return CutterState(
             self._origin, self._rate, self._run_start, self._position, self._skew,
             *self._parts[0], self._history, self._limit, self._stuck_at, self._gap,
+            self._end_skew, self._quiet, self._clock_gaps,
         )  # fmt: skip
 
+    @property
+    def lacking(self) -> int:
+        """So many more samples may complete a segment."""
+        return max(self._size - self._waiting, 1)
+
     def add(self, parts: list[tuple[Floats, Mask]], skew: float) -> None:
-        """The next samples, with the sender's drift since the last break."""
+        """Takes the next samples, at whose end the clock is `skew` ahead of the run's count."""
         self._parts += parts
         self._waiting += sum(len(samples) for samples, _ in parts)
+        self._end_skew = skew
         while self._waiting >= self._size and self._cut(final=False):
-            if abs(skew - self._skew) > _MOST_SKEW * self._duration:
-                self._skew = skew
-                self._begin_run()
+            pass
 
-    def resume(self, gps: float, rate: float, step: float) -> None:
-        """Break the run. The next samples start at `gps`, `step` seconds after the last."""
+    def resume(self, gps: float, rate: float) -> None:
+        """Breaks the run. The next samples start at `gps`."""
         end = self._flush()
-        if step < -1 / min(rate, self._rate):
+        self._tell_burst(self._waiting, max(end, gps))
+        if gps - end < -1 / min(rate, self._rate):
             self._close_gap(end)
-            self._tell(end, end, end, "clock", step=step)
+            self._clock_gaps += 1
+            self._tell(end, end, end, "clock", step=gps - end, number=self._clock_gaps)
+            self.last_cause = "clock"
         else:
-            cause = "missing" if rate == self._rate else "rate"
-            self._mark(min(end, gps - max(step, 0)), gps, cause, gps)
-        self._load(_fresh(self._settings, gps, rate, self._gap))
+            self._mark(min(end, gps), gps, "missing" if rate == self._rate else "rate", gps)
+        fresh = _fresh(self._settings, gps, rate, self._gap)
+        self._load(replace(fresh, quiet=self._quiet, clock_gaps=self._clock_gaps))
 
     def finish(self) -> None:
         self._close_gap(self._flush())
 
     def _flush(self) -> float:
-        """Look at every waiting sample, and give the time at which they end."""
+        """Looks at every waiting sample, and gives the time at which they end."""
         while self._waiting and self._cut(final=True):
             pass
         return self._time(self._waiting)
 
     def _cut(self, final: bool) -> bool:
-        """Take a segment, or samples up to the last bad one. False if more are needed."""
+        """Takes a segment, or samples up to the last bad one. False means that more are needed."""
         self._parts = [joined(self._parts)]
         samples = self._parts[0][0]
         block = samples[: self._size]
+        quiet = self._quiet.then(block)
         limit = min(screen.repeat_limit(block, self._limit), self._size)
-        bad = screen.bad_samples(block, limit, self._stuck_at)
-        if not bad.any():
-            if len(block) < self._size:
-                return False
-            # A segment that ends in a suspect repeat waits to see whether it lasts.
-            repeats = screen.final_repeats(block)
-            ahead = limit - repeats
-            if repeats * 8 >= limit and ahead <= self._size // 2:
-                after = samples[self._size : self._size + ahead]
-                if (after == block[-1]).all():
-                    if len(after) == ahead:
-                        bad[-repeats:] = True
-                    elif not final:
-                        return False
+        longest = quiet.longest_repeat(self._size) or limit
+        # A segment that ends in a suspect repeat waits to see whether it lasts.
+        seen = screen.with_last_repeat(samples, self._size, longest, final)
+        if seen is None:
+            return False
+        bad, clipped = screen.judge(
+            seen, self._size, longest, self._stuck_at, quiet.repeats, self._settings.fill_value
+        )
         if bad.any():
             self._skip(block, bad)
+        elif len(block) < self._size:
+            return False
         else:
-            self._limit = limit
-            self._emit(block.copy())
+            self._limit, self._quiet = limit, quiet.ending_in(block)
+            self._emit(block.copy(), clipped)
         return True
 
-    def _emit(self, samples: Floats) -> None:
+    def _emit(self, samples: Floats, clipped: bool) -> None:
         self._close_gap(self._time(self._size))
         observing = bool(self._parts[0][1][: self._size].all())
         first = self._position - self._run_start
+        run_gps = self._origin + self._skew + self._run_start / self._rate
+        drift = self._skew_over(self._size) / self._duration
         self.out.append(
-            Segment(self._time(-first), first, self._rate, samples, self._history, observing)
+            Segment(run_gps, first, self._rate, samples, self._history, observing, clipped, drift)
         )
         self._history = samples[self._size - self._size // 2 :].copy()
-        self._stuck_at = None
+        self._stuck_at = self.last_cause = None
         self._drop(self._size)
+
+    def _tell_burst(self, count: int, seen: float) -> None:
+        """Looks for a burst in the next `count` samples, which no segment will hold."""
+        samples, observing = joined(self._parts)
+        count = int(np.argmin(np.r_[observing[:count], False]))
+        plan = plan_for(self._settings, self._rate)
+        data = np.r_[self._history, samples[:count]]
+        if burst := burst_in(data, self._size // 2, plan, self._settings.transient_snr):
+            peak, low, high = (self._time(at - len(self._history)) for at in burst.places)
+            details = {"gps_low": low, "gps_high": high, **burst.details}
+            self.out.append(Event(self._name, "transient", peak, seen, details))
 
     def _skip(self, block: Floats, bad: Mask) -> None:
         places = np.flatnonzero(bad)
         breaks = np.flatnonzero(np.diff(places) > _MERGED * self._size)
         starts, stops = places[np.r_[0, breaks + 1]], places[np.r_[breaks, -1]] + 1
         seen = self._time(len(block))
+        self._tell_burst(int(starts[0]), seen)
         for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
-            self._mark(self._time(start), self._time(stop), screen.cause_of(block[start]), seen)
+            cause = screen.cause_of(block[start], self._settings.fill_value)
+            self._mark(self._time(start), self._time(stop), cause, seen)
         last = float(block[stop - 1])
         self._stuck_at = last if np.isfinite(last) else None
+        self._quiet = replace(self._quiet, repeats=0)
         self._drop(stop)
         self._begin_run()
 
     def _mark(self, start: float, end: float, cause: str, seen: float) -> None:
-        """Note bad or missing time. It is told once it is over, or has lasted long."""
+        """Notes bad or missing time. It is told once it is over, or has lasted long."""
         if self._gap and start - self._gap.end >= _MERGED * self._duration:
             self._close_gap(seen)
         gap = self._gap or OpenGap(start, start, start, cause)
@@ -168,7 +201,7 @@ class Cutter:
         if lasted >= max(_FIRST_TOLD * self._duration, 2 * (gap.told_until - gap.began)):
             self._tell(gap.told_until, start, seen, gap.cause, ongoing=True)
             gap = replace(gap, told_until=start, cause=cause)
-        self._gap = replace(gap, end=end)
+        self._gap, self.last_cause = replace(gap, end=end), cause
 
     def _close_gap(self, seen: float) -> None:
         if self._gap:
@@ -180,11 +213,17 @@ class Cutter:
         self.out.append(Event(self._name, "gap", start, max(seen, end), details))
 
     def _time(self, index: int) -> float:
-        return self._origin + self._skew + (self._position + index) / self._rate
+        skew = self._skew + self._skew_over(index)
+        return self._origin + skew + (self._position + index) / self._rate
+
+    def _skew_over(self, count: int) -> float:
+        """What the clock gains over so many samples is spread evenly over all that wait."""
+        return (self._end_skew - self._skew) * count / max(self._waiting, 1)
 
     def _drop(self, count: int) -> None:
         samples, observing = self._parts[0]
         self._parts = [(samples[count:], observing[count:])]
+        self._skew += self._skew_over(count)
         self._waiting -= count
         self._position += count
 

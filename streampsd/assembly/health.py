@@ -2,6 +2,37 @@
 
 from dataclasses import dataclass
 
+from streampsd.assembly.stretch import MOST_DRIFT, Stretch
+from streampsd.conditioning.plan import plan_for
+from streampsd.settings.analysis import Analysis
+
+_TOLD_DRIFT = 0.001
+_SURE_ERRORS = 3
+# A hole costs up to a segment before it and a window after it. So many more segments without a
+# row are no single fault.
+_DRY_SEGMENTS = 2
+
+_CAUSES = {
+    "duplicate": "The samples repeat ones that were analysed before, or their stamps do. "
+    "Stop the replay, or send it to another monitor.",
+    "late": "The samples come after their time was given up as a gap. Raise reorder_segments.",
+    "wild": "The stamps are far from each other, or are no times.{pace} "
+    "Check their unit, and the sensor's clock.",
+    "missing": "Holes break the stream before a segment of {segment:g} s is full.{pace} "
+    "Check sample_rate and the link, or shorten segment.",
+    "clock": "The stamps keep going back before a segment of {segment:g} s is full. "
+    "Check the sensor's clock, and that only one sensor sends to this channel.",
+    "rate": "The stated sample rate keeps changing. Send one nominal rate in every message.",
+    "stuck": "The sensor keeps repeating one value. Check the sensor, its range and its gain.",
+    "zeros": "The sensor keeps sending zeros. Check the sensor and its cable.",
+}
+_BAD_VALUES = {
+    "nan": "NaN",
+    "infinite": "infinite",
+    "overflow": "too large to be readings",
+    "fill": "the fill_value",
+}
+
 
 @dataclass(frozen=True)
 class StreamHealth:
@@ -15,3 +46,67 @@ class StreamHealth:
     """This is set while the measured rate is surely over 0.1% from the stated one."""
     no_rows: str | None = None
     """This says why samples come and no segment does. The next segment clears it."""
+
+
+def rate_warning(rate: float, drift: float, doubt: float) -> str | None:
+    """`drift` is the share by which the stamps outrun the samples, give or take `doubt`."""
+    if abs(drift) - _SURE_ERRORS * doubt <= _TOLD_DRIFT:
+        return None
+    if drift <= -0.99:
+        return "The stamps stand still while samples come. Check their unit and the sensor's clock."
+    measured = rate / (1 + drift)
+    return (
+        f"The stamps give a rate of {measured:.6g} Hz, {abs(measured / rate - 1):.2%} "
+        f"{'below' if drift > 0 else 'above'} the stated {rate:g} Hz, so frequencies are off by "
+        f"as much. If the stamps are right, state the rate as {measured:.6g} Hz."
+    )
+
+
+class Drought:
+    """What has come since the last segment. `dropped` is the assembler's own running count."""
+
+    def __init__(self, settings: Analysis, dropped: dict[str, int]) -> None:
+        self._settings = settings
+        self._dropped, self._dropped_before = dropped, dict(dropped)
+        self._segments = 0.0
+        self._messages = self._samples = self._rate_changes = 0
+        self._first_gps = self._gps = self._rate = 0.0
+        self._last_count = 0
+
+    def note(self, piece: Stretch) -> None:
+        if not self._messages:
+            self._first_gps, self._rate = piece.gps, piece.rate
+        self._rate_changes += piece.rate != self._rate
+        self._gps, self._rate, self._last_count = piece.gps, piece.rate, piece.count
+        self._messages += 1
+        self._samples += piece.count
+        self._segments += piece.count / plan_for(self._settings, piece.rate).segment_samples
+
+    def reason(self, gap_cause: str | None, held: int) -> str | None:
+        """`gap_cause` is that of the latest gap, and `held` messages wait in past time."""
+        if self._segments < _DRY_SEGMENTS + 1 + self._settings.reorder_segments:
+            return None
+        counts = {
+            reason: self._dropped[reason] - self._dropped_before[reason]
+            for reason in ("duplicate", "late", "wild")
+        }
+        counts["duplicate"] += held
+        cause = gap_cause
+        if 2 * self._rate_changes >= self._messages > 2:
+            cause = "rate"
+        elif 2 * sum(counts.values()) >= self._messages:
+            cause = max(counts, key=lambda reason: counts[reason])
+        if cause in _BAD_VALUES:
+            what = _BAD_VALUES[cause]
+            return f"Every segment holds samples that are {what}. Check the sensor and its sender."
+        if cause is None:
+            return None
+        segment = plan_for(self._settings, self._rate).duration
+        return _CAUSES[cause].format(segment=segment, pace=self._pace())
+
+    def _pace(self) -> str:
+        seconds = self._gps - self._first_gps
+        rate = (self._samples - self._last_count) / seconds if seconds > 0 else self._rate
+        if abs(rate / self._rate - 1) <= MOST_DRIFT:
+            return ""
+        return f" By the stamps, {rate:.3g} samples come in a second, not {self._rate:g}."

@@ -1,4 +1,6 @@
-"""Which samples no working sensor gives."""
+"""Which samples no working sensor gives, and which lie on a limit of its range."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +10,54 @@ from streampsd.core.arrays import Floats, Mask
 _LARGEST = 1e100
 _STUCK_FACTOR = 32
 _LEAST_RUNS = 8
+# A sensor whose noise is under one count rests on one value and visits its two neighbours.
+_QUIET_VALUES = 3
+# It rests for this many times its mean rest once in 5e8 times.
+_QUIET_FACTOR = 20
+_QUIET_MEMORY = 0.9
+# A limit holds over this many times the samples of each of the next few values. The top of a
+# rounded sine holds up to 2.4 times as many as the value below it.
+_PILE_FACTOR = 4
+_PILE_NEIGHBOURS = 4
+_LEAST_VALUES = 8
+
+
+@dataclass(frozen=True)
+class Quiet:
+    """How seldom a sensor moves whose noise is under one count. All is 0 for any other."""
+
+    samples: float = 0.0
+    rests: float = 0.0
+    """These two are fading sums over the recent blocks."""
+    repeats: int = 0
+    """So many samples before the next block equal `value`."""
+    value: float = 0.0
+
+    def then(self, block: Floats) -> "Quiet":
+        """Learns from a block. A value that is merely held, and never regained, teaches nothing."""
+        moves = block[1:] != block[:-1]
+        if np.count_nonzero(moves) * 4 > len(block):
+            return Quiet()
+        values, visits = np.unique(block[np.r_[True, moves]], return_counts=True)
+        if len(values) > _QUIET_VALUES or not np.isfinite(values).all():
+            return self if len(values) <= 2 * _QUIET_VALUES else Quiet()
+        repeats = self.repeats if block[0] == self.value else 0
+        if visits.max() == 1:
+            return replace(self, repeats=repeats)
+        samples = _QUIET_MEMORY * self.samples + len(block) + repeats
+        return Quiet(samples, _QUIET_MEMORY * self.rests + int(visits.max()) - 1, repeats)
+
+    def ending_in(self, block: Floats) -> "Quiet":
+        if not self.rests:
+            return self
+        last = _final_repeats(block)
+        repeats = last + self.repeats * (last == len(block))
+        return replace(self, repeats=repeats, value=float(block[-1]))
+
+    def longest_repeat(self, size: int) -> int | None:
+        """The run of equal samples that means stuck, if it is too long for a block to teach."""
+        longest = int(_QUIET_FACTOR * self.samples / self.rests) if self.rests else 0
+        return longest if 2 * longest > size else None
 
 
 def repeat_limit(block: Floats, previous: int) -> int:
@@ -25,23 +75,55 @@ def repeat_limit(block: Floats, previous: int) -> int:
     return _STUCK_FACTOR * int(np.quantile(lengths, 0.9, method="lower"))
 
 
-def bad_samples(block: Floats, limit: int, stuck_at: float | None) -> Mask:
-    """`stuck_at` is the value that the sensor was stuck at just before the block."""
-    bad = ~(np.abs(block) <= _LARGEST)
-    if block[0] == stuck_at or np.count_nonzero(block[1:] == block[:-1]) >= limit - 1:
-        lengths = _run_lengths(block)
-        stuck = lengths >= limit
-        stuck[0] |= block[0] == stuck_at
+def with_last_repeat(samples: Floats, size: int, limit: int, final: bool) -> Floats | None:
+    """The first block, and as much more as shows whether the repeat at its end will last.
+
+    None means that more samples are needed, unless these are the `final` ones.
+    """
+    block = samples[:size]
+    repeats = _final_repeats(block) if len(block) == size else 0
+    ahead = limit - repeats
+    if repeats * 8 < limit or ahead > size // 2:
+        return block
+    if any(rail == block[-1] for rail in _rails(block)):
+        ahead = max(ahead, size // 2 - repeats)
+    after = samples[size : size + max(ahead, 0)]
+    moved = np.flatnonzero(after != block[-1])
+    if len(moved):
+        return samples[: size + moved[0]]
+    return samples[: size + len(after)] if final or len(after) >= ahead else None
+
+
+def judge(
+    seen: Floats, size: int, limit: int, stuck_at: float | None, before: int, fill: float | None
+) -> tuple[Mask, bool]:
+    """Says which of the first `size` samples are bad, and whether some are clipped.
+
+    `limit` equal samples are stuck. So are those that go on at `stuck_at`, where the sensor was
+    stuck just before. `before` samples equal to the first have been seen already.
+    """
+    bad = ~(np.abs(seen) <= _LARGEST)
+    if fill is not None:
+        bad |= _is_fill(seen, fill)
+    repeats = np.count_nonzero(seen[1:] == seen[:-1])
+    rails = _rails(seen[:size][~bad[:size]])
+    if seen[0] == stuck_at or repeats + before >= limit - 1:
+        lengths = _run_lengths(seen)
+        counted = np.r_[lengths[0] + before, lengths[1:]]
+        stuck = counted >= limit
+        values = seen[np.cumsum(lengths) - 1]
+        for rail in rails:
+            tops = stuck & (values == rail) & (lengths < size // 2)
+            if tops.any() and (len(rails) == 2 or _is_approached(values, tops, seen[~bad])):
+                stuck &= ~tops
+        stuck[0] |= seen[0] == stuck_at
         bad |= np.repeat(stuck, lengths)
-    return bad
+    return bad[:size], bool(rails)
 
 
-def final_repeats(block: Floats) -> int:
-    """The length of the run of equal samples that ends the block."""
-    return 1 if block[-1] != block[-2] else int(_run_lengths(block)[-1])
-
-
-def cause_of(bad_sample: float) -> str:
+def cause_of(bad_sample: float, fill: float | None) -> str:
+    if fill is not None and _is_fill(np.array(bad_sample), fill):
+        return "fill"
     if np.isnan(bad_sample):
         return "nan"
     if np.isinf(bad_sample):
@@ -49,6 +131,41 @@ def cause_of(bad_sample: float) -> str:
     if abs(bad_sample) > _LARGEST:
         return "overflow"
     return "stuck" if bad_sample else "zeros"
+
+
+def _is_fill(samples: Floats, fill: float) -> Mask:
+    """A file in single precision holds the fill value rounded."""
+    with np.errstate(over="ignore"):
+        return (samples == fill) | (samples == float(np.float32(fill)))
+
+
+def _rails(block: Floats) -> list[float]:
+    """The lowest and the highest value, where samples pile up as on a limit of the range."""
+    if not len(block):
+        return []
+    piled = [np.count_nonzero(block == end) > _PILE_FACTOR for end in (block.min(), block.max())]
+    if not any(piled):
+        return []
+    values, counts = np.unique(block, return_counts=True)
+    if len(values) < _LEAST_VALUES:
+        return []
+    return [
+        float(values[end])
+        for end, inward in ((0, counts), (-1, counts[::-1]))
+        if inward[0] > _PILE_FACTOR * inward[1 : 1 + _PILE_NEIGHBOURS].max()
+    ]
+
+
+def _is_approached(values: Floats, tops: Mask, good: Floats) -> bool:
+    """Whether the signal runs into its flat tops, where a dropout would jump to them."""
+    at = np.flatnonzero(tops)
+    beside = np.r_[at[at > 0] - 1, at[at < len(values) - 1] + 1]
+    steps = np.nan_to_num(np.abs(values[beside] - values[at[0]]), nan=np.inf)
+    return bool(np.median(steps) <= np.ptp(good) / 4)
+
+
+def _final_repeats(block: Floats) -> int:
+    return 1 if block[-1] != block[-2] else int(_run_lengths(block)[-1])
 
 
 def _run_lengths(block: Floats) -> np.ndarray:

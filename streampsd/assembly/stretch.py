@@ -1,15 +1,18 @@
 """Consecutive samples, and whether the next message continues them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
-from streampsd.core.arrays import Floats, Mask
+from streampsd.core.arrays import Floats, Ints, Mask
 
 _SAME_RATE = 1e-4
+# Inexact stamps may always be off by a rounded millisecond, a few samples, or some wander.
 _ROUNDING_S = 1.05e-3
 _JITTER_SAMPLES = 4.5
-_DRIFT = 5e-4
+_WANDER = 5e-4
 _TAIL = 32
 # The most that a sensor's rate may be off: 5%, and some room for error.
 MOST_DRIFT = 0.06
@@ -34,6 +37,16 @@ def reach_seconds(length: float) -> float:
     return _MOST_JITTER_S + MOST_DRIFT * length
 
 
+def slack_seconds(rate: float, count: float) -> float:
+    """An error of an inexact stamp that is never a hole. A lost message is always longer."""
+    return max(_ROUNDING_S, min(_JITTER_SAMPLES, count / 2) / rate) + _WANDER * count / rate
+
+
+def grid_seconds(rate: float) -> float:
+    """The error of a stamp that still counts as exact. A GPS time in a float has 0.2 us."""
+    return max(0.02 / rate, 2e-6)
+
+
 @dataclass(frozen=True)
 class StretchState:
     gps: float
@@ -46,16 +59,48 @@ class StretchState:
     tail: Floats
     samples: Floats
     observing: Mask
+    arrival: int = 0
+
+
+@dataclass(frozen=True)
+class Messages:
+    """Many short stretches, saved as a few arrays."""
+
+    stamps: Floats
+    rates: Floats
+    counts: Ints
+    samples: Floats
+    observing: Mask
+
+    @classmethod
+    def of(cls, pieces: Sequence["Stretch"]) -> "Messages":
+        return cls(
+            np.array([piece.gps for piece in pieces]),
+            np.array([piece.rate for piece in pieces]),
+            np.array([piece.count for piece in pieces], np.int64),
+            *joined([part for piece in pieces for part in piece.parts]),
+        )
+
+    def pieces(self) -> list["Stretch"]:
+        edges = pairwise([0, *np.cumsum(self.counts).tolist()])
+        return [
+            Stretch.of(gps, rate, self.samples[a:b], self.observing[a:b])
+            for gps, rate, (a, b) in zip(
+                self.stamps.tolist(), self.rates.tolist(), edges, strict=True
+            )
+        ]
 
 
 @dataclass(slots=True)
 class Stretch:
+    """Samples with no hole between them: one message, or several that were joined."""
+
     gps: float
     rate: float
     count: int
-    """All of its samples, also those already taken."""
+    """This counts all of its samples, also those already taken."""
     grain: int
-    """The length of its first chunk."""
+    """This is the length of its first message."""
     chunks: int = 1
     skew: float = 0.0
     """Seconds by which the sender's clock has run ahead of the count of samples."""
@@ -63,9 +108,11 @@ class Stretch:
     """Segments of earlier data that have arrived since it did."""
     tail: Floats = field(default_factory=lambda: np.empty(0))
     parts: list[tuple[Floats, Mask]] = field(default_factory=list)
+    arrival: int = 0
+    """Of two stretches that wait, the one that came first has the lower number."""
 
     @classmethod
-    def of(cls, gps: float, rate: float, samples: Floats, observing: bool) -> "Stretch":
+    def of(cls, gps: float, rate: float, samples: Floats, observing: bool | Mask) -> "Stretch":
         size = len(samples)
         parts = [(samples, np.full(size, observing))]
         return cls(gps, rate, size, size, tail=samples[-_TAIL:], parts=parts)
@@ -74,30 +121,34 @@ class Stretch:
     def restore(cls, saved: StretchState) -> "Stretch":
         return cls(
             saved.gps, saved.rate, saved.count, saved.grain, saved.chunks, saved.skew,
-            saved.overtaken, saved.tail, [(saved.samples, saved.observing)],
+            saved.overtaken, saved.tail, [(saved.samples, saved.observing)], saved.arrival,
         )  # fmt: skip
 
     def save(self) -> StretchState:
         self.parts = [joined(self.parts)]
         return StretchState(
             self.gps, self.rate, self.count, self.grain, self.chunks, self.skew,
-            self.overtaken, self.tail, *self.parts[0],
+            self.overtaken, self.tail, *self.parts[0], self.arrival,
         )  # fmt: skip
 
     @property
     def end(self) -> float:
-        """By the sender's clock."""
+        """The time after its last sample, by the sender's clock."""
         return self.gps + self.skew + self.count / self.rate
+
+    @property
+    def samples(self) -> Floats:
+        """The samples that have not been taken."""
+        self.parts = [joined(self.parts)]
+        return self.parts[0][0]
 
     def offset(self, later: "Stretch") -> float:
         """Samples from this end to that start, by the stamps."""
         return (later.gps - self.gps - self.skew) * self.rate - self.count
 
-    def extend(self, later: "Stretch", shared: int, exact: bool) -> None:
+    def extend(self, later: "Stretch", shared: int) -> None:
         """Add all but the first `shared` samples of `later`."""
-        if not exact:
-            # Half of each error: jitter averages out, and drift is followed.
-            self.skew += (self.offset(later) + shared) / self.rate / 2 + later.skew
+        self.skew += later.skew
         if shared:
             samples, observing = joined(later.parts)
             later.parts = [(samples[shared:], observing[shared:])]
@@ -117,52 +168,50 @@ def joined(parts: list[tuple[Floats, Mask]]) -> tuple[Floats, Mask]:
     return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
 
 
-def shared_samples(first: Stretch, later: Stretch, exact: bool) -> tuple[int | None, bool]:
+def shared_samples(first: Stretch, later: Stretch) -> int | None:
     """How many samples of `later` lie before the end of `first`; None if there is a hole.
 
-    Also whether the stamps are still `exact`. While they are, they are believed to the
-    sample, so that one missing sample is a gap. Once one is seen to be off, all get slack.
+    The stamps are believed to the sample, so that one missing sample is a hole.
     """
     if not same_rate(first.rate, later.rate):
-        return None, exact
+        return None
+    shared = -round(first.offset(later))
+    return shared if shared >= 0 else None
+
+
+def on_grid(first: Stretch, later: Stretch) -> bool:
+    """Whether `later` starts a whole number of samples from the end of `first`."""
     offset = first.offset(later)
-    nearest = round(offset)
-    on_grid = abs(offset - nearest) <= max(0.02, 2e-6 * first.rate)
-    if exact and on_grid and nearest >= 0:
-        return (None if nearest else 0), True
-    slack = _slack(later)
-    if offset > slack:
-        return None, exact
-    if exact and on_grid and (-nearest >= later.count or _repeats(first, later, -nearest)):
-        return -nearest, True
-    if offset >= -slack:
-        again = nearest < 0 and _repeats(first, later, later.count)
-        return (later.count if again else 0), False
-    return _aligned(first, later, -nearest, slack, exact)
+    return abs(offset - round(offset)) <= grid_seconds(first.rate) * first.rate
 
 
-def _slack(later: Stretch) -> float:
-    """Under half a message, or a lost one would pass for jitter."""
-    jitter = min(_JITTER_SAMPLES, later.grain / 2)
-    return max(_ROUNDING_S * later.rate, jitter) + _DRIFT * later.grain
+def touches(first: Stretch, later: Stretch) -> bool:
+    """Whether `later` starts exactly where `first` ends."""
+    close = abs(first.offset(later)) <= grid_seconds(first.rate) * first.rate
+    return close and first.rate == later.rate
 
 
-def _aligned(
-    first: Stretch, later: Stretch, guess: int, slack: float, exact: bool
-) -> tuple[int, bool]:
-    """The overlap near `guess` at which the samples themselves agree."""
-    reach = min(int(slack) + 1, 256)
-    if guess - reach <= later.count:
-        for shift in sorted(range(-reach, reach + 1), key=abs):
-            if _repeats(first, later, guess + shift):
-                return guess + shift, exact and not shift
-    return (max(guess, later.count) if later.count - guess < slack else guess), exact
+def within_reach(first: Stretch, later: Stretch) -> bool:
+    """Whether a cheap clock could explain the distance from the end of `first` to `later`."""
+    length = max(first.grain, later.grain) / later.rate
+    return first.rate == later.rate and abs(later.gps - first.end) <= reach_seconds(length)
 
 
-def _repeats(first: Stretch, later: Stretch, shared: int) -> bool:
+def disagree(one: Stretch, other: Stretch) -> bool:
+    """Whether two stretches that still have all their samples differ where they overlap."""
+    first, later = sorted((one, other), key=lambda stretch: stretch.gps)
+    old = first.samples[round((later.gps - first.gps) * first.rate) :][: later.count]
+    return not _alike(old, later.samples[: len(old)])
+
+
+def repeats(first: Stretch, later: Stretch, shared: int) -> bool:
     """Whether the first `shared` samples of `later` end as `first` does."""
     if not 0 < shared <= later.count:
         return False
-    later.parts = [joined(later.parts)]
     size = min(shared, len(first.tail))
-    return later.parts[0][0][shared - size : shared].tobytes() == first.tail[-size:].tobytes()
+    return _alike(later.samples[shared - size : shared], first.tail[-size:])
+
+
+def _alike(one: Floats, other: Floats) -> bool:
+    """Single precision is enough, since samples may come again in another type."""
+    return np.allclose(one, other, rtol=2e-7, atol=0, equal_nan=True)
