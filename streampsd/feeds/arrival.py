@@ -17,6 +17,8 @@ _STEERING = 0.1
 a sensor may be fast or slow."""
 _SETTLE_SECONDS = 3.0
 """An offset that has lasted this long without changing is no burst."""
+_LEARNING_SECONDS, _MEMORY_SECONDS = 10.0, 3600.0
+"""The sensor's true rate is used after the first, and is the mean over about the second."""
 _MOST_HELD = 10
 """A broker sends as few as 20 messages ahead of their acknowledgements."""
 
@@ -40,6 +42,7 @@ class ArrivalClock:
         self._end_gps = end_gps
         self._arrived_gps = -math.inf
         self._off_since: tuple[float, float] | None = None
+        self._stated_seconds = self._true_seconds = 0.0
         self._held: list[_Held] = []
         self._timer: asyncio.TimerHandle | None = None
 
@@ -48,7 +51,7 @@ class ArrivalClock:
         length = _length(chunk)
         pause, self._arrived_gps = _end(chunk) - self._arrived_gps, _end(chunk)
         end = chunk.gps_start if self._end_gps is None else self._end_gps
-        late = chunk.gps_start - end - sum(_length(each.chunk) for each in self._held)
+        late = chunk.gps_start - end - sum(self._lasts(each.chunk) for each in self._held)
         usual = max(_JITTER_SECONDS, length / 2)
         in_burst = 0 <= pause < length / 2
         if abs(late) <= usual:
@@ -62,7 +65,11 @@ class ArrivalClock:
             return self._count(chunk)
         safe = self._count(chunk) if in_burst else self._put(chunk)
         steered = math.copysign(min(abs(late), _STEERING * abs(pause)), late)
-        self._end_gps = end + length + steered
+        lasted = self._lasts(chunk) + steered
+        self._end_gps = end + lasted
+        kept = math.exp(-length / _MEMORY_SECONDS)
+        self._stated_seconds = kept * self._stated_seconds + length
+        self._true_seconds = kept * self._true_seconds + lasted
         return safe
 
     def close(self) -> None:
@@ -72,6 +79,12 @@ class ArrivalClock:
         for each in self._held:
             each.safe.cancel()
         self._held = []
+
+    def _lasts(self, chunk: Chunk) -> float:
+        """Gives the chunk's length at the true rate, without which a backlog would end off time."""
+        if self._stated_seconds < _LEARNING_SECONDS:
+            return _length(chunk)
+        return _length(chunk) * self._true_seconds / self._stated_seconds
 
     def _stays_off(self, late: float) -> bool:
         """Whether messages come at the pace of real time, but away from the count."""
@@ -85,7 +98,7 @@ class ArrivalClock:
     def _count(self, chunk: Chunk) -> Awaitable[None]:
         assert self._end_gps is not None
         counted = replace(chunk, gps_start=self._end_gps)
-        self._end_gps = _end(counted)
+        self._end_gps += self._lasts(chunk)
         return self._put(counted)
 
     def _hold(self, chunk: Chunk, late: float, usual: float) -> asyncio.Future[None]:

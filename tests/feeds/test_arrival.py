@@ -3,8 +3,10 @@ import asyncio
 import numpy as np
 import pytest
 
-from streampsd.core.samples import Chunk
+from streampsd.assembly.assembler import Assembler
+from streampsd.core.samples import Chunk, Segment
 from streampsd.feeds import arrival
+from streampsd.settings.analysis import Analysis
 
 SHAPES = pytest.mark.parametrize("size", [1, 8, 64], ids="{} samples".format)
 
@@ -75,3 +77,24 @@ def test_a_burst_is_unbroken_and_later_stamps_return_to_the_clock():
     got = stamps(arrivals, 64)
     assert np.allclose(np.diff(got[:200]), 1)
     assert np.allclose(got[-10:], arrivals[-10:])
+
+
+def assembled(ends, size, seed):
+    """Gives the number of segments that the stamps make, and the events."""
+    rng, assembler = np.random.default_rng(seed), Assembler("m", Analysis(segment=4))
+    chunks = [Chunk("x", 1e9 + end - size / 64, 64, rng.normal(size=size)) for end in ends]
+    made = [each for chunk in chunks for each in assembler.push(chunk)] + assembler.finish()
+    events = [each for each in made if not isinstance(each, Segment)]
+    return len(made) - len(events), events
+
+
+@SHAPES
+@pytest.mark.parametrize(("speed", "jitter"), [(1, 0.002), (1.03, 0.02), (0.95, 0.2)])
+def test_an_outage_of_the_daemon_costs_no_row_and_a_sensors_pause_is_a_gap(size, speed, jitter):
+    true = measured(130, size) / speed
+    arrivals = true + np.random.default_rng(0).uniform(0, jitter, len(true))
+    queued = (true > 50) & (true < 80)
+    backlog = np.maximum.accumulate(np.where(queued, 80 + true / 1000, arrivals))
+    assert assembled(stamps(backlog, size), size, 0) == (32, [])
+    _, events = assembled(stamps(np.maximum.accumulate(arrivals)[~queued], size), size, 0)
+    assert [event.kind for event in events] == ["gap"]
