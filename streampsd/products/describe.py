@@ -4,15 +4,21 @@ import math
 
 from streampsd.core.events import Event
 from streampsd.core.gpstime import utc_text
+from streampsd.site.explain import Explanation, Witness
 from streampsd.site.incidents import Incident
 
+ASSOCIATION = "This shows association, not cause: both may follow something that is not monitored."
+
 _NAMES_SHOWN = 4
+# A piece of evidence is told if it is this unlikely for one monitor, be that a suspect or not.
+_WORTH_TELLING = math.log(0.05)
 _DAYS = {"day": 1, "week": 7, "month": 30, "year": 365}
 _BAD_SAMPLES = {
     "nan": "NaN",
     "infinite": "infinite samples",
     "overflow": "samples too large to square",
     "zeros": "zeros",
+    "fill": "the fill value",
     "stuck": "one stuck value",
 }
 
@@ -26,6 +32,11 @@ def detail(event: Event) -> str:
     """What happened, without the time and the kind."""
     words = {"change": _change, "transient": _transient, "line": _line, "gap": _gap}
     return words[event.kind](event) if event.kind in words else ""
+
+
+def mark_of(event: Event) -> str:
+    """The event's kind, or "return" for a change that only closes an alarm."""
+    return "return" if event.details.get("reverts") else event.kind
 
 
 def headline(change: Event) -> str:
@@ -49,6 +60,46 @@ def incident_text(incident: Incident) -> str:
         return f"{text}; over after {duration_text(incident.closed_gps - incident.gps)}"
     closed = sum(alarm.closed_by is not None for alarm in incident.alarms)
     return text + (f"; {closed:,} of {len(incident.alarms):,} came back" if closed else "")
+
+
+def verdict_text(explanation: Explanation) -> str:
+    """Whether anything else moved, and how many monitors were weighed to say so."""
+    total, suspects = len(explanation.witnesses), len(explanation.suspects)
+    weighed = sum(witness.left_out is None for witness in explanation.witnesses)
+    if not total:
+        return "The store has no other monitor to compare with."
+    if not weighed:
+        return "No other monitor could be compared at that time."
+    among = f"among {counted(weighed, 'other monitor')}"
+    text = f"{counted(suspects, 'suspect')} {among}."
+    if not suspects:
+        text = f"Nothing else moved by more than chance allows {among}."
+    return text + (f" {total - weighed:,} more could not be compared." if weighed < total else "")
+
+
+def witness_text(witness: Witness) -> str:
+    """What another monitor did at the time of an event, and before it."""
+    if witness.left_out:
+        return f"left out: {printable(witness.left_out)}"
+    found = []
+    if (move := witness.move) and move.log_chance < _WORTH_TELLING:
+        found.append(
+            f"{band_text(*witness.bands[move.band])} {_ratio(move.power_ratio)} then, "
+            f"{abs(move.sigmas):,.1f} standard deviations for it"
+        )
+    if (tracking := witness.tracking) and tracking.log_chance < _WORTH_TELLING:
+        found.append(
+            f"{band_text(*witness.bands[tracking.band])} has been tracking it "
+            f"(correlation {tracking.correlation:.2f})"
+        )
+    return "; ".join(found) or "nothing unusual"
+
+
+def wander_text(sd: float, seconds: float) -> str:
+    """How restless a band is, from the standard deviation of the log of its power."""
+    size = f"{math.expm1(sd):.0%}" if sd < math.log(2) else f"a factor of {math.exp(sd):.2g}"
+    memory = f" over {duration_text(float(f'{seconds:.2g}'))}" if 0 < seconds < math.inf else ""
+    return size + memory
 
 
 def rarity_text(usual_per_day: float) -> str:
@@ -129,6 +180,8 @@ def _gap(event: Event) -> str:
         return f"the time stamps went back by {duration_text(abs(fields['step']))}"
     if cause == "shed":
         return f"{length} left out to catch up"
+    if cause == "lost":
+        return f"{length} lost when the store or the journal was deleted or set back"
     if cause == "rate":
         return "the sample rate changed" + (f", {length} lost" if fields["duration"] else "")
     text = f"{length} of {_BAD_SAMPLES[cause]}" if cause in _BAD_SAMPLES else f"{length} missing"

@@ -1,0 +1,191 @@
+"""For one event, the store's other monitors in the order of how well they account for it."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streampsd.core.arrays import Floats
+from streampsd.core.errors import InputError
+from streampsd.core.events import KINDS, Event
+from streampsd.site.habits import Habits
+from streampsd.site.levels import Band, Levels
+from streampsd.site.moves import Moment, Move, find_move
+from streampsd.site.ranking import rank
+from streampsd.site.survey import Site, segment_at
+from streampsd.site.tracking import Tracking, courses, find_tracking
+from streampsd.store.reader import MonitorReader, monitors, open_monitor
+
+ALLOWANCE = 0.025
+"""A suspect's chance is below this. It is half of one in twenty, since a chance is an estimate."""
+
+# Two monitors are compared in slots as long as the slower one's segment, so many around the event.
+_SLOTS_BEFORE, _SLOTS_AFTER = 384, 96
+# Against a much slower monitor, this bounds the rows that are read of the faster one.
+_MOST_SLOWNESS = 16
+# With ample past, a move is judged without what came long after it, which may be an aftermath.
+_AMPLE_SLOTS, _AFTERMATH_SLOTS = 128, 8
+_LEAST_SLOTS = 12
+
+
+@dataclass(frozen=True)
+class Witness:
+    monitor: str
+    bands: Sequence[Band] = ()
+    move: Move | None = None
+    tracking: Tracking | None = None
+    left_out: str | None = None
+    """Why the monitor could not be weighed, if so."""
+    chance: float = 1.0
+    """How likely it is that any of as many unrelated monitors would look as good."""
+
+    @property
+    def suspect(self) -> bool:
+        return self.chance < ALLOWANCE
+
+    @property
+    def band(self) -> int:
+        """The band that gives the clearer evidence."""
+        found = [each for each in (self.move, self.tracking) if each]
+        return min(found, key=lambda each: each.log_chance).band if found else 0
+
+    def to_json(self) -> dict[str, Any]:
+        move, tracking = self.move, self.tracking
+        return {
+            "monitor": self.monitor,
+            "suspect": self.suspect,
+            "chance": self.chance,
+            "move": move
+            and self._in_band(move.band, power_ratio=move.power_ratio, sigmas=move.sigmas),
+            "tracking": tracking and self._in_band(tracking.band, correlation=tracking.correlation),
+            "left_out": self.left_out,
+        }
+
+    def _in_band(self, band: int, **figures: float) -> dict[str, float]:
+        return {"f_low": self.bands[band][0], "f_high": self.bands[band][1], **figures}
+
+
+@dataclass(frozen=True)
+class Explanation:
+    event: Event
+    witnesses: list[Witness]
+    """Every other monitor, the likeliest first."""
+
+    @property
+    def suspects(self) -> list[Witness]:
+        return [witness for witness in self.witnesses if witness.suspect]
+
+
+def find_event(store: Path, event_id: str, monitor: str | None = None) -> Event:
+    """The event with this id. An incident's id stands for its first change."""
+    wanted = event_id.strip().replace("incident-", "change-", 1)
+    kind = next((kind for kind in KINDS if wanted.startswith(kind)), None)
+    readers = [open_monitor(store, monitor)] if monitor else Site.open(store).readers.values()
+    for reader in readers:
+        for event in reader.events(kind=kind):
+            if event.id == wanted:
+                return event
+    raise InputError(f"{store} has no event {event_id!r}; 'streampsd events' lists their ids")
+
+
+def explain(store: Path, event: Event, names: Iterable[str] | None = None) -> Explanation:
+    """Weighs the named monitors, by default all. It finds association, and not cause."""
+    reader = open_monitor(store, event.monitor)
+    names = monitors(store) if names is None else names
+    site = Site.open(store, (name for name in names if name != event.monitor))
+    others = site.readers.values()
+    witnesses = [Witness(name, left_out=cause) for name, cause in site.unreadable.items()]
+    slowest = max((segment_at(other, event.gps) for other in others), default=0.0)
+    subject = _Subject(reader, event, slowest)
+    witnesses += [subject.compare(other) for other in others]
+    witnesses.sort(key=lambda each: each.monitor)
+    weighed = [each for each in witnesses if not each.left_out]
+    order, chances = rank([(each.move, each.tracking) for each in weighed])
+    ranked = [replace(weighed[index], chance=float(chances[index])) for index in order]
+    ranked.sort(key=lambda each: not each.suspect)
+    return Explanation(event, ranked + [each for each in witnesses if each.left_out])
+
+
+def event_levels(reader: MonitorReader, event: Event, start: float, end: float) -> list[Levels]:
+    """The power in the event's own band, and in the RMS band that shares the most with it."""
+    rms, fields = Levels.of_rms(reader, start, end), event.details
+    if not len(rms.starts):
+        return []
+    low = fields.get("f_low", fields.get("frequency", rms.bands[0][0]))
+    high = fields.get("f_high", fields.get("frequency", rms.bands[-1][1]))
+    nearest = rms.only(int(np.argmax([min(high, b) - max(low, a) for a, b in rms.bands])))
+    exact = Levels.of_spectra(reader, (low, high), start, end)
+    # Retention deletes old spectra and keeps the RMS.
+    return [exact, nearest] if 2 * len(exact.starts) > len(rms.starts) else [nearest]
+
+
+class _Subject:
+    """The monitor whose event is to be explained."""
+
+    def __init__(self, reader: MonitorReader, event: Event, slowest: float) -> None:
+        self._reader, self._gps = reader, event.gps
+        self._interval = [event.details.get(key, event.gps) for key in ("gps_low", "gps_high")]
+        self._segment = segment_at(reader, event.gps)
+        self._span = self._around(min(max(slowest, self._segment), _MOST_SLOWNESS * self._segment))
+        self._levels = event_levels(reader, event, *self._span)
+        self._lasting = event.kind != "transient"
+        ratio = event.details.get("power_ratio") if self._lasting else math.e
+        self._sign = float(np.sign(math.log(ratio or 1)))
+
+    def compare(self, other: MonitorReader) -> Witness:
+        segment = segment_at(other, self._gps)
+        slot = max(segment, self._segment)
+        try:
+            levels = Levels.of_rms(other, *self._around(min(slot, _MOST_SLOWNESS * segment)))
+        except (InputError, OSError) as error:
+            return Witness(other.name, left_out=str(error))
+        if not len(levels.starts):
+            return Witness(other.name, left_out="it has no rows around that time")
+        if self._is_twin(other, levels):
+            return Witness(other.name, left_out="it watches the same samples")
+        slower = self._levels[-1] if self._levels and self._segment > segment else levels
+        anchor = slower.starts[np.argmin(np.abs(slower.starts - self._gps))]
+        anchor += slot * round((self._gps - anchor) / slot)
+        edges = anchor + slot * np.arange(-_SLOTS_BEFORE, _SLOTS_AFTER + 1)
+        values = levels.between(edges)
+        filled = np.flatnonzero(np.isfinite(values[:, 0]))
+        if len(filled) < _LEAST_SLOTS:
+            return Witness(other.name, left_out="it has too few rows around that time")
+        values, edges = values[filled[0] : filled[-1] + 1], edges[filled[0] : filled[-1] + 2]
+        move, tracking = self._evidence(values, edges)
+        left_out = None if move or tracking else "it has too few rows around that time"
+        return Witness(other.name, levels.bands, move, tracking, left_out)
+
+    def _evidence(self, levels: Floats, edges: Floats) -> tuple[Move | None, Tracking | None]:
+        low, high = (np.array(self._interval) - edges[0]) / (edges[1] - edges[0])
+        at, known = Moment(low, high, self._sign, self._lasting), np.isfinite(levels[:, 0])
+        levels = np.nan_to_num(levels - levels[known].mean(axis=0))
+        after = np.arange(len(levels)) - high
+        usual = (
+            known & (after < _AFTERMATH_SLOTS) if known[after < 0].sum() >= _AMPLE_SLOTS else known
+        )
+        habits = Habits.fit(levels, usual)
+        move = find_move(levels, usual, habits, at)
+        if not self._levels:
+            return move, None
+        own = np.column_stack([each.between(edges) for each in self._levels])
+        return move, find_tracking(levels, known, habits, courses(own, at), at)
+
+    def _around(self, slot: float) -> tuple[float, float]:
+        return self._gps - _SLOTS_BEFORE * slot, self._gps + _SLOTS_AFTER * slot
+
+    def _is_twin(self, other: MonitorReader, levels: Levels) -> bool:
+        """A second monitor of one channel explains nothing. Files may share a name by chance."""
+        if not self._levels or other.channel != self._reader.channel:
+            return False
+        own = self._levels[-1]
+        if own.bands[0] not in levels.bands:
+            return False
+        _, mine, theirs = np.intersect1d(own.starts, levels.starts, return_indices=True)
+        if len(mine) < 2:
+            return False
+        apart = own.values[mine, 0] - levels.values[theirs, levels.bands.index(own.bands[0])]
+        return bool(np.median(np.abs(apart)) < np.median(np.abs(np.diff(own.values[:, 0]))) / 3)

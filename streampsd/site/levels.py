@@ -1,0 +1,73 @@
+"""Band power against time, in a form that monitors with different segments can share."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streampsd.core.arrays import Floats
+from streampsd.store.reader import MonitorReader
+
+Band = tuple[float, float]
+
+# A slot of time that is less covered than this by rows has no value.
+_LEAST_COVER = 0.5
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A level is the natural log of the power in a band, during one row."""
+
+    starts: Floats
+    ends: Floats
+    bands: list[Band]
+    values: Floats
+    """The levels as (row, band). Rows that lack any of them are left out."""
+
+    @classmethod
+    def of_rms(
+        cls, reader: MonitorReader, start: float, end: float, most: int | None = None
+    ) -> "Levels":
+        """The levels of the monitor's RMS bands, thinned to about `most` rows."""
+        found = reader.columns(["gps_start", "band_rms"], start, end, most)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            values = 2 * np.log(found.values["band_rms"][:, 1])
+        return cls._sound(found.values["gps_start"], found.durations, found.rms_bands, values)
+
+    @classmethod
+    def of_spectra(cls, reader: MonitorReader, band: Band, start: float, end: float) -> "Levels":
+        """The level of any one band, as the mean of the log PSD, in which lines count little."""
+        found, levels = reader.columns(["gps_start"], start, end), []
+        for group, rows in reader.rows_in(start, end):
+            low = min(int(np.searchsorted(group.frequencies, band[0])), group.bins - 1)
+            high = max(int(np.searchsorted(group.frequencies, band[1], "right")), low + 1)
+            spectra = (group.log10_psd(row, "segment") for row in rows)
+            levels += [math.nan if each is None else each[1, low:high].mean() for each in spectra]
+        values = math.log(10) * np.array(levels).reshape(-1, 1)
+        return cls._sound(found.values["gps_start"], found.durations, [band], values)
+
+    @classmethod
+    def _sound(
+        cls, starts: Floats, durations: Floats, bands: list[Band], values: Floats
+    ) -> "Levels":
+        kept = np.isfinite(starts) & np.isfinite(values).all(axis=1)
+        starts, ends = starts[kept], (starts + durations)[kept]
+        # The rows of a sensor whose clock runs fast overlap a little.
+        return cls(starts, np.minimum(ends, np.append(starts[1:], math.inf)), bands, values[kept])
+
+    def only(self, index: int) -> "Levels":
+        return Levels(self.starts, self.ends, [self.bands[index]], self.values[:, [index]])
+
+    def between(self, edges: Floats) -> Floats:
+        """The mean level from each edge to the next, as (slot, band), and NaN in gaps."""
+        if not len(self.starts):
+            return np.full((len(edges) - 1, len(self.bands)), np.nan)
+        usual = self.values[0]
+        columns = np.column_stack([np.ones(len(self.starts)), self.values - usual])
+        sums = np.cumsum(columns * (self.ends - self.starts)[:, None], axis=0)
+        row = np.maximum(np.searchsorted(self.starts, edges, "right") - 1, 0)
+        left = self.ends[row] - np.clip(edges, self.starts[row], self.ends[row])
+        inside = np.diff(sums[row] - left[:, None] * columns[row], axis=0)
+        covered = np.where(inside[:, 0] >= _LEAST_COVER * np.diff(edges), inside[:, 0], np.nan)
+        means: Floats = usual + inside[:, 1:] / covered[:, None]
+        return means

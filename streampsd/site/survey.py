@@ -1,0 +1,121 @@
+"""All monitors of a store over one span of time: their alarms, and the incidents among them."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from streampsd.core.errors import InputError
+from streampsd.core.events import Event
+from streampsd.site.incidents import (
+    CONTEXT_SECONDS,
+    STANDING_SECONDS,
+    Incident,
+    incidents,
+    is_alarm,
+    standing,
+)
+from streampsd.store.reader import MonitorReader, monitors, open_monitor
+
+
+@dataclass(frozen=True)
+class Site:
+    """The monitors of a store, opened at one moment."""
+
+    readers: dict[str, MonitorReader]
+    extents: dict[str, tuple[float, float]]
+    """The GPS span of each monitor that has rows."""
+    unreadable: dict[str, str]
+    """Why each of the other monitors cannot be opened."""
+
+    @classmethod
+    def open(cls, store: Path, names: Iterable[str] | None = None) -> "Site":
+        """Opens the named monitors, by default all. A damaged one does not stop the others."""
+        site = cls({}, {}, {})
+        for name in monitors(store) if names is None else names:
+            try:
+                reader = open_monitor(store, name)
+                start, end = reader.start_gps, reader.end_gps
+            except (InputError, OSError) as error:
+                site.unreadable[name] = str(error)
+                continue
+            site.readers[name] = reader
+            if start is not None and end is not None:
+                site.extents[name] = start, end
+        return site
+
+    @property
+    def extent(self) -> tuple[float, float] | None:
+        if not self.extents:
+            return None
+        starts, ends = zip(*self.extents.values(), strict=True)
+        return min(starts), max(ends)
+
+    def damage(self) -> list[str]:
+        """A sentence for each damaged file that has been met so far."""
+        met = (str(each) for reader in self.readers.values() for each in reader.damage)
+        return list(dict.fromkeys([*self.unreadable.values(), *met]))
+
+
+@dataclass(frozen=True)
+class Alarms:
+    """Those of one monitor."""
+
+    raised: list[Event]
+    """The alarms whose time lies in the span."""
+    standing: list[Event]
+    """The alarms that stand at the span's end, which may be older than the span."""
+
+    @property
+    def severity(self) -> tuple[bool, float]:
+        """It sorts standing alarms above closed ones, and then by the largest step in power."""
+        ratios = (each.details.get("power_ratio") or 1 for each in self.standing or self.raised)
+        return bool(self.standing), max((abs(math.log(ratio)) for ratio in ratios), default=-1)
+
+
+@dataclass(frozen=True)
+class Survey:
+    site: Site
+    start: float
+    end: float
+
+    @cached_property
+    def alarms(self) -> dict[str, Alarms]:
+        return {
+            name: Alarms(
+                [each for each in changes if is_alarm(each) and self.start <= each.gps < self.end],
+                standing(changes, self.end),
+            )
+            for name, changes in self._changes.items()
+        }
+
+    @cached_property
+    def incidents(self) -> list[Incident]:
+        """Those with an alarm in the span, whole. The span does not change what they join."""
+        first, last = self.site.extent or (-math.inf, math.inf)
+        changes = [change for each in self._changes.values() for change in each]
+        segments = {name: segment_at(r, self.end) for name, r in self.site.readers.items()}
+        return [
+            incident
+            for incident in incidents(changes, segments, (first, last))
+            if any(self.start <= change.gps < self.end for change in incident.changes)
+        ]
+
+    def worst_first(self) -> list[str]:
+        return sorted(self.alarms, key=lambda name: self.alarms[name].severity, reverse=True)
+
+    @cached_property
+    def _changes(self) -> dict[str, list[Event]]:
+        start = min(self.start - CONTEXT_SECONDS, self.end - STANDING_SECONDS)
+        return {
+            name: list(reader.events(start, self.end + CONTEXT_SECONDS, "change"))
+            for name, reader in self.site.readers.items()
+        }
+
+
+def segment_at(reader: MonitorReader, gps: float) -> float:
+    """The length of the monitor's segments around a time, or 0 if it has no rows."""
+    if len(reader.parts) > 1 and (earlier := reader.rows_in(-math.inf, gps)):
+        return earlier[-1][0].duration
+    return reader.parts[0].duration if reader.parts else 0.0
