@@ -4,20 +4,30 @@ import argparse
 import heapq
 import json
 import math
+import sys
 from collections.abc import Iterable
 
 from streampsd.cli.selection import add_span, add_store
 from streampsd.core.errors import InputError
 from streampsd.core.events import KINDS, Event
 from streampsd.core.gpstime import utc_text
-from streampsd.products.describe import detail, printable
-from streampsd.store.reader import monitors, open_monitor
+from streampsd.products.describe import detail, incident_text, printable
+from streampsd.site.incidents import Incident
+from streampsd.site.survey import Site, Survey
+from streampsd.store.reader import open_monitor
+
+_ID_WIDTH = len("transient-0123456789ab")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_store(parser, "all")
     add_span(parser)
     parser.add_argument("--kind", action="append", choices=KINDS, help="may be repeated")
+    parser.add_argument(
+        "--incidents",
+        action="store_true",
+        help="list only the alarms, with those that coincide on several monitors as one line",
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON object a line")
 
 
@@ -26,25 +36,47 @@ def run(args: argparse.Namespace) -> None:
     end = math.inf if args.end is None else args.end
     if start >= end:
         raise InputError("the start must be before the end")
-    names = monitors(args.store) if args.monitor is None else [args.monitor]
-    logs = [open_monitor(args.store, name).events(start, end) for name in names]
+    if args.incidents and set(args.kind or ()) - {"change"}:
+        raise InputError("incidents are made of changes; leave out --kind")
+    if args.monitor is not None:
+        # This names the choices if the monitor is not there.
+        open_monitor(args.store, args.monitor)
+    site = Site.open(args.store, None if args.incidents or not args.monitor else [args.monitor])
+    for name, cause in site.unreadable.items():
+        print(f"streampsd: {printable(name)} is left out: {cause}", file=sys.stderr)
+    if args.incidents:
+        found = Survey(site, start, end).incidents
+        _print_incidents([each for each in found if args.monitor in (None, *each.monitors)], args)
+        return
+    logs = [reader.events(start, end) for reader in site.readers.values()]
     merged = heapq.merge(*logs, key=lambda event: event.gps)
     events = (event for event in merged if not args.kind or event.kind in args.kind)
     if args.json:
         for event in events:
             print(json.dumps(event.to_json()))
     else:
-        _print_table(events, max(len(printable(name)) for name in ["monitor", *names]))
+        _print_table(events, max(len(printable(name)) for name in ["monitor", *site.readers]))
 
 
 def _print_table(events: Iterable[Event], width: int) -> None:
-    line = f"{{:<25}}  {{:>13}}  {{:<{width}}}  {{:<9}}  {{}}".format
+    line = f"{{:<25}}  {{:>13}}  {{:<{width}}}  {{:<9}}  {{:<{_ID_WIDTH}}}  {{}}".format
     empty = True
     for event in events:
         if empty:
-            print(line("time", "GPS", "monitor", "kind", "what happened"))
+            print(line("time", "GPS", "monitor", "kind", "id", "what happened"))
             empty = False
-        name = printable(event.monitor)
-        print(line(utc_text(event.gps), f"{event.gps:.2f}", name, event.kind, detail(event)))
+        when = utc_text(event.gps), f"{event.gps:.2f}"
+        print(line(*when, printable(event.monitor), event.kind, event.id, detail(event)))
     if empty:
         print("No events.")
+
+
+def _print_incidents(found: list[Incident], args: argparse.Namespace) -> None:
+    line = f"{{:<25}}  {{:>13}}  {{:<{_ID_WIDTH}}}  {{}}".format
+    if not args.json:
+        print(line("time", "GPS", "id", "what happened") if found else "No incidents.")
+    for each in found:
+        if args.json:
+            print(json.dumps(each.to_json()))
+        else:
+            print(line(utc_text(each.gps), f"{each.gps:.2f}", each.id, incident_text(each)))

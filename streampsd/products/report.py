@@ -1,11 +1,15 @@
 """A span of time as one HTML file that needs nothing else."""
 
 import base64
+import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from html import escape
+from itertools import groupby
+from pathlib import Path
 
 import numpy as np
+from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 
 from streampsd import __version__
@@ -13,11 +17,37 @@ from streampsd.core.events import KINDS
 from streampsd.core.gpstime import utc_text
 from streampsd.core.rows import Flag
 from streampsd.products import plots
-from streampsd.products.describe import counted, detail, duration_text, printable, time_text
-from streampsd.products.span import Span
+from streampsd.products.colours import BLUE, ORANGE, RED
+from streampsd.products.describe import (
+    ASSOCIATION,
+    band_text,
+    counted,
+    detail,
+    duration_text,
+    headline,
+    incident_text,
+    mark_of,
+    printable,
+    time_text,
+    verdict_text,
+    wander_text,
+    witness_text,
+)
+from streampsd.products.span import Span, open_spans, span_of
+from streampsd.site.deviation import SHOWN_SPREADS, strip
+from streampsd.site.explain import explain
+from streampsd.site.incidents import is_alarm
+from streampsd.site.survey import Site, Survey
 from streampsd.store.schema import CHUNK_ROWS
 
 _CHANGES_DRAWN = 10
+_MONITORS_TOLD = 16
+_INCIDENTS_LISTED, _INCIDENTS_EXPLAINED, _SUSPECTS_TOLD = 100, 5, 3
+_COLUMNS, _SHADES = 120, 6
+_KEY = (
+    "Worst first. A strip runs over the whole span: orange is louder than that monitor's usual, "
+    "blue is quieter, hatched has no data, and a line is an alarm."
+)
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1f2328; max-width: 68rem; margin: 2rem auto;
@@ -30,25 +60,129 @@ th, td { text-align: left; vertical-align: top; padding: .2rem 1.5rem .2rem 0;
 th, td:not(:last-child) { white-space: nowrap; }
 img { max-width: 100%; } figure { margin: 1.5rem 0; break-inside: avoid; }
 footer { color: #57606a; margin-top: 3rem; } .change { color: #b3132b; font-weight: 600; }
+.damage { background: #fff3cd; padding: .5rem 1rem; }
+.site { width: 100%; table-layout: fixed; } .site th:last-child { width: 48%; }
+.site td { white-space: normal; padding-right: .5rem; vertical-align: middle; }
+svg { display: block; width: 100%; height: 1.3rem; shape-rendering: crispEdges;
+  background: repeating-linear-gradient(135deg, #fff 0 3px, #c9ced6 3px 4px); }
 """
 
 
-def report(spans: Sequence[Span]) -> str:
-    start, end = min(span.start for span in spans), max(span.end for span in spans)
-    title = f"Noise from {utc_text(start)} to {utc_text(end)}"
-    links = (_tag("a", span.reader.name, f' href="#m{n}"') for n, span in enumerate(spans))
+def report(store: Path, monitor: str | None, start: float | None, end: float | None) -> str:
+    """The overview of a site, then its monitors that had something to say; or one monitor."""
+    site = Site.open(store, None if monitor is None else [monitor])
+    low, high = -math.inf if start is None else start, math.inf if end is None else end
+    present = [name for name, reader in site.readers.items() if reader.rows_in(low, high)]
+    if low >= high or not present:
+        # This says what is wrong with the span or the name.
+        open_spans(store, monitor or next(iter(site.readers), None), start, end, 1)
+    spans = {name: span_of(site.readers[name], low, high) for name in present}
+    first, last = min(each.start for each in spans.values()), max(e.end for e in spans.values())
+    survey, body = Survey(site, first, last), list[str]()
+    told = present
+    if len(site.readers) + len(site.unreadable) > 1:
+        telling = [name for name in survey.worst_first() if _has_news(spans.get(name), survey)]
+        told = telling[:_MONITORS_TOLD]
+        body = [*_overview(survey, spans, told), *_incidents(store, survey)]
+        if len(told) < len(present):
+            body.append(_tag("p", _left_out_text(len(telling))))
+    body += [line for number, name in enumerate(told) for line in _section(spans[name], number)]
+    title = f"Noise from {utc_text(first)} to {utc_text(last)}"
+    damage = (f"{text}. What it held is left out." for text in site.damage())
     return "\n".join(
         [
             '<!doctype html><html lang="en"><head><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f'<link rel="icon" href="data:,">{_tag("title", title)}<style>{_STYLE}</style>',
             f"</head><body>{_tag('h1', title)}",
-            f"<nav>{' &middot; '.join(links)}</nav>" if len(spans) > 1 else "",
-            *(line for n, span in enumerate(spans) for line in _section(span, n)),
+            *(_tag("p", text, ' class="damage"') for text in damage),
+            *body,
             _tag("footer", f"Made by streampsd {__version__}. Shaded bands are 90% intervals."),
             "</body></html>\n",
         ]
     )
+
+
+def _has_news(span: Span | None, survey: Survey) -> bool:
+    """Transients alone are no news, since every real channel has them."""
+    if span is None:
+        return False
+    counted_events = any(span.events.counts[kind] for kind in KINDS if kind != "transient")
+    return counted_events or bool(survey.alarms[span.reader.name].standing)
+
+
+def _left_out_text(telling: int) -> str:
+    text = f"{counted(telling, 'monitor')} had a change, a line event or a gap"
+    if telling:
+        text += f"; the worst {_MONITORS_TOLD} follow" if telling > _MONITORS_TOLD else ", as below"
+    return f"{text}. For any other, make a report with --monitor."
+
+
+def _overview(survey: Survey, spans: dict[str, Span], told: list[str]) -> Iterator[str]:
+    yield _tag("h2", "The site")
+    yield _tag("p", _KEY)
+    yield '<table class="site"><tr><th>Monitor</th><th>Alarms</th><th>Deviation</th></tr>'
+    for name in survey.site.unreadable:
+        yield f"<tr>{_tag('td', name)}{_tag('td', 'it cannot be read')}<td></td></tr>"
+    for name in survey.worst_first():
+        alarms = survey.alarms[name]
+        label = (
+            _tag("a", name, f' href="#m{told.index(name)}"') if name in told else _tag("span", name)
+        )
+        words = "none" if name in spans else "no data in this span"
+        if alarms.standing:
+            words = f"{len(alarms.standing)} standing: {headline(alarms.standing[-1])}"
+        elif alarms.raised:
+            words = f"{len(alarms.raised)}, none standing"
+        cell = _tag("td", words, ' class="change"' if alarms.standing else "")
+        yield f"<tr><td>{label}</td>{cell}<td>{_strip(survey, name)}</td></tr>"
+    yield "</table>"
+
+
+def _strip(survey: Survey, name: str) -> str:
+    alarms, start, end = survey.alarms[name], survey.start, survey.end
+    found = strip(survey.site.readers[name], start, end, _COLUMNS, alarms.standing)
+    shapes, column = [], 0
+    for colour, run in groupby(map(_strip_colour, found.spreads if found else ())):
+        width = len(list(run))
+        if colour:
+            shapes.append(f'<rect x="{column}" width="{width}" height="1" fill="{colour}"/>')
+        column += width
+    places = {round(_COLUMNS * (each.gps - start) / (end - start), 1) for each in alarms.raised}
+    shapes += [
+        f'<rect x="{place}" width="0.4" height="1" fill="{RED}"/>' for place in sorted(places)
+    ]
+    return f'<svg viewBox="0 0 {_COLUMNS} 1" preserveAspectRatio="none">{"".join(shapes)}</svg>'
+
+
+def _strip_colour(spreads: float) -> str | None:
+    """One of a few shades, so that a quiet strip is a few shapes."""
+    if math.isnan(spreads):
+        return None
+    strength = round(_SHADES * np.interp(abs(spreads), SHOWN_SPREADS, (0, 1))) / _SHADES
+    usual, far = np.array(to_rgb("#eef1f4")), np.array(to_rgb(ORANGE if spreads > 0 else BLUE))
+    return to_hex(tuple(usual + strength * (far - usual)))
+
+
+def _incidents(store: Path, survey: Survey) -> Iterator[str]:
+    """The widest are listed, in order of time, and the very widest are explained."""
+    if not survey.incidents:
+        return
+    widest = sorted(survey.incidents, key=lambda each: (-len(each.monitors), -each.gps))
+    yield _tag("h3", counted(len(widest), "incident"))
+    if len(widest) > _INCIDENTS_LISTED:
+        yield _tag("p", "These are the widest; 'streampsd events --incidents' lists all.")
+    yield "<table><tr><th>Time</th><th>What happened</th></tr>"
+    for incident in sorted(widest[:_INCIDENTS_LISTED], key=lambda each: each.gps):
+        words = [incident_text(incident)]
+        if incident in widest[:_INCIDENTS_EXPLAINED]:
+            found = explain(store, incident.changes[0])
+            words.append(f"For the change on {incident.monitors[0]}: {verdict_text(found)}")
+            words += [f"{w.monitor}: {witness_text(w)}" for w in found.suspects[:_SUSPECTS_TOLD]]
+        lines = "".join(_tag("div", each) for each in words)
+        yield f"<tr>{_tag('td', utc_text(incident.gps))}<td>{lines}</td></tr>"
+    yield "</table>"
+    yield _tag("p", ASSOCIATION)
 
 
 def _section(span: Span, number: int) -> Iterator[str]:
@@ -72,7 +206,16 @@ def _summary(span: Span) -> Iterator[tuple[str, str]]:
     covered = min(sum(len(rows) * part.duration for part, rows in span.pieces) / length, 1)
     yield "Data", f"{counted(rows, 'segment')}, covering {covered:.1%} of the span"
     yield "Flagged", ", ".join(f"{n:,} {name}" for name, n in _flags(span).items() if n) or "none"
-    yield "Events", ", ".join(counted(span.events.counts[kind], kind) for kind in KINDS)
+    counts = span.events.counts - Counter(change=span.events.counts["return"])
+    marks = [*KINDS, "return"] if counts["return"] else KINDS
+    yield "Events", ", ".join(counted(counts[mark], mark) for mark in marks)
+    group, rows_of_group = span.pieces[-1]
+    if note := group.attributes.get("response"):
+        yield "Response", note
+    wander = (group.value(name, rows_of_group[-1]) for name in ("wander_sd", "wander_seconds"))
+    for band, sd, seconds in zip(group.rms_bands, *wander, strict=True):
+        if np.isfinite(sd):
+            yield f"Wander, {band_text(*band)}", wander_text(sd, seconds)
     ranges = reader.values("bns_range_mpc", span.start, span.end, most=20_000)[:, 1]
     if np.isfinite(ranges).any():
         low, median, high = np.nanquantile(ranges, [0.05, 0.5, 0.95])
@@ -93,7 +236,7 @@ def _flags(span: Span) -> Counter[str]:
 
 
 def _changes(span: Span) -> Iterator[str]:
-    changes = [event for event in span.events.listed if event.kind == "change"]
+    changes = [event for event in span.events.listed if is_alarm(event)]
     if changes:
         many = len(changes) > _CHANGES_DRAWN
         yield _tag("h3", f"The last {_CHANGES_DRAWN} changes" if many else "Changes")
@@ -101,12 +244,12 @@ def _changes(span: Span) -> Iterator[str]:
         yield _tag("p", f"{utc_text(event.gps)}: {detail(event)}")
         before, after = span.reader.around(event)
         if before is not None and after is not None:
-            figure = plots.change_figure(event, before, after, span.reader.unit)
+            figure = plots.change_figure(event, before, after, after.unit)
             yield _picture(figure, "The spectra before and after the change")
 
 
 def _events(span: Span) -> Iterator[str]:
-    listed, total = span.events.listed, span.events.counts.total()
+    listed, total = span.events.listed, sum(span.events.counts[kind] for kind in KINDS)
     if not listed:
         return
     yield _tag("h3", "Events")
@@ -114,8 +257,8 @@ def _events(span: Span) -> Iterator[str]:
         yield _tag("p", f"These are the last of each kind; 'streampsd events' lists all {total:,}.")
     yield "<table><tr><th>Time</th><th>GPS</th><th>Kind</th><th>What happened</th></tr>"
     for event in listed:
-        cells = (utc_text(event.gps), f"{event.gps:.2f}", event.kind, detail(event))
-        opening = '<tr class="change">' if event.kind == "change" else "<tr>"
+        cells = (utc_text(event.gps), f"{event.gps:.2f}", mark_of(event), detail(event))
+        opening = '<tr class="change">' if is_alarm(event) else "<tr>"
         yield f"{opening}{''.join(_tag('td', cell) for cell in cells)}</tr>"
     yield "</table>"
 

@@ -10,7 +10,7 @@ import numpy as np
 from streampsd.core.arrays import Floats
 from streampsd.core.errors import InputError
 from streampsd.core.events import KINDS, Event
-from streampsd.products.describe import time_text
+from streampsd.products.describe import mark_of, time_text
 from streampsd.store.group_reader import GroupReader
 from streampsd.store.reader import MonitorReader, monitors, open_monitor
 from streampsd.store.spectrum import Spectrum
@@ -23,6 +23,7 @@ _LISTED = 200
 @dataclass(frozen=True)
 class Happenings:
     counts: Counter[str]
+    """By kind. Those of the changes that only close an alarm are also counted as "return"."""
     marks: list[Event]
     """Of each kind, no more than can be told apart along a time axis."""
     listed: list[Event]
@@ -65,7 +66,7 @@ def open_spans(
     readers = [
         open_monitor(store, name) for name in (names if 0 < len(names) <= most else [monitor])
     ]
-    spans = [_span(reader, low, high) for reader in readers if reader.rows_in(low, high)]
+    spans = [span_of(reader, low, high) for reader in readers if reader.rows_in(low, high)]
     if spans:
         return spans
     first = readers[0]
@@ -77,7 +78,8 @@ def open_spans(
     )
 
 
-def _span(reader: MonitorReader, low: float, high: float) -> Span:
+def span_of(reader: MonitorReader, low: float, high: float) -> Span:
+    """The monitor must have rows between the two times, which may be infinite."""
     # Rows stamped beyond the newest are wrong stamps, and are shown only if asked for.
     pieces = reader.rows_in(low, high)
     if math.isinf(high) and reader.end_gps is not None:
@@ -89,9 +91,10 @@ def _span(reader: MonitorReader, low: float, high: float) -> Span:
     marks: dict[tuple[str, int], Event] = {}
     listed = {kind: deque[Event](maxlen=_LISTED) for kind in KINDS}
     for event in reader.events(low, high):
-        counts[event.kind] += 1
+        counts.update({event.kind, mark_of(event)})
         listed.setdefault(event.kind, deque(maxlen=_LISTED)).append(event)
         if start <= event.gps <= end:
-            marks.setdefault((event.kind, int(_MARKS * (event.gps - start) / (end - start))), event)
+            column = int(_MARKS * (event.gps - start) / (end - start))
+            marks.setdefault((mark_of(event), column), event)
     in_order = sorted((e for events in listed.values() for e in events), key=lambda e: e.gps)
     return Span(reader, start, end, pieces, Happenings(counts, list(marks.values()), in_order))

@@ -27,6 +27,8 @@ STANDING_SECONDS = 86400.0
 _PARTING_ALARMS = 0.2
 # The share of unrelated alarms that may be joined to another.
 _CHANCE = 0.01
+# Where alarms are few, that share would part nearly all. There, chance may make so many joins.
+_CHANCE_JOINS = 0.25
 
 
 @dataclass(frozen=True)
@@ -144,7 +146,7 @@ class _Site:
             run = waiting.pop()
             if len(parts := self._within_reach(run)) > 1:
                 waiting += parts
-            elif len(run) == 1 or self._chance(run, occasions) < _CHANCE:
+            elif len(run) == 1 or self._is_no_chance(run, occasions):
                 groups.append(run)
             else:
                 cut = 1 + int(np.argmax(np.diff([self._times[index] for index in run])))
@@ -155,7 +157,8 @@ class _Site:
         first = 0
         for index in range(1, len(self._times)):
             pause = self._times[index] - self._times[index - 1]
-            if pause * self._rate(index - 1, index, occasions) > _PARTING_ALARMS:
+            count, seconds = self._others(index - 1, index, occasions)
+            if pause * count > _PARTING_ALARMS * seconds:
                 yield list(range(first, index))
                 first = index
         if self._times:
@@ -171,19 +174,22 @@ class _Site:
             high = max(high, self._highs[index])
         return [sorted(part) for part in parts]
 
-    def _chance(self, run: list[int], occasions: list[int]) -> float:
-        """The Poisson probability that so many other monitors follow an alarm so soon."""
-        others = len({self._monitors[index] for index in run}) - 1
-        width = self._times[run[-1]] - self._times[run[0]]
-        expected = width * self._rate(run[0], run[-1], occasions)
+    def _is_no_chance(self, run: list[int], occasions: list[int]) -> bool:
+        """By the Poisson probability that so many other monitors follow an alarm so soon."""
+        followers = len({self._monitors[index] for index in run}) - 1
+        if not followers:
+            return False
+        count, seconds = self._others(run[0], run[-1], occasions)
+        expected = (self._times[run[-1]] - self._times[run[0]]) * count / seconds if seconds else 0
         # Groups of every size get a look, and these shares of the allowance add up to 1.
-        return float(gammainc(others, expected)) * others * (others + 1) if others else 1.0
+        chance = float(gammainc(followers, expected)) * followers * (followers + 1)
+        return chance < max(_CHANCE, _CHANCE_JOINS / (count + 1))
 
-    def _rate(self, first: int, last: int, occasions: list[int]) -> float:
-        """Occasions a second around these changes, without those that the changes make up."""
+    def _others(self, first: int, last: int, occasions: list[int]) -> tuple[int, float]:
+        """How many other occasions there are around these changes, and in how many seconds."""
         start = min(max(self._times[first] - CONTEXT_SECONDS, self._watched[0]), self._times[first])
         end = max(min(self._times[last] + CONTEXT_SECONDS, self._watched[1]), self._times[last])
         at = self._times.__getitem__
         around = bisect_right(occasions, end, key=at) - bisect_left(occasions, start, key=at)
         inside = bisect_right(occasions, last) - bisect_left(occasions, first)
-        return (around - inside) / (end - start) if end > start else 0.0
+        return around - inside, end - start

@@ -1,0 +1,68 @@
+"""How far a monitor's band power has been from its usual, along a span of time."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streampsd.core.arrays import Floats
+from streampsd.core.events import Event
+from streampsd.site.levels import Band, Levels
+from streampsd.store.reader import MonitorReader
+
+SHOWN_SPREADS = (1.5, 8.0)
+"""A strip's colour begins and saturates at these deviations. Ordinary noise stays almost blank."""
+
+_ROWS_A_COLUMN = 8
+# What is usual is taken from at least so many segments before a span, if they are there.
+_USUAL_SEGMENTS = 256
+_LEAST_ROWS = 8
+# A band is never taken for steadier than 2%, since no operator would act on less.
+_LEAST_SPREAD = 0.02
+_SIGMA_OVER_MAD = 1.4826
+
+
+@dataclass(frozen=True)
+class Strip:
+    """For each column of time, the band that was furthest from its usual. NaN in gaps."""
+
+    spreads: Floats
+    """The signed deviation, in robust standard deviations of that band."""
+    decibels: Floats
+    bands: list[Band]
+
+
+def strip(
+    reader: MonitorReader, start: float, end: float, columns: int, standing: Sequence[Event]
+) -> Strip | None:
+    """None if the span has no rows. Rows after a standing alarm do not count as usual."""
+    if not (found := reader.rows_in(start, end)):
+        return None
+    most = _ROWS_A_COLUMN * columns
+    levels = Levels.of_rms(reader, start, end, most)
+    if not len(levels.starts):
+        return None
+    until = min([end, *(alarm.gps for alarm in standing)])
+    since = min(start, until) - max(end - start, _USUAL_SEGMENTS * found[-1][0].duration)
+    usual = Levels.of_rms(reader, since, until - found[-1][0].duration, most)
+    if len(usual.starts) < _LEAST_ROWS or usual.bands != levels.bands:
+        usual = levels
+    median = np.median(usual.values, axis=0)
+    spread = _SIGMA_OVER_MAD * np.median(np.abs(usual.values - median), axis=0)
+    # The spread of a few rows is itself uncertain, and too often small.
+    spread = np.maximum(spread * (1 + _LEAST_ROWS / len(usual.starts)), _LEAST_SPREAD)
+    excess = _column_means(levels, np.linspace(start, end, columns + 1)) - median
+    band = np.argmax(np.abs(np.nan_to_num(excess)) / spread, axis=1)
+    furthest = excess[np.arange(columns), band]
+    bands = [levels.bands[index] for index in band]
+    return Strip(furthest / spread[band], 10 / math.log(10) * furthest, bands)
+
+
+def _column_means(levels: Levels, edges: Floats) -> Floats:
+    """The mean of the rows that touch each column, however thinly they were sampled."""
+    inset = 0.01 * (edges[1] - edges[0])
+    first = np.searchsorted(levels.ends, edges[:-1] + inset, "right")
+    last = np.searchsorted(levels.starts, edges[1:] - inset)
+    sums = np.cumsum(np.insert(levels.values, 0, 0, axis=0), axis=0)
+    return (sums[last] - sums[first]) / np.where(last > first, last - first, np.nan)[:, None]
