@@ -4,27 +4,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streampsd.core.arrays import Floats, Ints
+from streampsd.core.arrays import Floats
+from streampsd.core.bins import BinGroups
 from streampsd.store.spectrum import Spectrum
 
 
 @dataclass(frozen=True)
-class LogBands:
-    starts: Ints
-    """Each band's first bin. A band holds at least one."""
-    sizes: Ints
+class LogBands(BinGroups):
+    """Groups of bins that are even in log frequency. Each holds at least one bin."""
+
     centres: Floats
 
     @classmethod
     def over(cls, frequencies: Floats, most: int) -> "LogBands":
         edges = np.geomspace(frequencies[0], frequencies[-1], most + 1)[:-1]
         starts = np.unique(np.searchsorted(frequencies, edges))
-        sizes = np.diff(starts, append=len(frequencies))
-        return cls(starts, sizes, np.add.reduceat(frequencies, starts) / sizes)
-
-    def mean(self, values: Floats) -> Floats:
-        """Along the last axis."""
-        return np.add.reduceat(values, self.starts, axis=-1) / self.sizes
+        groups = BinGroups.starting_at(starts, len(frequencies))
+        return cls(groups.starts, groups.sizes, groups.mean(frequencies))
 
     def asd(self, log10_psd: Floats) -> Floats:
         """The root of the mean PSD, which keeps the power of lines."""

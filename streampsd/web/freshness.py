@@ -2,13 +2,17 @@
 
 from typing import Literal, get_args
 
-from streampsd.web.status import MonitorStatus, Status
+from streampsd.core.events import Event
+from streampsd.products.describe import counted
+from streampsd.site.incidents import standing
+from streampsd.web.status import MonitorStatus, Rejection, Status
 
 State = Literal["waiting", "starting", "live", "silent", "stalled", "failed"]
 STATES: tuple[State, ...] = get_args(State)
 
 _PATIENCE_SEGMENTS = 3
 _SLACK_SECONDS = 3.0
+_REJECTIONS_SHOWN = 3
 
 
 def state_of(monitor: MonitorStatus, now_unix: float) -> State:
@@ -16,15 +20,27 @@ def state_of(monitor: MonitorStatus, now_unix: float) -> State:
     if monitor.error is not None:
         return "failed"
     if monitor.plan is None:
-        return "waiting"
-    oldest = now_unix - _PATIENCE_SEGMENTS * monitor.plan.duration - _SLACK_SECONDS
+        return "stalled" if monitor.rejection or monitor.no_rows else "waiting"
+    patience = _PATIENCE_SEGMENTS * monitor.plan.duration + monitor.batch_seconds + _SLACK_SECONDS
+    oldest = now_unix - patience
     if monitor.latest is not None and (monitor.finished_unix or 0) >= oldest:
         return "live"
+    if monitor.rejection and monitor.rejection.last_unix >= (
+        oldest if monitor.received_unix else 0
+    ):
+        return "stalled"
     if monitor.received_unix is None:
         return "waiting"
     if monitor.received_unix < oldest:
         return "silent"
-    return "starting" if monitor.latest is None else "stalled"
+    return "starting" if monitor.latest is None and not monitor.no_rows else "stalled"
+
+
+def standing_alarms(monitor: MonitorStatus) -> list[Event]:
+    """Those that have not lapsed by the time of the monitor's newest row."""
+    if monitor.latest is None or monitor.plan is None:
+        return standing(monitor.alarms)
+    return standing(monitor.alarms, monitor.latest.row.gps_start + monitor.plan.duration)
 
 
 def problems(status: Status) -> list[str]:
@@ -33,3 +49,28 @@ def problems(status: Status) -> list[str]:
     if status.store_error is not None:
         found.append(f"the store cannot be written: {status.store_error}")
     return found
+
+
+def notices(status: Status) -> list[str]:
+    """What an operator should know of the daemon, whether or not it is ready."""
+    found = problems(status)
+    if status.settings_error:
+        found.append(f"the settings were not reloaded: {status.settings_error}")
+    if status.webhook_error:
+        found.append(f"the webhook has not been delivered: {status.webhook_error}")
+    found += map(_rejection_text, status.rejections[-_REJECTIONS_SHOWN:])
+    if (more := len(status.rejections) - _REJECTIONS_SHOWN) > 0:
+        found.append(f"the log names {counted(more, 'more channel')} whose input is rejected")
+    return found
+
+
+def troubles(monitor: MonitorStatus) -> list[str]:
+    """What is wrong with a monitor's input, in sentences that give the cause and the cure."""
+    rejected = monitor.rejection and _rejection_text(monitor.rejection)
+    return [text for text in (rejected, monitor.no_rows, *monitor.warnings) if text]
+
+
+def _rejection_text(rejection: Rejection) -> str:
+    source = f" of {rejection.channel}" if rejection.channel else ""
+    text = f"{counted(rejection.count, 'message')}{source} rejected: {rejection.cause.rstrip('.')}"
+    return f"{text}. {rejection.cure[0].upper()}{rejection.cure[1:]}" if rejection.cure else text

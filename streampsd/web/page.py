@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, get_args
@@ -14,10 +14,14 @@ from typing import Any, get_args
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from streampsd.core.errors import StreampsdError
-from streampsd.web.freshness import problems, state_of
-from streampsd.web.page_data import MonitorView, Reference
+from streampsd.core.errors import InputError, StreampsdError
+from streampsd.core.gpstime import parse_time
+from streampsd.web.freshness import notices, state_of
+from streampsd.web.history import Reference
+from streampsd.web.overview import Overview
+from streampsd.web.page_data import MonitorView, summary
 from streampsd.web.status import Status
+from streampsd.web.wire import When
 
 _STATIC = Path(__file__).with_name("static")
 _MOST_SEGMENTS = 10**6
@@ -28,12 +32,15 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-cache",
 }
+_MOST_STRIPS = 100
 
 
-@dataclass(frozen=True)
 class Page:
-    status: Status
-    threads: Executor
+    """The page of a running daemon, or with no status that of a store alone."""
+
+    def __init__(self, store: Path, status: Status | None, threads: Executor) -> None:
+        self._store, self._live, self._threads = store, status, threads
+        self._overview = Overview(store)
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -41,58 +48,114 @@ class Page:
             web.get("/static/plotly.min.js", _file(_plotly_script())),
             *(web.get(f"/static/{path.name}", _file(path)) for path in _STATIC.iterdir()),
             web.get("/api/status", self._status),
+            web.get("/api/site", self._site),
+            web.get("/api/strips", self._strips),
             web.get("/api/stored", self._stored),
             web.get("/api/spectrum", self._spectrum),
             web.get("/api/history", self._history),
             web.get("/api/event", self._event),
+            web.get("/api/suspects", self._suspects),
         ]
 
     async def _status(self, request: web.Request) -> web.Response:
-        """From memory alone, so that it answers even when the disk hangs."""
-        now, monitors = time.time(), self.status.monitors
+        """A daemon answers from memory alone, and so even when the disk hangs."""
+        now, status = time.time(), self._live
+        if status is None:
+            return await self._answer(self._stored_status, request.query.get("monitor"))
+        monitors = status.monitors
         name = request.query.get("monitor", next(iter(monitors), ""))
-        chosen = MonitorView(self.status.store, monitors[name]) if name in monitors else None
         answer = {
             "now": now,
-            "problems": problems(self.status),
+            "problems": notices(status),
             "monitors": [[name, state_of(monitors[name], now)] for name in sorted(monitors)],
-            "monitor": chosen and chosen.summary(now),
+            "monitor": summary(monitors[name], now) if name in monitors else None,
         }
         return web.json_response(answer, headers=_HEADERS)
 
+    def _stored_status(self, name: str | None) -> dict[str, Any]:
+        names = self._overview.names()
+        return {
+            "now": time.time(),
+            "store": self._store.absolute().name,
+            "problems": [],
+            "monitors": [[each, "stored"] for each in names],
+            "monitor": {"name": name, "state": "stored", "troubles": []} if name in names else None,
+        }
+
+    async def _site(self, request: web.Request) -> web.Response:
+        live = self._live and [replace(monitor) for monitor in self._live.monitors.values()]
+        return await self._answer(self._overview.site, _when(request), live, _page(request))
+
+    async def _strips(self, request: web.Request) -> web.Response:
+        when = _when(request)
+        if when.start is None or when.end is None:
+            raise _refusal("strips need a start and an end")
+        names = request.query.getall("monitor", [])[:_MOST_STRIPS]
+        return await self._answer(self._overview.strips, names, when.start, when.end)
+
     async def _stored(self, request: web.Request) -> web.Response:
-        return await self._answer(self._view(request).stored)
+        kind, words = request.query.get("kind", ""), request.query.get("words", "")
+        view = await self._view(request)
+        return await self._answer(view.stored, _when(request), kind, words, _page(request))
 
     async def _spectrum(self, request: web.Request) -> web.Response:
-        return await self._answer(self._view(request).spectrum)
+        return await self._answer((await self._view(request)).spectrum, _when(request))
 
     async def _history(self, request: web.Request) -> web.Response:
-        segments, reference = _number(request, "segments"), request.query.get("reference")
-        if not 1 <= segments <= _MOST_SEGMENTS:
-            raise web.HTTPBadRequest(text=f"segments must be from 1 to {_MOST_SEGMENTS}")
+        when, reference = _when(request), request.query.get("reference")
         if reference not in get_args(Reference):
-            raise web.HTTPBadRequest(text=f"reference must be in {', '.join(get_args(Reference))}")
-        return await self._answer(self._view(request).history, int(segments), reference)
+            raise _refusal(f"reference must be in {', '.join(get_args(Reference))}")
+        return await self._answer((await self._view(request)).history, when, reference)
 
     async def _event(self, request: web.Request) -> web.Response:
         event_id, gps = request.query.get("id", ""), _number(request, "gps")
-        return await self._answer(self._view(request).around, event_id, gps)
+        return await self._answer((await self._view(request)).around, event_id, gps)
 
-    def _view(self, request: web.Request) -> MonitorView:
+    async def _suspects(self, request: web.Request) -> web.Response:
+        event_id, gps = request.query.get("id", ""), _number(request, "gps")
+        return await self._answer((await self._view(request)).suspects, event_id, gps)
+
+    async def _view(self, request: web.Request) -> MonitorView:
         name = request.query.get("monitor", "")
-        if name not in self.status.monitors:
+        if self._live and name in self._live.monitors:
+            return MonitorView(self._store, name, replace(self._live.monitors[name]))
+        if name not in await self._in_thread(self._overview.names):
             raise web.HTTPNotFound(text=f"there is no monitor {name!r}", headers=_HEADERS)
-        return MonitorView(self.status.store, replace(self.status.monitors[name]))
+        return MonitorView(self._store, name, None)
 
     async def _answer(self, read: Callable[..., object], *arguments: Any) -> web.Response:
         def encoded() -> str:
             return json.dumps(read(*arguments), separators=(",", ":"), allow_nan=False)
 
+        return web.json_response(text=await self._in_thread(encoded), headers=_HEADERS)
+
+    async def _in_thread(self, read: Callable[[], Any]) -> Any:
         try:
-            text = await asyncio.get_running_loop().run_in_executor(self.threads, encoded)
+            return await asyncio.get_running_loop().run_in_executor(self._threads, read)
         except (StreampsdError, OSError) as error:
             raise web.HTTPServiceUnavailable(text=str(error), headers=_HEADERS) from None
-        return web.json_response(text=text, headers=_HEADERS)
+
+
+def _when(request: web.Request) -> When:
+    query = request.query
+    try:
+        start, end = (parse_time(query[key]) if key in query else None for key in ("start", "end"))
+    except InputError as error:
+        raise _refusal(str(error)) from None
+    if start is not None and end is not None and start >= end:
+        raise _refusal("the start must be before the end")
+    segments = int(_number(request, "segments")) if "segments" in query else None
+    if segments is not None and not 1 <= segments <= _MOST_SEGMENTS:
+        raise _refusal(f"segments must be from 1 to {_MOST_SEGMENTS}")
+    return When(start, end, segments)
+
+
+def _page(request: web.Request) -> int:
+    return max(int(_number(request, "page")), 0) if "page" in request.query else 0
+
+
+def _refusal(cause: str) -> web.HTTPBadRequest:
+    return web.HTTPBadRequest(text=cause, headers=_HEADERS)
 
 
 def _number(request: web.Request, key: str) -> float:
@@ -101,7 +164,7 @@ def _number(request: web.Request, key: str) -> float:
     except ValueError:
         value = math.nan
     if not math.isfinite(value):
-        raise web.HTTPBadRequest(text=f"{key} must be a number")
+        raise _refusal(f"{key} must be a number")
     return value
 
 

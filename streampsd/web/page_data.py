@@ -1,87 +1,115 @@
-"""What the status page shows, as JSON values. These read the store, so they run in a thread."""
+"""What the status page shows of one monitor, as JSON values."""
 
+from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from streampsd.core.arrays import Floats, Ints
 from streampsd.core.events import Event
 from streampsd.core.gpstime import unix_from_gps
-from streampsd.core.rows import Flag, Row
-from streampsd.products.describe import detail
-from streampsd.store.group_reader import GroupReader, read_parts
+from streampsd.core.rows import Flag
+from streampsd.products.describe import band_text, detail, wander_text
+from streampsd.site.incidents import STANDING_SECONDS, alarms, standing
+from streampsd.store.group_reader import read_parts
 from streampsd.store.reader import MonitorReader
-from streampsd.store.spectrogram import Spectrogram, spectrogram
 from streampsd.store.spectrum import Spectrum
 from streampsd.web.bands import LogBands, median_on
-from streampsd.web.freshness import state_of
+from streampsd.web.freshness import state_of, troubles
+from streampsd.web.history import Reference, history
 from streampsd.web.status import MonitorStatus
+from streampsd.web.suspects import suspects
+from streampsd.web.wire import Json, When, event_json, plain, without_onsets
 
-Json = dict[str, Any]
-Reference = Literal["start", "rolling", "baseline"]
+EVENTS_A_PAGE = 50
 
-_EVENTS_LISTED = 100
-_EVENTS_MARKED = 300
 _MOST_BINS = 8192
-_COLUMNS = 240
-_BANDS = 120
-_REFERENCE_COLUMNS = 8
+_FIGURES = ("bns_range_mpc", "change_probability", "pool_segments", "ess", "flags")
+_WANDER = ("wander_sd", "wander_seconds")
+
+
+def summary(monitor: MonitorStatus, now_unix: float) -> Json:
+    """What the daemon knows of a monitor, without touching the disk."""
+    state, latest = state_of(monitor, now_unix), monitor.latest
+    return {
+        "name": monitor.name,
+        "about": [
+            monitor.channel,
+            monitor.plan and monitor.plan.describe(),
+            monitor.settings.engine,
+        ],
+        "segment_seconds": monitor.plan and monitor.plan.duration,
+        "state": state,
+        "error": monitor.error,
+        "rejected": monitor.rejection is not None,
+        "troubles": troubles(monitor),
+        "received": monitor.received_unix,
+        "finished": monitor.finished_unix,
+        "backlog_seconds": monitor.backlog_seconds,
+        "row": _figures(vars(latest.row)) if latest and state == "live" else None,
+    }
 
 
 @dataclass(frozen=True)
 class MonitorView:
-    """Times go out as Unix seconds, and spectra as log10 of the amplitude spectral density."""
+    """It reads the store, and so belongs in a thread.
+
+    Times go out as Unix seconds, and spectra as log10 of the amplitude spectral density.
+    """
 
     store: Path
-    monitor: MonitorStatus
+    name: str
+    live: MonitorStatus | None
+    """It is None where no daemon runs the monitor."""
 
-    def summary(self, now_unix: float) -> Json:
-        monitor = self.monitor
-        state = state_of(monitor, now_unix)
-        return {
-            "name": monitor.name,
-            "channel": monitor.channel,
-            "engine": monitor.settings.engine,
-            "plan": monitor.plan and monitor.plan.describe(),
-            "segment_seconds": monitor.plan and monitor.plan.duration,
-            "state": state,
-            "error": monitor.error,
-            "received": monitor.received_unix,
-            "finished": monitor.finished_unix,
-            "backlog_seconds": monitor.backlog_seconds,
-            "row": _figures(monitor.latest.row) if monitor.latest and state == "live" else None,
-        }
-
-    def stored(self) -> Json:
-        """Small, and different whenever the history is."""
-        reader = self._reader()
-        if reader is None:
-            return {"rows": 0, "events": [], "baseline": None}
-        baseline, events = reader.baseline(), reader.recent_events(_EVENTS_LISTED)
-        changes = [event for event in events if event.kind == "change"]
-        change = self.monitor.last_change or (changes[-1] if changes else None)
-        end, duration = self._present(reader) if reader.rows else (None, None)
+    def stored(self, when: When, kind: str, words: str, page: int) -> Json:
+        """The alarms, and a page of the events of one kind or of all that have these words."""
+        if (reader := self._reader) is None:
+            return {"rows": 0, "events": [], "total": 0, "page": 0, "baseline": None}
+        baseline, (start, end) = reader.baseline(), self._span(reader, when)
+        # Before the first row, and after the last, there may be gaps to tell of.
+        listed = start if when.start or (when.segments and reader.rows) else -np.inf
+        events = without_onsets(reader.events(listed, np.inf if when.end is None else end))
+        chosen = [event for event in events if kind in ("", event.kind)]
+        chosen = [event for event in chosen if not words or words.lower() in detail(event).lower()]
+        page = min(page, max(len(chosen) - 1, 0) // EVENTS_A_PAGE)
+        last = len(chosen) - page * EVENTS_A_PAGE
         return {
             "rows": reader.rows,
-            "events": _listed(events),
-            "last_change": change and _listed([change])[0],
-            "end": None if end is None else unix_from_gps(end),
+            "span": [unix_from_gps(start), unix_from_gps(end)] if reader.rows else None,
+            "end": unix_from_gps(self._present(reader)[0]) if reader.rows else None,
+            "about": [reader.channel, reader.attributes["settings"].get("engine")],
+            "response": reader.attributes.get("response"),
+            "counts": Counter(event.kind for event in events),
+            "events": [event_json(each) for each in chosen[max(last - EVENTS_A_PAGE, 0) : last]],
+            "total": len(chosen),
+            "page": page,
+            "page_size": EVENTS_A_PAGE,
+            **_alarms(reader, start, end),
             "baseline": baseline and unix_from_gps(baseline.gps_end),
-            "segment_seconds": duration,
+            "segment_seconds": self._present(reader)[1] if reader.rows else None,
+            "damage": self._damage(),
         }
 
-    def spectrum(self) -> Json | None:
-        """The newest row. After a restart the store has one, though no periodogram."""
-        reader, latest = self._reader(), self.monitor.latest
-        if latest is not None:
-            frequencies, gps = latest.frequencies, latest.row.gps_start
-            rolling = latest.row.log10_rolling_psd
-            others = {"segment": latest.row.log10_psd[1], "periodogram": latest.log10_periodogram}
-        elif reader is not None and (last := reader.latest()) is not None:
+    def spectrum(self, when: When) -> Json | None:
+        """The span's last row. One from the store has no periodogram."""
+        reader, live = self._reader, self.live
+        if live and live.latest and live.plan and when.end is None:
+            row, frequencies = live.latest.row, live.latest.frequencies
+            gps, rolling, values = row.gps_start, row.log10_rolling_psd, vars(row)
+            others = {"segment": row.log10_psd[1], "periodogram": live.latest.log10_periodogram}
+            bands, unit = list(live.plan.rms_bands), reader.unit if reader else live.settings.unit
+        elif reader and reader.rows and (found := reader.rows_in(*self._span(reader, when))):
+            group, index = found[-1][0], found[-1][1][-1]
+            if (last := group.spectrum(index, "rolling")) is None:
+                why = reader.why_no_spectrum(group.gps_start(index))
+                return {"missing": f"No spectrum: {why}", "damage": self._damage()}
             frequencies, gps, rolling, others = last.frequencies, last.gps_start, last.log10_psd, {}
+            values = {name: group.value(name, index) for name in (*_FIGURES, *_WANDER)}
+            bands, unit = group.rms_bands, group.attributes["unit"]
         else:
             return None
         if reader is not None and (baseline := reader.baseline()) is not None:
@@ -90,92 +118,94 @@ class MonitorView:
         return {
             "time": unix_from_gps(gps),
             "gps": gps,
-            "unit": reader.unit if reader else self.monitor.settings.unit,
+            "unit": unit,
             "frequencies": frequencies[kept].tolist(),
-            "rolling": _plain(rolling[:, kept] / 2),
-            **{name: _plain(curve[kept] / 2) for name, curve in others.items()},
+            "rolling": plain(rolling[:, kept] / 2),
+            **{name: plain(curve[kept] / 2) for name, curve in others.items()},
+            "row": _figures(values),
+            "wander": _wander(bands, *(values[name] for name in _WANDER)),
+            "damage": self._damage(),
         }
 
-    def history(self, segments: int, reference: Reference) -> Json | None:
-        """The time of so many segments, up to the newest."""
-        reader = self._reader()
-        if reader is None or not reader.rows:
+    def history(self, when: When, reference: Reference) -> Json | None:
+        if (reader := self._reader) is None or not reader.rows:
             return None
-        end, duration = self._present(reader)
-        start = end - segments * duration
-        if not (found := reader.rows_in(start, end)):
-            return None
-        picture = spectrogram(reader, start, end, _COLUMNS, _BANDS)
-        events = list(reader.events(start, end))
-        if reference == "baseline" and (baseline := reader.baseline()) is not None:
-            level = baseline.band_means(picture.frequency_edges)
-        else:
-            level = _preceding(picture) if reference == "rolling" else _initial(picture, events)
-        return {
-            "unit": reader.unit,
-            "time_edges": [unix_from_gps(gps) for gps in picture.gps_edges],
-            "frequency_edges": picture.frequency_edges.tolist(),
-            "decibels": _plain(10 * (picture.log10_psd - level).T, 1),
-            "events": _marked(_listed(events)),
-            **_trends(found),
-        }
+        found = history(reader, *self._span(reader, when), reference)
+        return found and {**found, "damage": self._damage()}
 
     def around(self, event_id: str, gps: float) -> Json | None:
         """The spectra before and after an event."""
-        reader = self._reader()
-        near = reader.events(gps - 1, gps + 1) if reader else ()
-        event = next((event for event in near if event.id == event_id), None)
-        if reader is None or event is None:
+        if (reader := self._reader) is None or (event := _event(reader, event_id, gps)) is None:
             return None
         before, after = reader.around(event)
         return {
-            "event": _listed([event])[0],
+            "event": event_json(event),
             "unit": reader.unit,
             "before": before and _curve(before),
             "after": after and _curve(after, before),
         }
 
+    def suspects(self, event_id: str, gps: float) -> Json | None:
+        if (reader := self._reader) is None or (event := _event(reader, event_id, gps)) is None:
+            return None
+        return suspects(reader, event)
+
+    def _span(self, reader: MonitorReader, when: When) -> tuple[float, float]:
+        if not reader.rows:
+            return when.start or 0.0, when.end or 0.0
+        return when.span(reader.start_gps or 0.0, *self._present(reader))
+
     def _present(self, reader: MonitorReader) -> tuple[float, float]:
         """The newest row's end and length. A stored row may lie later, if a clock was wrong."""
-        if self.monitor.latest is not None and self.monitor.plan is not None:
-            gps, duration = self.monitor.latest.row.gps_start, self.monitor.plan.duration
+        if self.live and self.live.latest and self.live.plan:
+            gps, duration = self.live.latest.row.gps_start, self.live.plan.duration
             return gps + duration, duration
-        return reader.end_gps or 0.0, reader.parts[-1].duration
+        return reader.end_gps or 0.0, float(reader.attributes["segment_seconds"])
 
+    def _damage(self) -> list[str]:
+        return [str(each) for each in self._reader.damage] if self._reader else []
+
+    @cached_property
     def _reader(self) -> MonitorReader | None:
-        parts = read_parts(self.store, self.monitor.name)
-        return MonitorReader(self.store, self.monitor.name, parts) if parts else None
+        parts = read_parts(self.store, self.name)
+        return MonitorReader(self.store, self.name, parts) if parts else None
 
 
-def _plain(values: ArrayLike, decimals: int = 3) -> Any:
-    """JSON has no NaN."""
-    rounded = np.round(np.asarray(values, dtype=float), decimals)
-    return np.where(np.isfinite(rounded), rounded.astype(object), np.array(None)).tolist()
+def _event(reader: MonitorReader, event_id: str, gps: float) -> Event | None:
+    return next((event for event in reader.events(gps - 1, gps + 1) if event.id == event_id), None)
 
 
-def _figures(row: Row) -> Json:
+def _alarms(reader: MonitorReader, start: float, end: float) -> Json:
+    """The alarm to show is the newest that stands at the end, or else the last that was raised."""
+    changes = list(reader.events(min(start, end - STANDING_SECONDS), end, "change"))
+    open_ones, raised = standing(changes, end), alarms(changes)
+    if not raised:
+        return {"standing": 0, "last_change": None}
+    closed = None if open_ones else raised[-1].closed_by
     return {
-        "range_mpc": _plain(row.bns_range_mpc) if np.isfinite(row.bns_range_mpc).all() else None,
-        "change_probability": _plain(row.change_probability),
-        "pool_segments": int(row.pool_segments),
-        "ess": _plain(row.ess),
-        "flags": [str(flag.name).lower().replace("_", " ") for flag in Flag(row.flags)],
+        "standing": len(open_ones),
+        "last_change": event_json(open_ones[-1] if open_ones else raised[-1].change),
+        "came_back": closed and unix_from_gps(closed.gps),
     }
 
 
-def _listed(events: list[Event]) -> list[Json]:
-    """Without the transients that turned out to be the onset of a change."""
-    superseded = {other for event in events for other in event.details.get("supersedes", ())}
+def _figures(row: dict[str, Any]) -> Json:
+    reach, flags = row["bns_range_mpc"], Flag(int(row["flags"]))
+    return {
+        "range_mpc": plain(reach) if np.isfinite(reach).all() else None,
+        "change_probability": plain(row["change_probability"]),
+        "pool_segments": int(row["pool_segments"]),
+        "ess": plain(row["ess"]),
+        "flags": [str(flag.name).lower().replace("_", " ") for flag in flags],
+    }
+
+
+def _wander(bands: list[tuple[float, float]], sds: Floats, seconds: Floats) -> list[Json]:
     return [
-        {**event.to_json(), "time": unix_from_gps(event.gps), "text": detail(event)}
-        for event in events
-        if event.id not in superseded
+        {"edges": band, "band": band_text(*band), "sd": float(sd), "text": wander_text(sd, memory)}
+        for band, sd, memory in zip(bands, sds, seconds, strict=False)
+        if np.isfinite(sd)
     ]
-
-
-def _marked(events: list[Json]) -> list[Json]:
-    """In a crowded span, changes come first and then the newest of the rest."""
-    return sorted(events, key=lambda event: event["kind"] == "change")[-_EVENTS_MARKED:]
 
 
 def _drawn_bins(frequencies: Floats, log10_psd: Floats) -> Ints:
@@ -192,48 +222,7 @@ def _curve(spectrum: Spectrum, earlier: Spectrum | None = None) -> Json:
     frequencies, log10_psd = spectrum.frequencies[kept], spectrum.log10_psd[:, kept]
     return {
         "frequencies": frequencies.tolist(),
-        "quantiles": _plain(log10_psd / 2),
+        "quantiles": plain(log10_psd / 2),
         "segments": spectrum.pool_segments if spectrum.posterior == "rolling" else 1,
-        "decibels": earlier and _plain(10 * (log10_psd[1] - median_on(earlier, frequencies)), 2),
-    }
-
-
-def _preceding(picture: Spectrogram) -> Floats:
-    """The rolling spectrum of the column before, since a row's own already holds its segment."""
-    rolling = picture.log10_rolling_psd
-    earlier = np.concatenate([rolling[:1], rolling[:-1]])
-    return np.where(np.isnan(earlier), rolling, earlier)
-
-
-def _initial(picture: Spectrogram, events: list[Event]) -> Floats:
-    """The median rolling spectrum of the first columns, up to the first change."""
-    change = min((event.gps for event in events if event.kind == "change"), default=np.inf)
-    count = np.clip(np.sum(picture.gps_edges[1:] <= change), 1, _REFERENCE_COLUMNS)
-    firsts = (band[np.isfinite(band)][:count] for band in picture.log10_rolling_psd.T)
-    return np.array([np.median(first) if len(first) else np.nan for first in firsts])
-
-
-def _trends(found: list[tuple[GroupReader, range]]) -> Json:
-    """Of the rows that have the newest bands, thinned so that the newest row stays."""
-    newest = found[-1][0]
-    found = [(part, rows) for part, rows in found if part.rms_bands == newest.rms_bands]
-    stride = -(-sum(len(rows) for _, rows in found) // (4 * _COLUMNS))
-    gps, flags, reach, rms = (
-        np.concatenate([part.values(name, rows[::-stride][::-1]) for part, rows in found])
-        for name in ("gps_start", "flags", "bns_range_mpc", "band_rms")
-    )
-    is_strain = np.isfinite(reach).any()
-    reach[flags & int(Flag.NOT_OBSERVING) != 0] = np.nan
-    # A point of NaN breaks the curves at each gap.
-    gaps = np.flatnonzero(np.diff(gps) > (stride + 0.5) * newest.duration) + 1
-    times = np.insert(gps, gaps, gps[gaps]) + newest.duration / 2
-    with np.errstate(divide="ignore"):
-        log10_rms = np.log10(np.insert(rms, gaps, np.nan, axis=0))
-    return {
-        "times": [unix_from_gps(time) for time in times],
-        "range_mpc": _plain(np.insert(reach, gaps, np.nan, axis=0).T) if is_strain else None,
-        "rms": [
-            {"band": f"{low:.4g}-{high:.4g} Hz", "quantiles": _plain(log10_rms[:, :, index].T)}
-            for index, (low, high) in enumerate(newest.rms_bands)
-        ],
+        "decibels": earlier and plain(10 * (log10_psd[1] - median_on(earlier, frequencies)), 2),
     }

@@ -8,6 +8,8 @@ from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 from aiohttp import web
@@ -32,9 +34,12 @@ class Address(NamedTuple):
 
 
 @asynccontextmanager
-async def serve(status: Status, host: str, port: int) -> AsyncIterator[Address]:
-    """Answers requests while the block runs. Port 0 takes any free port."""
-    routes = _Routes(status)
+async def serve(source: Status | Path, host: str, port: int) -> AsyncIterator[Address]:
+    """Answers requests while the block runs, about a daemon or about a store alone.
+
+    Port 0 takes any free port.
+    """
+    routes = _Routes(source)
     runner = web.AppRunner(
         routes.application(), access_log=None, shutdown_timeout=1, handler_cancellation=True
     )
@@ -56,8 +61,8 @@ async def serve(status: Status, host: str, port: int) -> AsyncIterator[Address]:
 
 
 class _Routes:
-    def __init__(self, status: Status) -> None:
-        self._status = status
+    def __init__(self, source: Status | Path) -> None:
+        self._source = source
         # Threads of their own: the journal never queues behind a scrape, nor that behind a page.
         self._scrapes = ThreadPoolExecutor(1, "scrape")
         self._pages = ThreadPoolExecutor(2, "page")
@@ -65,9 +70,13 @@ class _Routes:
     def application(self) -> web.Application:
         app = web.Application()
         app.router.add_get("/healthz", self._healthz)
-        app.router.add_get("/readyz", self._readyz)
-        app.router.add_get("/metrics", self._metrics)
-        app.add_routes(Page(self._status, self._pages).routes())
+        if isinstance(self._source, Status):
+            app.router.add_get("/readyz", partial(self._readyz, self._source))
+            app.router.add_get("/metrics", partial(self._metrics, self._source))
+            page = Page(self._source.store, self._source, self._pages)
+        else:
+            page = Page(self._source, None, self._pages)
+        app.add_routes(page.routes())
         return app
 
     def close(self) -> None:
@@ -77,14 +86,14 @@ class _Routes:
     async def _healthz(self, _: web.Request) -> web.Response:
         return web.Response(text="ok\n")
 
-    async def _readyz(self, _: web.Request) -> web.Response:
-        if self._status.ready:
+    async def _readyz(self, status: Status, _: web.Request) -> web.Response:
+        if status.ready:
             return web.Response(text="ready\n")
-        return web.Response(status=503, text="\n".join(problems(self._status)) + "\n")
+        return web.Response(status=503, text="\n".join(problems(status)) + "\n")
 
-    async def _metrics(self, _: web.Request) -> web.Response:
+    async def _metrics(self, status: Status, _: web.Request) -> web.Response:
         body = await asyncio.get_running_loop().run_in_executor(
-            self._scrapes, exposition, _snapshot(self._status), time.time()
+            self._scrapes, exposition, _snapshot(status), time.time()
         )
         return web.Response(body=body, headers={"Content-Type": _METRICS_TYPE})
 

@@ -8,61 +8,16 @@ from urllib.parse import urlencode
 
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from streampsd.settings.analysis import Analysis
 from streampsd.store.baseline import pin_baseline
 from streampsd.store.reader import open_monitor
 from streampsd.web.status import MonitorStatus
 from testbed import results
-from testbed.programs import free_port, program
+from testbed.browser import drawn, point, trace
+from testbed.programs import free_port
 from testbed.statuses import live_monitor, serving
-
-PATIENCE_MS = 90_000
-OFFLINE = (
-    "--disable-gpu --disable-quic --no-first-run --disable-background-networking "
-    "--disable-component-update --disable-sync"
-)
-expect.set_options(timeout=PATIENCE_MS)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with sync_playwright() as playwright:
-        path = program("chromium")
-        yield playwright.chromium.launch(executable_path=path, args=OFFLINE.split())
-
-
-@pytest.fixture
-def page(browser):
-    """Fails the test if a script fails, or if anything is asked of another host."""
-    # Far from UTC, so that a slip into local time shows.
-    page = browser.new_page(viewport={"width": 1280, "height": 720}, timezone_id="Asia/Tokyo")
-    page.set_default_timeout(PATIENCE_MS)
-    faults = []
-    page.on("pageerror", faults.append)
-    page.on("console", lambda line: "Security Policy" in line.text and faults.append(line.text))
-    own = ("http://127.0.0.1:", "data:")
-    page.on("request", lambda asked: asked.url.startswith(own) or faults.append(asked.url))
-    yield page
-    page.close()
-    assert faults == []
-
-
-def drawn(page, plot, expression):
-    """A JavaScript expression of `plot`, once it is drawn and the expression is true."""
-    script = f"() => {{ const plot = document.getElementById('{plot}');"
-    script += f"return plot.layout && ({expression}); }}"
-    return page.wait_for_function(script, polling=100).json_value()
-
-
-def trace(page, plot, name):
-    return drawn(page, plot, f"plot.data.find((each) => each.name?.startsWith('{name}'))")
-
-
-def point(page, plot, across, down):
-    box = page.locator(f"#{plot} .nsewdrag").first.bounding_box()
-    return box["x"] + across * box["width"], box["y"] + down * box["height"]
 
 
 def test_it_shows_the_spectrum_the_history_and_a_change(page, status):
@@ -164,12 +119,12 @@ def test_a_slow_sensor_among_hundreds_keeps_its_odd_names_as_text(page, status):
         page.goto(url)
         expect(page.locator("#others")).to_have_text("2 of 302 live")
         page.fill("#filter", "PIER")
-        expect(page.locator("#monitor option")).to_have_text(["h1", name])
+        expect(page.locator("#monitor option")).to_have_text(["All monitors", name])
         page.select_option("#monitor", name)
-        expect(page.locator("#spectrum .ytitle")).to_have_text(f"ASD ({unit} / √Hz)")
+        expect(page.locator("#spectrum .ytitle")).to_have_text(f"ASD (({unit}) / √Hz)")
         expect(page.locator("#trend .ytitle")).to_have_text(f"RMS ({unit})")
         expect(page.locator("#about")).to_contain_text(f"X1:{name.upper()}")
-        expect(page.locator("#span option:checked")).to_have_text("43 h")
+        expect(page.locator("#span option:checked")).to_have_text("last 43 h")
         expect(page.locator("#segment")).to_contain_text(re.compile(r"1\d min ago"))
         expect(page.locator("#range")).to_be_hidden()
         expect(page.locator("#events li")).to_have_count(0)

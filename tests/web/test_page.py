@@ -87,8 +87,8 @@ def test_a_long_span_is_thinned_and_keeps_its_changes(tmp_path):
         history = ask(url, "history", segments=21600, reference="rolling")
     assert len(history["time_edges"]) == 241
     assert (len(history["times"]), history["times"][-1]) == (500, unix_from_gps(START + 3998))
-    assert len(history["events"]) == 300
-    assert [event["kind"] for event in history["events"]].count("change") == 1
+    assert [event["kind"] for event in history["events"]] == ["change"]
+    assert sum(history["densities"]["gap"]) == 400
 
 
 def test_a_change_hides_its_onset_and_has_spectra_on_both_sides(url):
@@ -124,6 +124,9 @@ def test_a_long_segment_is_thinned_without_losing_a_line(tmp_path):
         ("history?monitor=h1&segments=nan&reference=start", 400, "segments must be a number"),
         ("history?monitor=h1&segments=0&reference=start", 400, "segments must be from 1"),
         ("history?monitor=h1&segments=9&reference=x", 400, "reference must be"),
+        ("site?start=yesterday", 400, "'yesterday' is neither GPS seconds nor an ISO date"),
+        ("stored?monitor=h1&start=9&end=8", 400, "the start must be before the end"),
+        ("strips?monitor=h1", 400, "strips need a start and an end"),
         ("event?monitor=h1&id=x", 400, "gps must be a number"),
     ],
 )
@@ -134,8 +137,8 @@ def test_a_bad_request_names_the_cause(url, route, code, words):
 
 def test_a_damaged_baseline_is_named_and_spares_the_scrape(url, status):
     (side_folder(status.store, "h1") / "baseline.json").write_text("{")
-    code, text = get(f"{url}/api/stored?monitor=h1")
-    assert code == 503 and "baseline.json is damaged" in text
+    (damage,) = ask(url, "stored")["damage"]
+    assert "baseline.json is damaged" in damage
     assert 'streampsd_baseline_pinned{monitor="h1"} 0.0' in get(f"{url}/metrics")[1]
 
 

@@ -1,19 +1,21 @@
 // The traces and layout of each figure. Spectra and RMS arrive as log10.
 
-import { counted, plain, stamp, utc } from "./format.js";
+import { counted, duration, plain, stamp, unitText, utc } from "./format.js";
 import { colour, rem } from "./plot.js";
 
 const BLUE = "#5cc8ff";
 const ORANGE = "#ffa24d";
 const BANDS = [BLUE, ORANGE, "#7be08a", "#c79bff", "#f2e36b", "#ff8f8f", "#d9dee6"];
-const SYMBOLS = { change: "diamond", transient: "triangle-down", line: "circle", gap: "square" };
+const SYMBOLS = { gap: "square", line: "circle", transient: "triangle-down", return: "diamond-open", change: "diamond" };
+// More changes than this keep their marks, and lose the lines that would cover the picture.
+const MOST_LINES = 30;
 const DIVERGING = [
   [0, "#c4ecff"], [0.22, "#2f8fe0"], [0.5, "#161c26"], [0.78, "#e2662b"], [1, "#ffe6a3"],
 ];
 const DECIBEL_LIMITS = [5, 10, 20, 40];
 const AT_FREQUENCY = "%{x:.5~g} Hz: %{y:.3~g}";
 
-export function spectrum({ frequencies, rolling, segment, periodogram, baseline, unit }) {
+export function spectrum({ frequencies, rolling, segment, periodogram, baseline, wander, unit }) {
   const line = (name, logs, style) =>
     logs && { ...curve(name, frequencies, linear(logs), style), hovertemplate: AT_FREQUENCY };
   const [band, median] = banded("Rolling median", frequencies, rolling.map(linear), BLUE);
@@ -24,16 +26,43 @@ export function spectrum({ frequencies, rolling, segment, periodogram, baseline,
     { ...band, name: "90% credible band", showlegend: true },
     { ...median, hovertemplate: AT_FREQUENCY },
   ];
-  return {
-    data: data.filter(Boolean),
-    layout: {
-      xaxis: frequencyAxis(frequencies),
-      yaxis: asdAxis(unit, [rolling[1], baseline ?? []], 0.5),
-    },
-  };
+  const layout = { xaxis: frequencyAxis(frequencies), yaxis: asdAxis(unit, [rolling[1], baseline ?? []], 0.5) };
+  if (wander.length) {
+    data.push(...wanderLane(wander, frequencies));
+    const top = Math.max(0.5, ...wander.map(({ sd }) => sd));
+    layout.xaxis.anchor = "y2";
+    layout.yaxis.domain = [0.15, 1];
+    layout.yaxis2 = { domain: [0, 0.12], range: [0, top], fixedrange: true, showgrid: false, tickvals: [top / 2], ticktext: ["Wander"] };
+  }
+  return { data: data.filter(Boolean), layout };
 }
 
-export function spectrogram({ time_edges, frequency_edges, decibels, events }) {
+// A bar under each band, as high as its power is restless.
+function wanderLane(wander, frequencies) {
+  const inside = (hertz) => Math.min(Math.max(hertz, frequencies[0]), frequencies.at(-1));
+  const bars = wander.map((each) => ({ ...each, edges: each.edges.map(inside) }));
+  const common = { yaxis: "y2", showlegend: false };
+  const top = Math.max(0.5, ...wander.map(({ sd }) => sd));
+  const decades = ([low, high]) => Math.log10(high / low);
+  const fits = ({ edges }) => decades(edges) > decades([frequencies[0], frequencies.at(-1)]) / 16;
+  return [
+    {
+      ...common, name: "Wander bars", mode: "lines", fill: "toself", fillcolor: "#c79bff66", hoverinfo: "skip",
+      line: { color: colour("page"), width: 1 },
+      x: bars.flatMap(({ edges: [low, high] }) => [low, low, high, high, null]),
+      y: bars.flatMap(({ sd }) => [0, sd, sd, 0, null]),
+    },
+    {
+      ...common, name: "Wander sizes", mode: "text", hoverinfo: "text", textfont: { color: colour("text"), size: rem(0.8) },
+      x: bars.map(({ edges: [low, high] }) => Math.sqrt(low * high)),
+      y: bars.map(() => top / 2),
+      text: bars.map((bar) => (!fits(bar) ? "" : bar.sd < Math.LN2 ? `${Math.round(100 * Math.expm1(bar.sd))}%` : `×${Math.exp(bar.sd).toFixed(1)}`)),
+      hovertext: bars.map(({ band, text }) => plain(`${band} wanders by ${text}`)),
+    },
+  ];
+}
+
+export function spectrogram({ span, time_edges, frequency_edges, decibels, events, densities }) {
   const limit = colourLimit(decibels);
   const picture = {
     type: "heatmap",
@@ -50,12 +79,18 @@ export function spectrogram({ time_edges, frequency_edges, decibels, events }) {
     hoverongaps: false,
     hovertemplate: "%{x|%H:%M:%S}, %{y:.4~g} Hz: %{z} dB<extra></extra>",
   };
+  // Changes have the top lane to themselves, and each crowded kind has one below it.
+  const crowded = Object.entries(densities);
+  const lanes = 2 + crowded.length;
+  const marks = Object.keys(SYMBOLS).map((mark) => markers(mark, events, /change|return/.test(mark) ? lanes - 0.5 : 0.5));
+  const labels = { tickvals: crowded.map((_, lane) => lane + 1.5), ticktext: crowded.map(([kind, counts]) => counted(counts.reduce((a, b) => a + b), kind)) };
   return {
-    data: [picture, ...Object.keys(SYMBOLS).map((kind) => markers(kind, events))],
+    data: [picture, ...crowded.map(([kind, counts], lane) => density(kind, counts, span, lane + 1)), ...marks],
     layout: {
-      xaxis: { ...timeAxis(time_edges), showgrid: false },
-      yaxis: { ...frequencyAxis(frequency_edges), showgrid: false },
-      yaxis2: { overlaying: "y", range: [0, 1], fixedrange: true, visible: false },
+      xaxis: { ...timeAxis(span), showgrid: false },
+      yaxis: { ...frequencyAxis(frequency_edges), showgrid: false, domain: [0, 0.99 - 0.06 * lanes] },
+      yaxis2: { domain: [1 - 0.06 * lanes, 1], range: [0, lanes], fixedrange: true, showgrid: false, tickfont: { size: rem(0.75) }, ...labels },
+      barmode: "overlay",
       shapes: changeLines(events),
       plot_bgcolor: "#000",
       showlegend: false,
@@ -63,20 +98,24 @@ export function spectrogram({ time_edges, frequency_edges, decibels, events }) {
   };
 }
 
-export function trend({ times, time_edges, range_mpc, rms, events, unit }, figure) {
+export function trend({ times, span, range_mpc, rms, wander_percent, events, unit }, figure) {
   const x = times.map(stamp);
-  const layout = { xaxis: { ...timeAxis(time_edges), nticks: 5 }, shapes: changeLines(events) };
+  const layout = { xaxis: { ...timeAxis(span), nticks: 5 }, shapes: changeLines(events) };
   if (figure === "range") {
     const yaxis = { title: "BNS range (Mpc)" };
     const data = banded("Range", x, range_mpc, BLUE);
     return { data, layout: { ...layout, yaxis, showlegend: false } };
   }
+  const legend = { orientation: "v", xanchor: "left", y: 0, tracegroupgap: 0, font: { size: rem(0.75) } };
+  if (figure === "wander") {
+    const data = rms.map(({ band }, index) => curve(band, x, wander_percent[index], { color: shadeOf(index) }));
+    return { data, layout: { ...layout, yaxis: { title: "Wander of the power (%)", rangemode: "tozero" }, legend } };
+  }
   const data = rms.flatMap(({ band, quantiles }, index) =>
-    banded(band, x, quantiles.map(linear), BANDS[index % BANDS.length]),
+    banded(band, x, quantiles.map(linear), shadeOf(index)),
   );
   const title = `RMS (${plain(unit || "input units")})`;
   const yaxis = { type: "log", title, range: steadyRange(rms.flatMap((band) => band.quantiles), 0.02) };
-  const legend = { orientation: "v", xanchor: "left", y: 0, tracegroupgap: 0, font: { size: rem(0.75) } };
   return { data, layout: { ...layout, yaxis, legend } };
 }
 
@@ -103,6 +142,31 @@ export function around({ event, before, after, unit }) {
     };
   }
   return { data, layout };
+}
+
+// The event's band power on top, and each suspect's below it on a scale of its own.
+export function beside({ traces, time }) {
+  const layout = {
+    xaxis: { ...timeAxis([traces[0].times[0] ?? time, traces[0].times.at(-1) ?? time]), nticks: 6, anchor: `y${traces.length > 1 ? traces.length : ""}` },
+    shapes: changeLines([{ mark: "change", time }]),
+    annotations: [],
+    showlegend: false,
+  };
+  const data = traces.map(({ monitor, band, times, decibels }, index) => {
+    const [axis, top] = [index ? index + 1 : "", 1 - index / traces.length];
+    layout[`yaxis${axis}`] = { domain: [Math.max(top - 0.94 / traces.length, 0), top], ticksuffix: " dB", nticks: 4, zeroline: true, zerolinecolor: colour("rule") };
+    layout.annotations.push({
+      text: plain(`${monitor}, ${band}`), font: { color: shadeOf(index) }, bgcolor: `${colour("page")}cc`,
+      xref: "paper", yref: "paper", x: 0, y: top, xanchor: "left", yanchor: "top", showarrow: false,
+    });
+    const line = { color: shadeOf(index), width: 1.6 };
+    return { ...curve(`trace ${index}`, times.map(stamp), decibels, line), yaxis: `y${axis}`, hoverinfo: "x+y" };
+  });
+  return { data, layout };
+}
+
+export function shadeOf(index) {
+  return BANDS[index % BANDS.length];
 }
 
 // The narrowest scale that holds most of the picture: an earthquake needs more than a detector.
@@ -141,18 +205,35 @@ function outline(x, low, high) {
   return shape;
 }
 
-function markers(kind, events) {
-  const chosen = events.filter((event) => event.kind === kind);
+function density(kind, counts, [start, end], lane) {
+  const [step, most] = [(end - start) / counts.length, Math.max(...counts)];
+  return {
+    type: "bar",
+    name: `density of ${kind}s`,
+    x: counts.map((_, column) => stamp(start + (column + 0.5) * step)),
+    // Even one event leaves a bar that can be seen.
+    y: counts.map((count) => (count ? 0.15 + (0.8 * count) / most : 0)),
+    base: lane,
+    width: 1000 * step,
+    yaxis: "y2",
+    marker: { color: colour(kind), line: { width: 0 } },
+    hovertext: counts.map((count) => `${counted(count, kind)} in ${duration(step)}`),
+    hoverinfo: "text",
+  };
+}
+
+function markers(kind, events, height) {
+  const chosen = events.filter((event) => event.mark === kind);
   return {
     name: kind,
     uid: kind,
     x: chosen.map((event) => stamp(event.time)),
-    y: chosen.map(() => 0.95),
+    y: chosen.map(() => height),
     yaxis: "y2",
     mode: "markers",
     cliponaxis: false,
-    marker: { symbol: SYMBOLS[kind], color: colour(kind), size: rem(0.85), line: { color: "#000", width: 1 } },
-    customdata: chosen.map(({ id, gps }) => ({ id, gps })),
+    marker: { symbol: SYMBOLS[kind], color: colour(kind), size: rem(0.85), line: { color: "#000", width: kind === "return" ? 2 : 1 } },
+    customdata: chosen.map(({ monitor, id, gps }) => ({ monitor, id, gps })),
     hovertext: chosen.map((event) => `${kind} at ${utc(event.time)}<br>${plain(event.text)}`),
     hoverinfo: "text",
   };
@@ -160,8 +241,8 @@ function markers(kind, events) {
 
 function changeLines(events) {
   const line = { color: colour("change"), width: 1.5, dash: "dot" };
-  return events
-    .filter((event) => event.kind === "change")
+  const changes = events.filter((event) => event.mark === "change");
+  return (changes.length > MOST_LINES ? [] : changes)
     .map(({ time }) => ({ type: "line", x0: stamp(time), x1: stamp(time), yref: "paper", y0: 0, y1: 1, line }));
 }
 
@@ -177,7 +258,7 @@ function frequencyAxis(frequencies) {
 }
 
 function asdAxis(unit, curves, below) {
-  const title = `ASD (${plain(unit || "input units")} / √Hz)`;
+  const title = `ASD (${unitText(unit)} / √Hz)`;
   return { type: "log", title, range: steadyRange(curves, below) };
 }
 

@@ -4,6 +4,10 @@ export function stamp(time) {
   return new Date(Math.round(time * 1000)).toISOString().slice(0, -1).replace("T", " ");
 }
 
+export function iso(time, digits = 0) {
+  return `${stamp(time).slice(0, digits ? 20 + digits : 19).replace(" ", "T")}Z`;
+}
+
 export function utc(time) {
   return `${stamp(time).slice(0, 19)} UTC`;
 }
@@ -20,11 +24,16 @@ export function ago(seconds) {
 }
 
 export function counted(count, noun) {
-  return `${count} ${noun}${count === 1 ? "" : "s"}`;
+  return `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 }
 
 export function figure(value, like = value) {
   return value.toFixed(like >= 1000 ? 0 : like >= 10 ? 1 : like >= 1 ? 2 : 3);
+}
+
+// A compound unit is bracketed, so that what follows applies to all of it.
+export function unitText(unit) {
+  return plain(/[/*·^]/.test(unit) ? `(${unit})` : unit || "input units");
 }
 
 // Plotly reads tags in its text.

@@ -17,19 +17,28 @@ const LEGEND = {
   uirevision: 1,
 };
 
+// Plotly gives a date without a zone, and leaves out its trailing zeros.
+function unixOf(date) {
+  const [year, month = 1, day = 1, hour = 0, minute = 0, second = 0] = date.split(/[- :]/).map(Number);
+  return Date.UTC(year, month - 1, day, hour, minute) / 1000 + second;
+}
+
 export class Plot {
   #node;
   #reset;
   #onEvent;
+  #onSpan;
   #make = null;
   #zoom = {};
   #dragging = false;
   #overdue = false;
 
-  constructor(id, onEvent = null) {
+  // With `onSpan`, a drag along the time axis asks for that span in full detail.
+  constructor(id, { onEvent = null, onSpan = null } = {}) {
     this.#node = document.getElementById(id);
     this.#reset = this.#node.parentElement.querySelector(".reset");
     this.#onEvent = onEvent;
+    this.#onSpan = onSpan;
     this.#reset.addEventListener("click", () => this.unzoom());
     this.#node.addEventListener("pointerdown", () => (this.#dragging = true));
     for (const end of ["pointerup", "pointercancel", "contextmenu"]) {
@@ -104,6 +113,9 @@ export class Plot {
       if (points[0].customdata) this.#onEvent?.(points[0].customdata);
     });
     this.#node.on("plotly_relayout", (changes) => {
+      if (this.#onSpan && "xaxis.range[0]" in changes && "xaxis.range[1]" in changes) {
+        return this.#onSpan(...this.#node.layout.xaxis.range.map(unixOf));
+      }
       for (const [name, key] of Object.keys(changes).map((path) => path.split("."))) {
         if (!key?.startsWith("range")) continue;
         this.#zoom[name] = [...this.#node.layout[name].range];

@@ -36,3 +36,14 @@ function label(value) {
   if (power >= -3 && power < 5) return String(Number(value.toPrecision(10)));
   return `${mantissa === 1 ? "" : `${mantissa}×`}10<sup>${String(power).replace("-", "−")}</sup>`;
 }
+
+const TIME_STEPS = [0.001, 0.01, 0.1, 1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200];
+
+// Round times within a span of Unix seconds, each with the step between them.
+export function timeTicks([start, end], room) {
+  const least = (end - start) / Math.max(room, 2);
+  const step = TIME_STEPS.find((each) => each >= least) ?? 86400 * Math.ceil(least / 86400);
+  const margin = least / 4;
+  const times = integers(start / step, end / step).map((count) => count * step);
+  return times.filter((time) => time > start + margin && time < end - margin).map((time) => [time, step]);
+}

@@ -1,0 +1,180 @@
+"""What the status page shows of a whole site, as JSON values. It reads the store, in a thread."""
+
+import math
+import statistics
+import threading
+import time
+from pathlib import Path
+
+from streampsd.core.errors import InputError
+from streampsd.core.gpstime import gps_from_unix, unix_from_gps
+from streampsd.products.describe import band_text, incident_text
+from streampsd.site.deviation import SHOWN_SPREADS, strip
+from streampsd.site.incidents import STANDING_SECONDS, Incident, standing
+from streampsd.site.survey import Alarms, Site, Survey, segment_at
+from streampsd.store.layout import METADATA
+from streampsd.store.reader import MonitorReader, monitors
+from streampsd.web.freshness import standing_alarms, state_of, troubles
+from streampsd.web.status import MonitorStatus
+from streampsd.web.wire import Json, When, event_json, plain
+
+INCIDENTS_A_PAGE = 30
+
+_COLUMNS = 120
+_MEMBERS_SHOWN = 12
+# A survey is kept for this many times as long as it took, however many screens ask for it.
+_REST = 5
+_SURVEYS_KEPT = 8
+# Data that end further ahead of the wall clock than this have a wrong clock.
+_AHEAD_SECONDS = 3600
+_FAULTS = ("failed", "unreadable")
+_NO_ALARMS = Alarms([], [])
+
+
+class Overview:
+    def __init__(self, store: Path) -> None:
+        self._store = store
+        self._lock = threading.Lock()
+        self._surveys: dict[When, tuple[float, Survey]] = {}
+
+    def names(self) -> list[str]:
+        """A daemon makes its store only when it has something to write."""
+        return monitors(self._store) if (self._store / METADATA).exists() else []
+
+    def site(self, when: When, live: list[MonitorStatus] | None, page: int) -> Json:
+        """Every monitor, worst first, and a page of the incidents, newest first."""
+        survey = self._survey(when, live)
+        site, now = survey.site, time.time()
+        if live is None or when.end is not None:
+            rows = [_stored_row(survey, name) for name in [*site.readers, *site.unreadable]]
+        else:
+            rows = [_live_row(survey, monitor, now) for monitor in live]
+        rows.sort(key=lambda row: row["name"])
+        rows.sort(key=lambda row: row.pop("rank"), reverse=True)
+        found = survey.incidents
+        page = min(page, max(len(found) - 1, 0) // INCIDENTS_A_PAGE)
+        shown = found[::-1][page * INCIDENTS_A_PAGE : (page + 1) * INCIDENTS_A_PAGE]
+        return {
+            "span": [unix_from_gps(survey.start), unix_from_gps(survey.end)]
+            if site.extent
+            else None,
+            "segment_seconds": _usual_segment(site, survey.end),
+            "monitors": rows,
+            "incidents": [_incident(each) for each in shown],
+            "marks": [[unix_from_gps(each.gps), len(each.monitors)] for each in found],
+            "total": len(found),
+            "page": page,
+            "page_size": INCIDENTS_A_PAGE,
+            "shown_spreads": SHOWN_SPREADS,
+            "damage": site.damage(),
+        }
+
+    def strips(self, names: list[str], start: float, end: float) -> Json:
+        """The page asks only for those in view, which keeps a large site quick."""
+        site = Site.open(self._store, filter(None, names))
+        found = {name: _strip(reader, start, end) for name, reader in site.readers.items()}
+        damage = [str(each) for reader in site.readers.values() for each in reader.damage]
+        span = unix_from_gps(start), unix_from_gps(end)
+        return {
+            "strips": [[name, found.get(name)] for name in names],
+            "span": span,
+            "damage": damage,
+        }
+
+    def _survey(self, when: When, live: list[MonitorStatus] | None) -> Survey:
+        with self._lock:
+            began = time.monotonic()
+            expiry, survey = self._surveys.pop(when, (0.0, None))
+            if survey is None or began >= expiry:
+                site = Site.open(self._store, self.names())
+                running = [monitor.name for monitor in live] if live else list(site.extents)
+                survey = Survey(site, *_span(site, when, running))
+                _ = survey.alarms, survey.incidents
+                expiry = began + (1 + _REST) * (time.monotonic() - began)
+            self._surveys[when] = expiry, survey
+            if len(self._surveys) > _SURVEYS_KEPT:
+                del self._surveys[next(iter(self._surveys))]
+            return survey
+
+
+def _span(site: Site, when: When, running: list[str]) -> tuple[float, float]:
+    ends = [site.extents[name][1] for name in running if name in site.extents]
+    ends = ends or [end for _, end in site.extents.values()]
+    latest = gps_from_unix(time.time()) + _AHEAD_SECONDS
+    present = max([end for end in ends if end <= latest] or ends or [0.0])
+    return when.span((site.extent or (0.0,))[0], present, _usual_segment(site, present) or 1.0)
+
+
+def _usual_segment(site: Site, gps: float) -> float | None:
+    lengths = [segment_at(site.readers[name], gps) for name in site.extents]
+    return statistics.median_low(lengths) if lengths else None
+
+
+def _stored_row(survey: Survey, name: str) -> Json:
+    site = survey.site
+    if name in site.unreadable:
+        return _row(name, "unreadable", _NO_ALARMS, [site.unreadable[name]])
+    first, last = site.extents.get(name, (math.inf, -math.inf))
+    state = "stored" if first < survey.end and last > survey.start else "absent"
+    return _row(name, state, survey.alarms[name], [])
+
+
+def _live_row(survey: Survey, monitor: MonitorStatus, now_unix: float) -> Json:
+    """A survey may be some seconds old, so the daemon's own alarms are added to it."""
+    name, state = monitor.name, state_of(monitor, now_unix)
+    stored = survey.alarms.get(name, _NO_ALARMS)
+    alarms = Alarms(stored.raised, standing_alarms(monitor) or stored.standing)
+    notes = [monitor.error or survey.site.unreadable.get(name), *troubles(monitor)]
+    label = "rejected" if state == "stalled" and monitor.rejection else state
+    return _row(name, label, alarms, [note for note in notes if note])
+
+
+def _row(name: str, state: str, alarms: Alarms, notes: list[str]) -> Json:
+    stands, size = alarms.severity
+    unwell = state not in ("live", "stored", "absent")
+    shown = alarms.standing or alarms.raised
+    return {
+        "name": name,
+        "state": state,
+        "standing": len(alarms.standing),
+        "alarm": event_json(shown[-1]) if shown else None,
+        "alarm_times": [unix_from_gps(each.gps) for each in alarms.raised],
+        "notes": notes,
+        "rank": (
+            state in _FAULTS,
+            stands,
+            unwell and state not in ("waiting", "starting"),
+            unwell or bool(notes),
+            size,
+            state != "absent",
+        ),
+    }
+
+
+def _incident(incident: Incident) -> Json:
+    closed = incident.closed_gps
+    return {
+        "time": unix_from_gps(incident.gps),
+        "monitors": len(incident.monitors),
+        "text": incident_text(incident),
+        "closed": closed is not None,
+        "alarms": len(incident.alarms),
+        "changes": [event_json(change) for change in incident.changes[:_MEMBERS_SHOWN]],
+    }
+
+
+def _strip(reader: MonitorReader, start: float, end: float) -> Json | None:
+    try:
+        alarms = standing(reader.events(end - STANDING_SECONDS, end, "change"), end)
+        found = strip(reader, start, end, _COLUMNS, alarms)
+    except InputError:
+        return None
+    if found is None:
+        return None
+    bands = list(dict.fromkeys(found.bands))
+    return {
+        "spreads": plain(found.spreads, 1),
+        "decibels": plain(found.decibels, 1),
+        "band": [bands.index(band) for band in found.bands],
+        "bands": [band_text(*band) for band in bands],
+    }

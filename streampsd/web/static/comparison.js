@@ -1,0 +1,59 @@
+// The dialog of one event: the spectra before and after it, and what else moved.
+
+import { ask } from "./api.js";
+import { $, element } from "./dom.js";
+import * as figures from "./figures.js";
+import { utc } from "./format.js";
+import { go, leadTo, place } from "./place.js";
+import { Plot } from "./plot.js";
+
+const plots = { around: new Plot("around"), beside: new Plot("beside") };
+let shown = null;
+
+// Opens or closes the dialog, as the address says.
+export function followPlace(monitor) {
+  const { event: id, gps } = place();
+  const key = id && monitor ? JSON.stringify([monitor, id]) : null;
+  if (key === shown) return;
+  shown = key;
+  if (!key) return $("comparison").close();
+  Object.values(plots).forEach((plot) => plot.clear());
+  $("comparison-title").textContent = "Event";
+  $("comparison-text").textContent = $("caveat").textContent = "";
+  $("verdict").textContent = "Comparing the other monitors…";
+  $("suspects").replaceChildren();
+  $("comparison").showModal();
+  for (const [route, show] of [["event", showSpectra], ["suspects", showSuspects]]) {
+    ask(route, { monitor, id, gps })
+      .then((found) => found ?? Promise.reject(new Error("The store has no such event.")))
+      .catch((error) => ({ error: `It cannot be read. ${error.message}` }))
+      .then((found) => key === shown && show(found));
+  }
+}
+
+function showSpectra(found) {
+  const { event, before, after, error } = found;
+  if (event) $("comparison-title").textContent = `${event.mark} at ${utc(event.time)}`;
+  $("comparison-text").textContent = error ?? event.text;
+  if (before || after) plots.around.draw(() => figures.around(found));
+}
+
+function showSuspects(found) {
+  const { verdict, caveat, suspects = [], traces = [], error } = found;
+  $("verdict").textContent = error ?? verdict;
+  $("caveat").textContent = suspects.length ? caveat : "";
+  $("suspects").replaceChildren(
+    ...suspects.map(({ monitor, text }) => {
+      const name = leadTo(element("a", monitor), { monitor, event: null, gps: null });
+      const item = element("li", "", {}, [name, element("span", text)]);
+      const drawn = traces.findIndex((trace) => trace.monitor === monitor);
+      if (drawn >= 0) item.style.setProperty("--kind", figures.shadeOf(drawn));
+      return item;
+    }),
+  );
+  if (traces.length) plots.beside.draw(() => figures.beside(found));
+}
+
+$("comparison").onclose = () => {
+  if (shown && !$("comparison").open) go({ event: null, gps: null });
+};

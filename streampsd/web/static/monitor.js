@@ -1,0 +1,209 @@
+// The view of one monitor. It fetches a figure's data only when they have changed.
+
+import { Part } from "./api.js";
+import { $, element, fill, Pager, tile } from "./dom.js";
+import * as figures from "./figures.js";
+import { ago, counted, duration, figure, utc } from "./format.js";
+import { capital } from "./panels.js";
+import { eventPlace, go, goToSpan, place, spanQuery } from "./place.js";
+import { Plot } from "./plot.js";
+import { showSpan } from "./timebar.js";
+
+const COLUMNS = 240;
+
+const openEvent = (event) => go(eventPlace(event));
+const plots = {
+  spectrum: new Plot("spectrum"),
+  spectrogram: new Plot("spectrogram", { onEvent: openEvent, onSpan: goToSpan }),
+  trend: new Plot("trend", { onSpan: goToSpan }),
+};
+const parts = {
+  stored: new Part("stored", showStored),
+  spectrum: new Part("spectrum", showSpectrum),
+  history: new Part("history", showHistory),
+};
+const pager = new Pager("event-pages", load);
+
+// All that is known of the chosen monitor.
+let view = { name: null };
+
+export function isCurrent(name) {
+  return name === view.name;
+}
+
+export function update(status, name, showHeader) {
+  if (name !== view.name) choose(name);
+  const span = JSON.stringify(spanQuery(status.store));
+  if (span !== view.span) {
+    pager.page = 0;
+    plots.spectrogram.unzoom();
+    plots.trend.unzoom();
+  }
+  Object.assign(view, { status, span, showHeader });
+  showHeader();
+  showTiles();
+  load();
+}
+
+export function header({ monitor, now }) {
+  const absent = `There is no monitor named ${view.name}`;
+  return {
+    name: view.name,
+    state: monitor?.state === "stalled" && monitor.rejected ? "rejected" : (monitor?.state ?? "waiting"),
+    about: [...(monitor?.about ?? view.stored?.about ?? []), view.stored?.response],
+    sentences: monitor ? [stateSentence(monitor, now), ...monitor.troubles.map(capital)] : [absent],
+    parts: Object.values(parts),
+  };
+}
+
+function choose(name) {
+  view = { name, baseline: null };
+  pager.page = 0;
+  Object.values(parts).forEach((part) => part.forget());
+  Object.values(plots).forEach((plot) => plot.clear());
+  $("spectrum-time").textContent = "";
+  $("figure").value = "range";
+  $("range").hidden = $("wander").hidden = true;
+  offerBaseline(false);
+  showEvents({ events: [] });
+}
+
+async function load() {
+  const mine = view;
+  const { monitor, now, store } = mine.status;
+  if (!monitor) return;
+  const query = { monitor: mine.name, ...spanQuery(store) };
+  const filter = { kind: $("event-kind").value, words: $("event-words").value, page: pager.page };
+  const spectrum = () => {
+    const newest = place().end ? null : (monitor.finished ?? mine.stored?.rows);
+    return parts.spectrum.want(query, [newest, mine.baseline]);
+  };
+  await Promise.all([monitor.finished && spectrum(), parts.stored.want({ ...query, ...filter }, now)]);
+  if (mine === view && mine.stored) {
+    const { span, segment_seconds, counts, rows } = mine.stored;
+    // A long span is dear to read, and changes only when it gains a column.
+    const rowsInColumn = span ? Math.ceil((span[1] - span[0]) / segment_seconds / COLUMNS) : 1;
+    const past = place().end && span && span[1] < mine.stored.end;
+    const version = [past || Math.floor(rows / rowsInColumn), counts, mine.baseline];
+    await Promise.all([spectrum(), parts.history.want({ ...query, reference: $("reference").value }, version)]);
+  }
+  if (mine === view) mine.showHeader();
+}
+
+function showStored(stored) {
+  view.stored = stored;
+  if (stored.baseline !== view.baseline) offerBaseline(stored.baseline !== null);
+  view.baseline = stored.baseline;
+  showEvents(stored);
+  showTiles();
+}
+
+function showSpectrum(spectrum) {
+  view.spectrum = spectrum?.frequencies ? spectrum : null;
+  showTiles();
+  $("spectrum").dataset.empty = spectrum?.missing ?? (place().end ? "No spectrum in this span" : "No spectrum yet");
+  $("spectrum-time").textContent = view.spectrum ? `${utc(spectrum.time)}  ·  GPS ${Number(spectrum.gps.toFixed(3))}` : "";
+  if (view.spectrum) plots.spectrum.draw(() => figures.spectrum(spectrum));
+  else plots.spectrum.clear();
+}
+
+function showHistory(history) {
+  view.history = history;
+  if (!history) return [plots.spectrogram, plots.trend].forEach((plot) => plot.clear());
+  plots.spectrogram.draw(() => figures.spectrogram(history));
+  drawTrend();
+}
+
+function offerBaseline(pinned) {
+  $("reference").querySelector("[value=baseline]").disabled = !pinned;
+  if (pinned) $("reference").value = "baseline";
+  else if ($("reference").value === "baseline") $("reference").value = "start";
+}
+
+function drawTrend() {
+  const { history } = view;
+  if (!history) return;
+  $("figure").querySelector("[value=range]").disabled = !history.range_mpc;
+  $("figure").querySelector("[value=wander]").disabled = !history.wander_percent;
+  if ($("figure").selectedOptions[0].disabled) $("figure").value = "rms";
+  const chosen = $("figure").value;
+  plots.trend.draw(() => figures.trend(history, chosen));
+}
+
+function stateSentence({ state, error, received, finished, segment_seconds, backlog_seconds, row, troubles }, now) {
+  const behind = backlog_seconds > Math.max(60, 5 * segment_seconds);
+  const backlog = behind ? `The analysis is ${duration(backlog_seconds)} behind the data.` : "";
+  switch (state) {
+    case "waiting":
+      return troubles.length ? "" : "Waiting for the first samples.";
+    case "starting":
+      return backlog || `Samples are arriving. The first spectrum needs ${duration(segment_seconds)} of them.`;
+    case "silent":
+      return `Data stopped at ${utc(received)}, ${ago(now - received)}. The plots are not current.`;
+    case "stalled":
+      return `Input is arriving, but ${finished ? `the last spectrum was made ${ago(now - finished)}` : "it makes no spectra"}. ${backlog}`;
+    case "failed":
+      return `This monitor has failed: ${error}`;
+    default:
+      return backlog || (row?.flags.includes("not observing") ? "The instrument is not observing." : "");
+  }
+}
+
+function showTiles() {
+  const { status, stored, spectrum } = view;
+  const segment = stored?.segment_seconds ?? status.monitor?.segment_seconds;
+  showSpan(stored?.span, segment, status.store);
+  showLastAlarm(stored ?? {}, status.now);
+  const past = Boolean(status.store || place().end);
+  const row = past ? spectrum?.row : status.monitor?.row;
+  if (!row) return ["range", "wander", "probability", "pool", "segment"].forEach((id) => tile(id));
+  $("range").hidden = !row.range_mpc;
+  if (row.flags.includes("not observing")) {
+    tile("range", "–", "not observing");
+  } else if (row.range_mpc) {
+    const [low, median, high] = row.range_mpc.map((value) => figure(value, row.range_mpc[1]));
+    tile("range", `${median} Mpc`, `${low} to ${high} (90%)`);
+  }
+  const [restless] = [...(spectrum?.wander ?? [])].sort((a, b) => b.sd - a.sd);
+  $("wander").hidden = !restless;
+  if (restless) tile("wander", restless.band, `wanders by ${restless.text}`);
+  const chance = row.change_probability;
+  tile("probability", chance === null ? "–" : `${Math.round(100 * chance)}%`, "in the recent window", chance > 0.5);
+  tile("pool", duration(row.pool_segments * segment), counted(row.pool_segments, "clean segment"));
+  const notes = [row.ess === null ? "" : `ESS ${Math.round(row.ess)}`, ...row.flags].filter(Boolean);
+  const when = past ? utc(spectrum.time).slice(11) : ago(status.now - status.monitor.finished);
+  tile("segment", when, notes.join(" · "), row.flags.includes("unconverged") || row.flags.includes("clipped"));
+}
+
+function showLastAlarm({ last_change: change, standing, came_back, rows }, now) {
+  const when = (time) => utc(time).slice(utc(time).slice(0, 10) === utc(now).slice(0, 10) ? 11 : 0);
+  $("last-change").firstElementChild.textContent =
+    standing > 1 ? `${standing} standing alarms, the last at` : standing ? "Standing alarm" : "Last alarm";
+  if (!change) return tile("last-change", rows ? "None lately" : "–");
+  const after = came_back ? `; came back after ${duration(came_back - change.time)}` : "";
+  tile("last-change", when(change.time), change.headline + after, standing > 0);
+}
+
+function showEvents(stored) {
+  pager.show(stored);
+  for (const option of $("event-kind").querySelectorAll("[value]:not([value=''])")) {
+    const text = counted(stored.counts?.[option.value] ?? 0, option.value);
+    if (option.textContent !== text) option.textContent = text;
+  }
+  fill($("events"), [...stored.events].reverse(), (event) => {
+    const cells = [element("b", event.mark), element("time", utc(event.time)), element("span", event.text)];
+    const button = element("button", "", { onclick: () => openEvent(event), className: event.mark }, cells);
+    button.style.setProperty("--kind", `var(--${event.mark})`);
+    return element("li", "", {}, [button]);
+  });
+}
+
+$("reference").onchange = load;
+$("event-kind").onchange = $("event-words").oninput = () => {
+  pager.page = 0;
+  load();
+};
+$("figure").onchange = () => {
+  plots.trend.unzoom();
+  drawTrend();
+};

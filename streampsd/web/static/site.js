@@ -1,0 +1,147 @@
+// The overview: every monitor, worst first, and the incidents.
+
+import { Part } from "./api.js";
+import { $, element, fill, Pager, tile } from "./dom.js";
+import { counted, duration, utc } from "./format.js";
+import { capital, isWell, stateWords } from "./panels.js";
+import { eventPlace, leadTo, place, spanQuery } from "./place.js";
+import { drawAxis, loadStrips, Strip, stripParts } from "./strips.js";
+import { showSpan } from "./timebar.js";
+
+// With more monitors than fit in one column, those with nothing to say go into a dense grid.
+const DENSE_FROM = 25;
+
+const part = new Part("site", showSite);
+const pager = new Pager("incident-pages", load);
+const rows = new Map();
+let view = {};
+
+export function isCurrent(name) {
+  return name === null;
+}
+
+export function update(status, _, showHeader) {
+  const span = JSON.stringify(spanQuery(status.store));
+  if (span !== view.span) pager.page = 0;
+  Object.assign(view, { status, span, showHeader });
+  showHeader();
+  showTiles();
+  load();
+}
+
+export function header({ monitors, store }) {
+  const { alarmed, unwell } = tally();
+  const faults = !store && !place().end && unwell.some(({ state }) => !["waiting", "starting"].includes(state));
+  const [state, words] = alarmed.length
+    ? ["alarm", `${alarmed.length} in alarm`]
+    : unwell.length
+      ? [faults ? "failed" : "waiting", `${unwell.length} without data`]
+      : view.site && monitors.length
+        ? ["live", "all quiet"]
+        : ["waiting", monitors.length ? "reading" : null];
+  const sentences = monitors.length ? [] : [store ? "The store holds no monitor" : "No channel has been seen yet"];
+  return { state, words, about: [], sentences, parts: [part, ...stripParts] };
+}
+
+async function load() {
+  await part.want({ ...spanQuery(view.status.store), page: pager.page }, view.status.now);
+  view.showHeader();
+}
+
+function showSite(site) {
+  view.site = site;
+  if (document.body.dataset.view !== "site") return;
+  showTiles();
+  showRows();
+  showIncidents(site);
+  drawAxis(site.span, site.marks);
+}
+
+function tally() {
+  const monitors = view.site?.monitors ?? [];
+  return {
+    monitors,
+    alarmed: monitors.filter(({ standing }) => standing),
+    unwell: monitors.filter(({ state }) => !isWell(state)),
+  };
+}
+
+function showTiles() {
+  const { site, status } = view;
+  showSpan(site?.span, site?.segment_seconds, status.store);
+  if (!site) return;
+  const { monitors, alarmed, unwell } = tally();
+  const states = Object.entries(Object.groupBy(unwell, ({ state }) => stateWords(state)));
+  const kinds = states.map(([words, each]) => `${words}: ${each.length}`).join(" · ");
+  $("site-live").firstElementChild.textContent = status.store || place().end ? "Monitors with data" : "Monitors live";
+  tile("site-live", `${monitors.length - unwell.length} of ${monitors.length}`, kinds, unwell.length > 0);
+  const names = alarmed.map(({ name }) => name).join(", ");
+  tile("site-alarms", alarmed.length ? counted(alarmed.length, "monitor") : "None", names, alarmed.length > 0);
+  const shared = site.marks.filter(([, count]) => count > 1).length;
+  const length = site.span ? `in ${duration(site.span[1] - site.span[0])}` : "";
+  tile("site-incidents", site.total ? site.total.toLocaleString("en") : "None", `${length}${shared ? `; ${shared} on several monitors` : ""}`);
+}
+
+export function showRows() {
+  if (!view.site) return;
+  const { monitors, span, shown_spreads } = view.site;
+  const wanted = $("filter").value.toLowerCase();
+  const matching = monitors.filter(({ name, state }) => `${name} ${stateWords(state)}`.toLowerCase().includes(wanted));
+  const dense = matching.length >= DENSE_FROM;
+  const isQuiet = ({ state, alarm, standing, notes }) =>
+    dense && !standing && !notes.length && (isWell(state) ? !alarm : ["absent", "waiting", "starting"].includes(state));
+  const names = new Set(monitors.map(({ name }) => name));
+  for (const [name, row] of rows) if (!names.has(name)) rows.delete(name) && row.strip.remove();
+  const groups = Object.groupBy(matching, (monitor) => (isQuiet(monitor) ? "quiet" : "loud"));
+  for (const id of ["loud", "quiet"]) {
+    const nodes = (groups[id] ?? []).map((monitor) => rowOf(monitor, span));
+    const same = nodes.length === $(id).children.length && nodes.every((node, at) => node === $(id).children[at]);
+    if (!same) $(id).replaceChildren(...nodes);
+  }
+  $("board").classList.toggle("dense", dense);
+  $("axis-row").hidden = !groups.loud;
+  $("quiet-title").textContent = groups.quiet ? `${counted(groups.quiet.length, "monitor")} without an alarm` : "";
+  loadStrips(span, shown_spreads);
+}
+
+function rowOf(monitor, span) {
+  const { name, state, standing, alarm, alarm_times, notes } = monitor;
+  if (!rows.has(name)) {
+    const label = leadTo(element("a", name, { title: name, className: "name" }), { monitor: name });
+    const [words, strip] = [element("p"), new Strip(name)];
+    rows.set(name, { words, strip, node: element("li", "", {}, [label, words, strip.node]) });
+  }
+  const { node, words, strip } = rows.get(name);
+  node.dataset.state = state;
+  node.dataset.alarm = standing ? "standing" : alarm ? "closed" : "none";
+  strip.mark(alarm_times, span);
+  fill(words, [[state, standing, alarm, notes]], () => {
+    const pieces = isWell(state) ? [] : [element("b", stateWords(state))];
+    if (alarm) {
+      const more = standing > 1 ? ` (+${standing - 1})` : "";
+      const text = `${utc(alarm.time).slice(11, 16)} ${alarm.headline}${more}${standing ? "" : ", now over"}`;
+      pieces.push(leadTo(element("a", text, { className: "alarm" }), eventPlace(alarm)));
+    }
+    pieces.push(...notes.map((note) => element("span", capital(note), { className: "note" })));
+    const title = [alarm && `${utc(alarm.time)}: ${alarm.text}`, ...notes].filter(Boolean).join("\n");
+    return element("span", "", { title }, pieces);
+  });
+  return node;
+}
+
+function showIncidents(site) {
+  pager.show(site);
+  fill($("incidents"), site.incidents, ({ time, monitors, text, closed, changes, alarms }) => {
+    const title = `${monitors > 1 ? counted(monitors, "monitor") : "Change"}${closed ? ", over" : ""}`;
+    const cells = [element("b", title), element("time", utc(time)), element("span", text)];
+    const item = element("li", "", {}, [leadTo(element("a", "", { className: "card" }, cells), eventPlace(changes[0]))]);
+    item.style.setProperty("--kind", closed ? "var(--return)" : "var(--change)");
+    if (alarms === 1) return item;
+    const members = changes.map((change) =>
+      leadTo(element("a", `${utc(change.time).slice(11, 19)} ${change.monitor}: ${change.headline}`), eventPlace(change)),
+    );
+    const summary = alarms > changes.length ? `The first ${changes.length} of ${alarms} alarms` : `Its ${alarms} alarms`;
+    item.append(element("details", "", {}, [element("summary", summary), ...members]));
+    return item;
+  });
+}

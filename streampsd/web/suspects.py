@@ -1,0 +1,54 @@
+"""What the status page shows of `explain`: the suspects, each with its band power."""
+
+import math
+
+import numpy as np
+
+from streampsd.core.events import Event
+from streampsd.core.gpstime import unix_from_gps
+from streampsd.products.describe import ASSOCIATION, band_text, verdict_text, witness_text
+from streampsd.site.explain import event_levels, explain
+from streampsd.site.levels import Levels
+from streampsd.site.survey import segment_at
+from streampsd.store.reader import MonitorReader, open_monitor
+from streampsd.web.wire import Json, plain
+
+_DRAWN = 4
+# So many of the event's own segments are drawn before it, and after it.
+_BEFORE, _AFTER = 100, 50
+_MOST_POINTS = 1000
+
+
+def suspects(reader: MonitorReader, event: Event) -> Json:
+    explanation, segment = explain(reader.store, event), segment_at(reader, event.gps)
+    span = event.gps - _BEFORE * segment, event.gps + _AFTER * segment
+    own = event_levels(reader, event, *span)
+    drawn = []
+    for witness in explanation.suspects[:_DRAWN]:
+        levels = Levels.of_rms(open_monitor(reader.store, witness.monitor), *span, _MOST_POINTS)
+        if (band := witness.bands[witness.band]) in levels.bands:
+            drawn.append(_trace(witness.monitor, levels.only(levels.bands.index(band)), event.gps))
+    return {
+        "verdict": verdict_text(explanation),
+        "caveat": ASSOCIATION,
+        "time": unix_from_gps(event.gps),
+        "suspects": [
+            {"monitor": each.monitor, "text": witness_text(each)} for each in explanation.suspects
+        ],
+        "traces": [_trace(event.monitor, own[0], event.gps), *drawn] if own else drawn,
+    }
+
+
+def _trace(monitor: str, levels: Levels, gps: float) -> Json:
+    """The power in decibels over its median before the event, broken at gaps."""
+    values, middles = levels.values[:, 0], (levels.starts + levels.ends) / 2
+    before = values[levels.ends <= gps]
+    values = values - np.median(before if len(before) else values if len(values) else 0)
+    steps = np.diff(middles)
+    gaps = np.flatnonzero(steps > 1.5 * np.median(steps)) + 1 if len(steps) else []
+    return {
+        "monitor": monitor,
+        "band": band_text(*levels.bands[0]),
+        "times": [unix_from_gps(time) for time in np.insert(middles, gaps, middles[gaps])],
+        "decibels": plain(np.insert(10 / math.log(10) * values, gaps, np.nan), 2),
+    }
