@@ -44,11 +44,10 @@ def _noise_figures():
                **_GOOD_FROM_ONE),
         number("BNS range", f'streampsd_bns_range_mpc{{{_ONE},bound="median"}}',
                unit="suffix: Mpc"),
-        number("Change probability", f"streampsd_change_probability{{{_ONE}}}",
-               unit="percentunit"),
-        number("Changes in this span",
-               f"round(increase(streampsd_changes_total{{{_ONE}}}[$__range]))", **_BAD_FROM_ONE),
-        number("Power ratio of the last change", f"streampsd_last_change_power_ratio{{{_ONE}}}",
+        number("Alarms in this span",
+               f"round(increase(streampsd_changes_total{{{_ONE}}}[$__range]))"),
+        number("Standing alarms", f"streampsd_standing_alarms{{{_ONE}}}", **_BAD_FROM_ONE),
+        number("Power ratio of the last alarm", f"streampsd_last_change_power_ratio{{{_ONE}}}",
                absent="none"),
         number("Segments in the pool", f"streampsd_pool_segments{{{_ONE}}}"),
     ]  # fmt: skip
@@ -61,7 +60,7 @@ def _noise_spectra():
     baseline = f"streampsd_baseline_ratio{{{_ONE}}}"
     return [
         shaded(spectrum("Rolling spectrum with its 90% band", f"log10(streampsd_asd{{{_ONE}}})",
-                        columns="bound", axis="log10 ASD (input units / √Hz)")),
+                        columns="bound", axis="log10 ASD (unit / √Hz)")),
         spectrogram("Power over its median in this span (dB)",
                     f"20 * log10({segment} / {usual})", limit=5),
         spectrum("Power over the pinned baseline", f"10 * log10({baseline})",
@@ -73,14 +72,20 @@ def _noise_spectra():
 
 def _noise_histories():
     events = f"increase(streampsd_events_total{{{_ONE}}}[$__rate_interval])"
+    returns = f"increase(streampsd_reverts_total{{{_ONE}}}[$__rate_interval])"
+    returns = f'label_replace({returns}, "kind", "return", "", "")'
     return [
         shaded(history("BNS range with its 90% interval", f"streampsd_bns_range_mpc{{{_ONE}}}",
                        "{{bound}}", unit="suffix: Mpc", width=12)),
-        history("Band RMS (log10 of input units)",
+        history("Band RMS (log10 of the unit)",
                 f'log10(streampsd_band_rms{{{_ONE},bound="median"}})', "{{band}} Hz", width=12),
         history("Change probability", f"streampsd_change_probability{{{_ONE}}}", "{{monitor}}",
                 unit="percentunit", width=12),
-        history("Events", events, "{{kind}}", width=12),
+        history("Events", f"{events} or {returns}", "{{kind}}", width=12),
+        history("Wander of each band's power", f"exp(streampsd_band_wander_sd{{{_ONE}}}) - 1",
+                "{{band}} Hz", unit="percentunit", width=12),
+        history("Memory of that wander", f"streampsd_band_wander_seconds{{{_ONE}}}",
+                "{{band}} Hz", unit="s", width=12),
     ]  # fmt: skip
 
 
@@ -122,6 +127,9 @@ def _monitors():
         ("Least effective sample size", now("effective_sample_size"), "none"),
         ("Unconverged segments", f"{rate('unconverged_segments_total')} / {segments}",
          "percentunit"),
+        ("Measured sample rate", now("measured_sample_rate_hertz"), "hertz"),
+        ("Jitter of the time stamps", now("stamp_jitter_seconds"), "s"),
+        ("Faults of the input", now("input_troubles"), "none"),
         ("Split R-hat", now("rhat"), "none"),
         ("Least swap rate of tempered engines", now("swap_acceptance_ratio"), "percentunit"),
     ]  # fmt: skip

@@ -18,6 +18,43 @@ tests:
             exp_annotations: {summary: The noise of h1 changed in the last five minutes.}
       - {alertname: StreampsdNoiseChanged, eval_time: 16m}
 
+  - name: a return ends the alert and starts none
+    interval: 1m
+    input_series:
+      - {series: 'streampsd_changes_total{monitor="h1"}', values: 0x9 1x30}
+      - {series: 'streampsd_standing_alarms{monitor="h1"}', values: 0x9 1 1 0x28}
+      - {series: 'streampsd_changes_total{monitor="late"}', values: 1x40}
+      - {series: 'streampsd_reverts_total{monitor="late"}', values: 0x9 1x30}
+      - {series: 'streampsd_standing_alarms{monitor="late"}', values: 2x9 1x30}
+    alert_rule_test:
+      - alertname: StreampsdNoiseChanged
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {monitor: h1, severity: warning}
+            exp_annotations: {summary: The noise of h1 changed in the last five minutes.}
+      - {alertname: StreampsdNoiseChanged, eval_time: 12m}
+
+  - name: a dead seismometer and a faulty input fire, and a loud site does not
+    interval: 1m
+    input_series:
+      - {series: 'streampsd_outside_noise_models_ratio{monitor="dead",side="below"}', values: 0.9x60}
+      - {series: 'streampsd_outside_noise_models_ratio{monitor="loud",side="above"}', values: 0.9x60}
+      - {series: 'streampsd_input_troubles{monitor="fast"}', values: 1x60}
+      - {series: 'streampsd_input_troubles{monitor="mended"}', values: 1x20 0x40}
+    alert_rule_test:
+      - alertname: StreampsdBelowNoiseModel
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {monitor: dead, side: below, severity: warning}
+            exp_annotations:
+              summary: "dead is quieter than any site: it is dead, or its gain is wrong."
+      - alertname: StreampsdInputTrouble
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {monitor: fast, severity: warning}
+            exp_annotations:
+              summary: The input of fast has a fault, which the status page names.
+
   - name: one band far off, or a slow loss in all of them
     interval: 1m
     input_series:

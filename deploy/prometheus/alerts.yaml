@@ -1,8 +1,9 @@
 groups:
   - name: streampsd-noise
     rules:
+      # The change that closes an alarm is not counted, and it ends the alert.
       - alert: StreampsdNoiseChanged
-        expr: increase(streampsd_changes_total[5m]) > 0
+        expr: increase(streampsd_changes_total[5m]) > 0 unless streampsd_standing_alarms == 0
         labels: {severity: warning}
         annotations:
           summary: The noise of {{ $labels.monitor }} changed in the last five minutes.
@@ -16,6 +17,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The spectrum of {{ $labels.monitor }} is far from its pinned baseline.
+
+      - alert: StreampsdBelowNoiseModel
+        expr: streampsd_outside_noise_models_ratio{side="below"} > 0.5
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.monitor }} is quieter than any site: it is dead, or its gain is wrong."
 
   - name: streampsd-service
     rules:
@@ -58,6 +66,13 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.monitor }} makes no spectra: it is {{ $labels.state }}."
+
+      - alert: StreampsdInputTrouble
+        expr: streampsd_input_troubles > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: The input of {{ $labels.monitor }} has a fault, which the status page names.
 
       - alert: StreampsdFallingBehind
         expr: (streampsd_backlog_seconds > 60) > 5 * streampsd_segment_duration_seconds

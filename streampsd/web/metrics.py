@@ -12,9 +12,10 @@ from streampsd.core.errors import InputError
 from streampsd.core.events import KINDS
 from streampsd.core.gpstime import unix_from_gps
 from streampsd.core.rows import Flag, Row
+from streampsd.instruments.peterson import outside_models
 from streampsd.store.baseline import read_baseline
 from streampsd.store.spectrum import Spectrum
-from streampsd.web.freshness import STATES, state_of
+from streampsd.web.freshness import STATES, standing_alarms, state_of, troubles
 from streampsd.web.spectra import BOUNDS, band_lines
 from streampsd.web.status import MonitorStatus, Status
 
@@ -33,11 +34,18 @@ HELP = {
     "disk_size_bytes": "Size of the store's file system.",
     "journal_bytes": "Size of the journal.",
     "worker_restarts_total": "Times that dead workers were replaced.",
+    "settings_reloaded": "0 while the last reload of the settings has been refused.",
+    "webhook_delivered": "0 while the webhook's latest message has not been delivered.",
     "monitor_info": "The monitor's channel, engine and unit, as labels.",
     "monitor_state": "1 for the state that the monitor is in, 0 for the others.",
     "segments_total": "Segments analysed.",
     "unconverged_segments_total": "Segments whose sampler missed its target.",
-    "changes_total": "Changes raised.",
+    "changes_total": "Changes that raised an alarm.",
+    "reverts_total": "Changes that closed an alarm, because the noise came back.",
+    "standing_alarms": "Alarms of the last day that no change has closed.",
+    "input_troubles": "Things that the status page says are wrong with the monitor's input.",
+    "measured_sample_rate_hertz": "Samples a second, by the sender's time stamps.",
+    "stamp_jitter_seconds": "Scatter of the time stamps around the measured rate.",
     "events_total": "Events raised.",
     "step_cpu_seconds_total": "CPU time spent on analysing segments.",
     "backlog_seconds": "Data in the journal that wait for a worker.",
@@ -47,6 +55,7 @@ HELP = {
     "lag_seconds": "The clock minus the time stamp at the end of the newest segment.",
     "last_change_timestamp_seconds": "When the newest change happened, by the data's time stamps.",
     "last_change_power_ratio": "Power after over power before the newest change, in its band.",
+    "last_change_usual_per_day": "How often the channel's own wander makes a change as clear.",
     "baseline_pinned": "1 if a baseline is pinned and can be read.",
     "observing": "0 while the monitor's gate says that the instrument is not observing.",
     "effective_sample_size": "Least effective sample size of the newest segment posterior.",
@@ -54,10 +63,13 @@ HELP = {
     "swap_acceptance_ratio": "Least share of swaps accepted between neighbouring temperatures.",
     "pool_segments": "Segments in the rolling posterior.",
     "change_probability": "Posterior probability of a change in the recent window.",
-    "asd": "Rolling amplitude spectral density in a log band, in input units per root hertz.",
+    "asd": "Rolling amplitude spectral density in a log band, in the unit per root hertz.",
     "segment_asd": "Median amplitude spectral density of the newest segment in a log band.",
     "baseline_ratio": "Rolling PSD over the pinned baseline, as the geometric mean in a log band.",
-    "band_rms": "RMS of the newest segment in a band, in input units.",
+    "band_rms": "RMS of the newest segment in a band, in the monitor's unit.",
+    "band_wander_sd": "Standard deviation by which the natural log of a band's power wanders.",
+    "band_wander_seconds": "Time in which a band's wander loses its memory, by a factor of e.",
+    "outside_noise_models_ratio": "Share of the band outside Peterson's low and high noise models.",
     "bns_range_mpc": "Binary-neutron-star range of the rolling posterior, in megaparsecs.",
 }
 
@@ -101,6 +113,9 @@ class _Scrape:
         row, plan = monitor.latest.row, plan_for(monitor.settings, monitor.latest.sample_rate)
         self.add(_diagnostics(row), monitor=name)
         self.add(_derived(row, plan.rms_bands), monitor=name)
+        shares = outside_models(plan.frequencies, row.log10_rolling_psd[1], monitor.settings.unit)
+        for side, share in zip(("below", "above"), shares or (), strict=False):
+            self.add([("outside_noise_models_ratio", {"side": side}, share)], monitor=name)
         for metric, lines in band_lines(PREFIX, name, plan, row, baseline):
             self._by_band[metric].append(lines)
 
@@ -134,6 +149,8 @@ def _service(status: Status) -> Iterator[Reading]:
     yield "store_writable", {}, status.store_error is None
     yield "journal_bytes", {}, status.journal_bytes
     yield "worker_restarts_total", {}, status.worker_restarts
+    yield "settings_reloaded", {}, status.settings_error is None
+    yield "webhook_delivered", {}, status.webhook_error is None
     for feed, ready in status.feeds_ready.items():
         yield "feed_ready", {"feed": feed}, ready
     for reason, count in status.rejected.items():
@@ -159,6 +176,13 @@ def _progress(monitor: MonitorStatus, now_unix: float) -> Iterator[Reading]:
     yield "segments_total", {}, monitor.segments
     yield "unconverged_segments_total", {}, monitor.unconverged
     yield "changes_total", {}, monitor.events["change"]
+    yield "reverts_total", {}, monitor.reverts
+    yield "standing_alarms", {}, len(standing_alarms(monitor))
+    yield "input_troubles", {}, len(troubles(monitor))
+    if monitor.measured_rate is not None:
+        yield "measured_sample_rate_hertz", {}, monitor.measured_rate
+    if monitor.jitter_seconds is not None:
+        yield "stamp_jitter_seconds", {}, monitor.jitter_seconds
     for kind in KINDS:
         yield "events_total", {"kind": kind}, monitor.events[kind]
     yield "step_cpu_seconds_total", {}, monitor.step_seconds
@@ -173,6 +197,8 @@ def _progress(monitor: MonitorStatus, now_unix: float) -> Iterator[Reading]:
     if (change := monitor.last_change) is not None:
         yield "last_change_timestamp_seconds", {}, unix_from_gps(change.gps)
         yield "last_change_power_ratio", {}, change.details["power_ratio"]
+        if (usual := change.details.get("usual_per_day")) is not None:
+            yield "last_change_usual_per_day", {}, usual
 
 
 def _diagnostics(row: Row) -> Iterator[Reading]:
@@ -192,3 +218,6 @@ def _derived(row: Row, rms_bands: tuple[tuple[float, float], ...]) -> Iterator[R
             yield "bns_range_mpc", {"bound": bound}, reach
         for band, value in dict(zip(names, rms, strict=True)).items():
             yield "band_rms", {"band": band, "bound": bound}, value
+    for metric, values in (("sd", row.wander_sd), ("seconds", row.wander_seconds)):
+        for band, value in dict(zip(names, values, strict=False)).items():
+            yield f"band_wander_{metric}", {"band": band}, value
