@@ -1,10 +1,11 @@
-"""streampsd demo"""
+"""`streampsd demo`: run the daemon on a simulated site."""
 
 import math
 from argparse import ArgumentParser, Namespace
 from functools import partial
 from pathlib import Path
 
+from streampsd.cli.listen import add_listen, address
 from streampsd.core.errors import InputError
 
 _SEGMENT_SECONDS = 4
@@ -22,15 +23,10 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="times real time; 0 is as fast as possible (default 1)",
     )
     parser.add_argument("--out", type=Path, metavar="STORE", help="keep the results here")
-    parser.add_argument(
-        "--listen",
-        metavar="HOST:PORT",
-        help="for the status page (default 127.0.0.1:9714, or any free port if that is taken)",
-    )
+    add_listen(parser)
 
 
 def run(args: Namespace) -> None:
-    from streampsd.config import host_and_port
     from streampsd.core import logs
     from streampsd.demo import run as demo
 
@@ -40,10 +36,6 @@ def run(args: Namespace) -> None:
         )
     if not 0 <= args.speed < math.inf:
         raise InputError(f"--speed must be 0 or a positive number, not {args.speed:g}")
-    if args.listen is not None:
-        try:
-            host_and_port(args.listen)
-        except InputError as error:
-            raise InputError(f"--listen {error}") from None
+    listen = address(args.listen)
     logs.configure("warning")
-    demo.run(args.duration, args.speed, args.out, args.listen, partial(print, flush=True))
+    demo.run(args.duration, args.speed, args.out, listen, partial(print, flush=True))

@@ -1,1 +1,1 @@
-"""The demo and its simulated detector."""
+"""The demo and its simulated site."""

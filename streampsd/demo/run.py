@@ -1,29 +1,35 @@
-"""The daemon on a simulated detector, with a commentary."""
+"""The daemon on a simulated site, with a commentary."""
 
 import asyncio
 import math
-import socket
+import shlex
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from streampsd.config import Config, HttpSettings
+from streampsd.config import Config
 from streampsd.core.arrays import Floats
 from streampsd.core.errors import StreampsdError
 from streampsd.core.events import Event
 from streampsd.core.gpstime import gps_from_unix
 from streampsd.core.rows import Result
 from streampsd.daemon import service
-from streampsd.demo.scenario import CHANNEL, Scenario
-from streampsd.products.describe import detail
+from streampsd.demo.scenario import Scenario
+from streampsd.demo.site import COUPLED_HZ, DRIVER, POWER_RATIO
+from streampsd.products.describe import band_text, detail, verdict_text, witness_text
+from streampsd.site.explain import explain
+from streampsd.site.incidents import is_alarm
+from streampsd.site.survey import Site
 from streampsd.store import layout, reader
 from streampsd.web.status import MonitorStatus, Status
 
 ENGINES = ("logspline", "bspline")
 
+_SEGMENT = 4.0
 _SHOWN_HZ = 150.0
 _PROGRESS_LINES = 6
 _POLL_SECONDS = 0.25
@@ -31,54 +37,56 @@ _MATCH_SECONDS = 4.0
 
 
 def run(
-    duration: float, speed: float, out: Path | None, listen: str | None, say: Callable[[str], None]
+    duration: float, speed: float, out: Path | None, listen: str, say: Callable[[str], None]
 ) -> None:
     with TemporaryDirectory(prefix="streampsd-demo-") as scratch:
         store = out or Path(scratch, "demo.zarr")
         scenario = Scenario(gps_start=_free_gps(store), duration=duration, speed=speed)
-        entry = {"feed": "demo", "channel": CHANNEL, "strain": True}
         config = Config.model_validate(
             {
                 "store": {"path": store},
-                "http": {"listen": listen or _free_address()},
+                "http": {"listen": listen},
                 "daemon": {"journal": Path(scratch, "journal")},
                 "feeds": {"demo": scenario},
-                "monitors": {engine: {**entry, "engine": engine} for engine in ENGINES},
+                "monitors": _monitors(scenario),
             }
         )
         commentary = _Commentary(scenario, say)
         commentary.conclude(service.run(config, commentary.follow))
-    say(f"\nThe store is {out}" if out else "\nTo keep the results, give --out STORE.")
+    kept = f"The store is {out}. Browse it: streampsd serve {shlex.quote(str(out))}"
+    say("\n" + (kept if out else "To keep the results and browse them, give --out STORE."))
+
+
+def _monitors(scenario: Scenario) -> dict[str, dict[str, object]]:
+    """The strain has a monitor for each engine."""
+    detector, witnesses = scenario.sensors
+    strain = {"feed": "demo", "channel": detector.channel, "strain": True}
+    return {engine: {**strain, "engine": engine} for engine in ENGINES} | {
+        name: {"feed": "demo", "channel": each.channel, "unit": each.unit, "segment": _SEGMENT}
+        for name, each in witnesses.items()
+    }
 
 
 def _free_gps(store: Path) -> float:
     """Now, unless an earlier demo ran ahead of the clock into the same store."""
-    names = reader.monitors(store) if (store / layout.METADATA).exists() else []
-    ends = [reader.open_monitor(store, name).end_gps or 0 for name in names if name in ENGINES]
+    extents = Site.open(store).extents if (store / layout.METADATA).exists() else {}
+    ends = [end for name, (_, end) in extents.items() if name in ENGINES]
     return math.ceil(max([gps_from_unix(time.time()), *ends]))
-
-
-def _free_address() -> str:
-    """The daemon's usual one, unless it is taken."""
-    usual = HttpSettings()
-    try:
-        socket.create_server((usual.host, usual.port)).close()
-    except OSError:
-        return f"{usual.host}:0"
-    return usual.listen
 
 
 class _Commentary:
     def __init__(self, scenario: Scenario, say: Callable[[str], None]) -> None:
         self._scenario = scenario
         self._say = say
-        self._found: dict[str, list[Event]] = {name: [] for name in ENGINES}
+        self._found: dict[str, list[Event]] = defaultdict(list)
         self._shown_until: dict[str, float] = {}
 
     async def follow(self, status: Status, url: str) -> None:
         pace = f"{self._scenario.speed:g}x real time" if self._scenario.speed else "full speed"
         self._say(f"Status page: {url}")
-        self._say(f"Simulating {self._scenario.duration:g} s of a detector at {pace}. Injected:")
+        self._say(f"Simulating {self._scenario.duration:g} s of a site at {pace}.")
+        self._say(f"Its strain wanders, and is watched by two engines: {' and '.join(ENGINES)}.")
+        self._say(f"Its witnesses are {', '.join(self._scenario.sensors[1])}. Injected:")
         for _, seconds, words in self._injections():
             self._say(f"  {seconds:+7.1f} s  {words}")
         self._say("The very first run compiles the samplers, which takes a moment. Ctrl-C stops.\n")
@@ -89,11 +97,17 @@ class _Commentary:
     def conclude(self, status: Status) -> None:
         for monitor in status.monitors.values():
             self._tell_events(monitor, self._events(status, monitor.name))
-        for monitor in status.monitors.values():
+        for monitor in (status.monitors[name] for name in ENGINES):
             self._say(f"\nFound by {monitor.name}, in {monitor.segments} segments:")
             self._compare_events(self._found[monitor.name])
             if monitor.latest is not None:
                 self._compare_spectrum(monitor.latest)
+        if change := next(filter(is_alarm, self._found[ENGINES[0]]), None):
+            explanation = explain(status.store, change, self._scenario.sensors[1])
+            self._say(f"\nWhat else moved at the change? {verdict_text(explanation)}")
+            for witness in explanation.witnesses:
+                words = witness_text(witness)
+                self._say(f"  {witness.monitor}{' is a suspect' * witness.suspect}: {words}")
 
     async def _update(self, status: Status) -> None:
         for monitor in status.monitors.values():
@@ -105,15 +119,16 @@ class _Commentary:
                 self._tell_events(monitor, events)
 
     def _injections(self) -> list[tuple[str, float, str]]:
-        glitch, step = self._scenario.glitch, self._scenario.step
-        band = f"{step.f_low:g}-{step.f_high:g} Hz"
+        glitch = self._scenario.glitch
+        band = band_text(*COUPLED_HZ)
+        change = f"the {DRIVER} speeds up: the strain's power in {band} times about {POWER_RATIO:g}"
         return [
             (
                 "transient",
                 glitch.time,
                 f"a glitch of SNR {glitch.snr:g} at {glitch.frequency:g} Hz",
             ),
-            ("change", step.time, f"a change: the power in {band} times {step.power_ratio:g}"),
+            ("change", self._scenario.change_seconds, change),
         ]
 
     def _events(self, status: Status, name: str) -> list[Event]:
@@ -127,7 +142,7 @@ class _Commentary:
                 self._line(event.gps, monitor.name, f"{event.kind.upper()}: {detail(event)}")
 
     def _tell_progress(self, monitor: MonitorStatus) -> None:
-        if monitor.latest is None or monitor.plan is None:
+        if monitor.name not in ENGINES or monitor.latest is None or monitor.plan is None:
             return
         row, frequencies = monitor.latest.row, monitor.latest.frequencies
         if row.gps_start < self._shown_until.get(monitor.name, -math.inf):
@@ -169,7 +184,7 @@ class _Commentary:
 
     def _truth(self, result: Result) -> Floats:
         seconds = result.row.gps_start - self._scenario.gps_start
-        return self._scenario.simulator.psd(result.frequencies, seconds)
+        return self._scenario.sensors[0].psd(result.frequencies, seconds, seconds + _SEGMENT)
 
     def _line(self, gps: float, name: str, words: str) -> None:
-        self._say(f"  {gps - self._scenario.gps_start:+7.1f} s  {name:<9}  {words}")
+        self._say(f"  {gps - self._scenario.gps_start:+7.1f} s  {name:<12}  {words}")

@@ -1,4 +1,4 @@
-"""The demo's feed: a simulated detector with one glitch and one change."""
+"""The demo's feed: a simulated site with one glitch and one change."""
 
 import asyncio
 import math
@@ -7,12 +7,10 @@ from functools import cached_property
 from typing import Literal
 
 from streampsd.core.samples import Chunk
-from streampsd.demo.simulator import Glitch, Simulator, Step
+from streampsd.demo.simulator import Glitch
+from streampsd.demo.site import Sensor, sensors
 from streampsd.feeds.protocol import Feed, FeedSettings, Sink
 from streampsd.settings.selection import Selection
-
-CHANNEL = "X1:DEMO-STRAIN"
-RATE = 4096
 
 
 class Scenario(FeedSettings):
@@ -27,12 +25,13 @@ class Scenario(FeedSettings):
         return Glitch(round(0.32 * self.duration, 1), snr=40.0)
 
     @property
-    def step(self) -> Step:
-        return Step(round(0.59 * self.duration, 1), power_ratio=2.0, f_low=100.0, f_high=300.0)
+    def change_seconds(self) -> float:
+        return round(0.59 * self.duration, 1)
 
     @cached_property
-    def simulator(self) -> Simulator:
-        return Simulator(RATE, steps=[self.step], glitches=[self.glitch])
+    def sensors(self) -> tuple[Sensor, dict[str, Sensor]]:
+        """The detector, and the witnesses by the names of their monitors."""
+        return sensors(self.glitch, self.change_seconds)
 
     def create(self, selections: Sequence[Selection], identity: str) -> Feed:
         return self
@@ -42,8 +41,17 @@ class Scenario(FeedSettings):
         loop = asyncio.get_running_loop()
         started = loop.time()
         for second in range(math.ceil(self.duration)):
-            count = math.ceil(min(self.duration - second, 1) * RATE)
-            samples = await asyncio.to_thread(self.simulator.read, count)
+            chunks = await asyncio.to_thread(self._chunks, second)
             if self.speed:
                 await asyncio.sleep(started + (second + 1) / self.speed - loop.time())
-            await sink.put(Chunk(CHANNEL, self.gps_start + second, RATE, samples))
+            for chunk in chunks:
+                await sink.put(chunk)
+
+    def _chunks(self, second: int) -> list[Chunk]:
+        detector, witnesses = self.sensors
+        chunks = []
+        for sensor in (detector, *witnesses.values()):
+            rate = sensor.steady.sample_rate
+            samples = sensor.read(math.ceil(min(self.duration - second, 1) * rate))
+            chunks.append(Chunk(sensor.channel, self.gps_start + second, rate, samples))
+        return chunks

@@ -28,7 +28,7 @@ def test_both_engines_find_what_was_injected_and_a_second_run_follows(tmp_path):
             direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
             with direct.open(url, timeout=60) as page:
                 assert b"<html" in page.read()
-            next(line for line in second.stdout if "bspline" in line)
+            next(line for line in second.stdout if re.search("bspline +ASD", line))
         finally:
             second.send_signal(signal.SIGINT)
         rest, errors = second.communicate(timeout=120)

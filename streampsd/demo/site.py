@@ -1,0 +1,108 @@
+"""A simulated site: a detector whose noise wanders, and four witnesses of its surroundings."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streampsd.core.arrays import Floats
+from streampsd.demo.simulator import Glitch, Simulator, detector_floor
+
+STRAIN = "X1:DEMO-STRAIN"
+DRIVER = "fan"
+COUPLED_HZ = (100.0, 300.0)
+"""The band of the strain in which the fan's vibration shows."""
+POWER_RATIO = 3.0
+"""The mean power in that band after the fan has sped up, over that before."""
+
+_STRAIN_RATE, _WITNESS_RATE = 4096, 256
+# The fan's noise in the strain, over the detector's own floor, before it speeds up.
+_COUPLING = 0.5
+_COSINES = 32
+_KNOT_SECONDS = 0.25
+
+
+class Wander:
+    """A power that is 1 on the whole. Its log is a sum of cosines, much like a Markov process."""
+
+    def __init__(
+        self, sd: float, seconds: float, seed: int, step: tuple[float, float] = (math.inf, 1.0)
+    ) -> None:
+        """`step` is a time, and the factor by which the power is multiplied from then on."""
+        self._phases = np.random.default_rng(seed).uniform(0, 2 * np.pi, _COSINES)
+        # These are quantiles of a Lorentzian, without the fastest tenth.
+        self._speeds = np.tan(0.45 * np.pi * (np.arange(_COSINES) + 0.5) / _COSINES) / seconds
+        self._amplitude, self._step = sd * math.sqrt(2 / _COSINES), step
+
+    def power(self, times: Floats) -> Floats:
+        # The cosines are slow, and are worked out only at knots.
+        knots = _KNOT_SECONDS * np.arange(times[0] // _KNOT_SECONDS, times[-1] // _KNOT_SECONDS + 2)
+        logs = self._amplitude * np.cos(np.outer(knots, self._speeds) + self._phases).sum(axis=1)
+        stepped = np.where(times >= self._step[0], self._step[1], 1.0)
+        return np.exp(np.interp(times, knots, logs)) * stepped
+
+
+@dataclass
+class Sensor:
+    """Steady noise, plus further noises whose power wanders."""
+
+    channel: str
+    unit: str
+    steady: Simulator
+    wandering: Sequence[tuple[Simulator, Wander]]
+    samples_read: int = 0
+
+    def read(self, count: int) -> Floats:
+        times = (self.samples_read + np.arange(count)) / self.steady.sample_rate
+        self.samples_read += count
+        others = (noise.read(count) * np.sqrt(each.power(times)) for noise, each in self.wandering)
+        return sum(others, self.steady.read(count))
+
+    def psd(self, frequencies: Floats, start: float, end: float) -> Floats:
+        """The true PSD, as the mean over a span of seconds from the start, glitches apart."""
+        times = np.linspace(start, end, 64, dtype=float)
+        others = (
+            noise.psd(frequencies) * each.power(times).mean() for noise, each in self.wandering
+        )
+        return sum(others, self.steady.psd(frequencies))
+
+
+def sensors(glitch: Glitch, change_seconds: float) -> tuple[Sensor, dict[str, Sensor]]:
+    """The detector, and the witnesses by the names of their monitors.
+
+    The ground moves the strain's lowest band. The fan moves a higher one, and makes the change.
+    """
+    speed_up = (POWER_RATIO * (1 + _COUPLING) - 1) / _COUPLING
+    fan, ground = Wander(0.15, 20, 1, (change_seconds, speed_up)), Wander(0.3, 30, 2)
+
+    def coupled(frequencies: Floats) -> Floats:
+        inside = (frequencies >= COUPLED_HZ[0]) & (frequencies <= COUPLED_HZ[1])
+        return _COUPLING * detector_floor(frequencies) * inside
+
+    def shaken(frequencies: Floats) -> Floats:
+        return detector_floor(frequencies) / (1 + (frequencies / 40) ** 8)
+
+    noises = [(Simulator(_STRAIN_RATE, coupled, seed=1), fan)]
+    noises.append((Simulator(_STRAIN_RATE, shaken, seed=2), ground))
+    return Sensor(STRAIN, "", Simulator(_STRAIN_RATE, glitches=[glitch]), noises), {
+        DRIVER: _witness("X1:DEMO-FAN_ACC", "m/s^2", 1e-9, 55, fan, 10),
+        "ground": _witness("X1:DEMO-GROUND", "m/s", 1e-17, 5, ground, 20),
+        "microphone": _witness("X1:DEMO-MIC", "Pa", 1e-7, 70, Wander(0.3, 15, 3), 30),
+        "magnetometer": _witness("X1:DEMO-MAG", "T", 1e-22, 20, Wander(0.2, 40, 4), 40),
+    }
+
+
+def _witness(
+    channel: str, unit: str, floor: float, hertz: float, wander: Wander, seed: int
+) -> Sensor:
+    """White noise, and a broad peak ten times as high whose power wanders."""
+
+    def white(frequencies: Floats) -> Floats:
+        return np.full_like(frequencies, floor)
+
+    def peak(frequencies: Floats) -> Floats:
+        return 10 * floor * np.exp(-0.5 * ((frequencies - hertz) / (0.25 * hertz)) ** 2)
+
+    noise = Simulator(_WITNESS_RATE, peak, seed=seed + 1)
+    return Sensor(channel, unit, Simulator(_WITNESS_RATE, white, seed=seed), [(noise, wander)])
