@@ -16,6 +16,9 @@ from streampsd.workers.pool import WorkerPool
 
 T = TypeVar("T")
 
+_CROWD = 32
+"""With fewer monitors, handling each message by itself costs a few hundredths of a core."""
+
 
 @dataclass
 class DaemonContext:
@@ -35,6 +38,11 @@ class DaemonContext:
     """This one thread appends to the journals."""
     pace_seconds: dict[str, float] = field(default_factory=dict)
     """How long each feed may pause between deliveries while all is well."""
+
+    @property
+    def crowded(self) -> bool:
+        """Whether there are so many monitors that messages are better handled in batches."""
+        return len(self.status.monitors) >= _CROWD
 
     async def on_disk(self, fn: Callable[..., T], *args: Any) -> T:
         return await asyncio.get_running_loop().run_in_executor(self.disk, fn, *args)

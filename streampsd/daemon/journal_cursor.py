@@ -20,6 +20,8 @@ from streampsd.store.packed import Packed
 
 _MOST_BYTES = 4 << 20
 """One call reads at most this much of the journal."""
+_NEARLY_WHOLE = 0.99
+"""Stamps that are not exact may end this early in a segment whose samples have all come."""
 
 
 class JournalCursor:
@@ -52,6 +54,8 @@ class JournalCursor:
         self._waiting: deque[Segment | Event] = deque()
         self._waiting_seconds = 0.0
         self._events: list[Event] = []
+        self._latest: tuple[float, float] | None = None
+        """The start and the end of the latest segment."""
         first = next(journal.read(self.position), None)
         self._read_seconds = journal.seconds if first is None else first.seconds_before
 
@@ -71,6 +75,15 @@ class JournalCursor:
     @property
     def backlog_seconds(self) -> float:
         return max(self.journal.seconds - self._read_seconds + self._waiting_seconds, 0.0)
+
+    @property
+    def short_of_a_segment(self) -> bool:
+        """Whether the journal's newest samples lie inside the next segment, which is not whole."""
+        if self._latest is None or self.journal.end_gps is None or self.holding:
+            return False
+        start, end = self._latest
+        filled = max(self.journal.end_gps - end, self.backlog_seconds) / (end - start)
+        return self.journal.end_gps > end and filled < _NEARLY_WHOLE
 
     def take(self, count: int) -> list[Segment]:
         """Gives at most `count` segments. They stay the next ones until `done` is called."""
@@ -178,6 +191,7 @@ class JournalCursor:
     def _pop(self) -> Segment:
         segment = self._waiting.popleft()
         assert isinstance(segment, Segment)
+        self._latest = segment.gps_start, segment.gps_end
         self._pass_events()
         self._waiting_seconds = self._waiting_seconds - _duration(segment) if self._waiting else 0.0
         return segment

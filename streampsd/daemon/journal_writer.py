@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import deque
+from contextlib import closing
 
 from streampsd.core.samples import Chunk
 from streampsd.daemon import disk_room
@@ -10,13 +11,22 @@ from streampsd.daemon.faults import RETRY_SECONDS
 from streampsd.daemon.registry import MonitorRegistry
 from streampsd.daemon.supervisor import MonitorSupervisor
 from streampsd.store.disk import Replaced, writing
+from streampsd.store.journal import Written
+from streampsd.store.shared_sync import SharedSync
 
 _CHECK_BYTES = 256 << 10
 """The disk's free room is looked up again after this much has been written."""
+_GATHER_SECONDS = 0.01
+"""A crowded daemon lets messages collect this long, so that a commit serves many."""
+_LEAST_SHARING = 4
+"""Fewer journals than this are synced sooner one by one."""
 
 
 class JournalWriter:
-    """Whatever arrives during one commit goes into the next, with one sync for each monitor."""
+    """Whatever arrives during one commit goes into the next.
+
+    A commit makes one sync for each monitor, or one for all if the daemon is crowded.
+    """
 
     def __init__(self, context: DaemonContext, registry: MonitorRegistry) -> None:
         self._context = context
@@ -39,6 +49,8 @@ class JournalWriter:
     async def run(self) -> None:
         while self._queue or not self._closing:
             await self._wake.wait()
+            if self._context.crowded:
+                await asyncio.sleep(_GATHER_SECONDS)
             self._wake.clear()
             group, self._queue = self._queue, []
             if not await self._commit(deque((feed, chunk) for feed, chunk, _ in group)):
@@ -77,8 +89,9 @@ class JournalWriter:
             if monitor and chunks:
                 batches[monitor] = chunks
         before = {monitor: (len(chunks), chunks[-1]) for monitor, chunks in batches.items()}
+        share = self._context.crowded and len(batches) >= _LEAST_SHARING
         try:
-            lost = await self._context.on_journal_thread(_append, batches)
+            lost = await self._context.on_journal_thread(_append, batches, share)
         finally:
             for monitor, (count, last) in before.items():
                 if len(batches[monitor]) < count:
@@ -87,20 +100,53 @@ class JournalWriter:
             await monitor.renew_journal(cause)
 
 
-def _append(batches: dict[MonitorSupervisor, list[Chunk]]) -> dict[MonitorSupervisor, Replaced]:
+def _append(
+    batches: dict[MonitorSupervisor, list[Chunk]], share: bool
+) -> dict[MonitorSupervisor, Replaced]:
     """Returns the monitors whose journals are no longer there to be written."""
+    lost: dict[MonitorSupervisor, Replaced] = {}
+    # A round ends at the end of a journal's file, which must be durable before the next begins.
+    while left := {each: chunks for each, chunks in batches.items() if chunks and each not in lost}:
+        written: dict[MonitorSupervisor, Written] = {}
+        with closing(SharedSync()) as shared:
+            try:
+                lost |= _write_each(left, shared if share else None, written)
+            finally:
+                # What was written before a journal refused is still made safe.
+                _sync(shared, written)
+                for monitor, each in written.items():
+                    monitor.journal.accept(each)
+                    del left[monitor][: each.count]
+    return lost
+
+
+def _write_each(
+    batches: dict[MonitorSupervisor, list[Chunk]],
+    shared: SharedSync | None,
+    written: dict[MonitorSupervisor, Written],
+) -> dict[MonitorSupervisor, Replaced]:
     lost, unchecked = {}, _CHECK_BYTES
     for monitor, chunks in batches.items():
         journal = monitor.journal
         try:
             with writing(journal.folder):
-                while chunks:
-                    if unchecked >= _CHECK_BYTES:
-                        disk_room.leave_reserve(journal.folder)
-                        unchecked = 0
-                    count = journal.append(chunks)
-                    unchecked += sum(chunk.samples.nbytes for chunk in chunks[:count])
-                    del chunks[:count]
+                if unchecked >= _CHECK_BYTES:
+                    disk_room.leave_reserve(journal.folder)
+                    unchecked = 0
+                written[monitor] = journal.write(chunks, shared)
+                unchecked += written[monitor].end - journal.end
         except Replaced as cause:
             lost[monitor] = cause
     return lost
+
+
+def _sync(shared: SharedSync, written: dict[MonitorSupervisor, Written]) -> None:
+    if not written:
+        return
+    with writing(next(iter(written)).journal.folder.parent):
+        try:
+            shared.sync()
+        except OSError:
+            for monitor, each in written.items():
+                monitor.journal.take_back(each)
+            raise

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import random
 import time
 from contextlib import suppress
@@ -37,6 +38,8 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 600.0
 _LIMIT_STEPS = 100
 """A step's time limit is this many of the monitor's last, which no load on the machine explains."""
 LEAST_LIMIT_SECONDS = 30.0
+_LONGEST_UNREAD_SECONDS = 5.0
+"""Messages that complete no segment may still show a gap or a fault, so they wait no longer."""
 
 
 class MonitorRunner:
@@ -66,6 +69,7 @@ class MonitorRunner:
         )
         self._step_seconds = 0.0
         self._must_save = False
+        self._read_at = math.inf
         self._state = saved.monitor
         self._batch = 1
         self._saved_position = self._cursor.position
@@ -81,6 +85,10 @@ class MonitorRunner:
 
     def received(self) -> None:
         """Tells the runner that the journal has grown."""
+        if self._context.crowded and self._cursor.short_of_a_segment:
+            # A segment's messages cost half as much when they are read together.
+            self._read_at = min(self._read_at, time.monotonic() + _LONGEST_UNREAD_SECONDS)
+            return
         self.status.backlog_seconds = self._cursor.backlog_seconds
         self._wake.set()
 
@@ -94,7 +102,8 @@ class MonitorRunner:
         self._wake.set()
 
     def tick(self) -> None:
-        if self._save_due():
+        if self._save_due() or time.monotonic() >= self._read_at:
+            self._read_at = math.inf
             self._wake.set()
 
     def finish(self) -> None:
@@ -161,7 +170,7 @@ class MonitorRunner:
             self._show(replace(stepped.latest, row=row))
 
     async def _take(self) -> list[Segment]:
-        cursor = self._cursor
+        cursor, self._read_at = self._cursor, math.inf
         if self.files.journal.end - cursor.position <= _FEW_BYTES:
             segments = cursor.take(self._batch)
         else:

@@ -19,6 +19,7 @@ import numpy as np
 from streampsd.core.errors import InputError
 from streampsd.core.samples import Chunk
 from streampsd.store.disk import Replaced, make_folder, opened, replace_file, sync_folder, write_at
+from streampsd.store.shared_sync import SharedSync
 
 VERSION = 1
 FILE_BYTES = 1 << 20
@@ -42,6 +43,18 @@ class Record:
     @property
     def seconds_after(self) -> float:
         return self.seconds_before + _duration(self.chunk)
+
+
+@dataclass(frozen=True)
+class Written:
+    """Records that are in a journal's file, but do not count until they are known to be durable."""
+
+    count: int
+    file_start: int
+    inode: int
+    end: int
+    seconds: float
+    end_gps: float
 
 
 class Journal:
@@ -91,6 +104,12 @@ class Journal:
         After an OSError none of them counts, and the call may be repeated. Raises Replaced,
         before it writes, as `check` does.
         """
+        written = self.write(chunks)
+        self.accept(written)
+        return written.count
+
+    def write(self, chunks: Sequence[Chunk], shared: SharedSync | None = None) -> Written:
+        """Do the first half of `append`. The records are durable once `shared` has synced."""
         self.check()
         with self._lock:
             fresh = not self._starts or self.end - self._starts[-1] >= FILE_BYTES
@@ -103,13 +122,22 @@ class Journal:
             seconds += _duration(chunk)
             if end - file_start >= FILE_BYTES:
                 break
-        inode = _write(self._path(file_start), self.end - file_start, b"".join(records))
+        inode = _write(self._path(file_start), self.end - file_start, b"".join(records), shared)
+        end_gps = chunk.gps_start + _duration(chunk)
+        return Written(len(records), file_start, inode, end, seconds, end_gps)
+
+    def accept(self, written: Written) -> None:
+        """Let readers see the records, which are now durable."""
         with self._lock:
-            if fresh:
-                self._starts.append(file_start)
-                self._inode = inode
-            self.end, self.seconds, self.end_gps = end, seconds, chunk.gps_start + _duration(chunk)
-        return len(records)
+            if not self._starts or self._starts[-1] != written.file_start:
+                self._starts.append(written.file_start)
+                self._inode = written.inode
+            self.end, self.seconds, self.end_gps = written.end, written.seconds, written.end_gps
+
+    def take_back(self, written: Written) -> None:
+        """After a failed sync the records may be in memory only, where a restart would see them."""
+        with suppress(OSError):
+            os.truncate(self._path(written.file_start), self.end - written.file_start)
 
     def read(self, position: int) -> Iterator[Record]:
         """Give the records from `position` on. Damaged bytes leave a hole in their positions."""
@@ -214,17 +242,22 @@ def _records(data: bytes, position: int, channel: str) -> Iterator[Record]:
         offset = end
 
 
-def _write(path: Path | str, offset: int, data: bytes) -> int:
-    """Durably make `data` the end of the file, from `offset` on, and return the file's inode."""
+def _write(path: Path | str, offset: int, data: bytes, shared: SharedSync | None = None) -> int:
+    """Make `data` the end of the file, from `offset` on, and return the file's inode.
+
+    It is synced here, unless `shared` takes that on.
+    """
     with opened(path, os.O_WRONLY | (0 if offset else os.O_CREAT)) as descriptor:
         status = os.fstat(descriptor)
+        synced_later = shared is not None and shared.join(descriptor, status.st_dev)
         try:
             if status.st_size > offset:
                 os.ftruncate(descriptor, offset)
             write_at(descriptor, data, offset)
-            os.fsync(descriptor)
-            if offset == 0:
-                sync_folder(os.path.dirname(path))
+            if not synced_later:
+                os.fsync(descriptor)
+                if offset == 0:
+                    sync_folder(os.path.dirname(path))
         except OSError:
             with suppress(OSError):
                 os.ftruncate(descriptor, offset)

@@ -1,0 +1,90 @@
+"""With many monitors, messages share their syncs and are read a segment at a time."""
+
+import asyncio
+import errno
+import os
+
+import pytest
+
+from streampsd.daemon import context, journal_writer, runner, service
+from streampsd.daemon.journal_cursor import JournalCursor
+from streampsd.store import shared_sync
+from testbed import streams
+from tests.daemon.test_service import settings, until
+
+NAMES = "abcd"
+
+
+@pytest.fixture(autouse=True)
+def crowded(monkeypatch):
+    monkeypatch.setattr(context, "_CROWD", 1)
+
+
+def test_one_sync_serves_all_and_nothing_counts_if_it_fails(tmp_path, monkeypatch):
+    chunks, order = streams.cut(streams.quiet(8)), []
+    sync, fsync = shared_sync._sync_file_system, os.fsync
+
+    def sizes():
+        return [path.stat().st_size for path in tmp_path.glob("*.journal/monitors/*/*.log")]
+
+    def fail_once(descriptor):
+        order.append(("sync", sum(map(bool, sizes()))))
+        if len(order) == 1:
+            raise OSError(errno.EIO, "Input/output error")
+        sync(descriptor)
+
+    def note_fsync(descriptor):
+        if os.readlink(f"/proc/self/fd/{descriptor}").endswith(".log"):
+            order.append("fsync")
+        fsync(descriptor)
+
+    async def feed(sink):
+        safe = asyncio.gather(*map(sink.put, chunks))
+        await until(lambda: sink.context.status.store_error)
+        order.append((safe.done(), sum(sizes()), sink.resume_gps("X:A")))
+        await safe
+        order.append("safe")
+
+    monkeypatch.setattr(shared_sync, "syncs_as_a_whole", lambda device: True)
+    monkeypatch.setattr(shared_sync, "_sync_file_system", fail_once)
+    monkeypatch.setattr(os, "fsync", note_fsync)
+    monkeypatch.setattr(journal_writer, "RETRY_SECONDS", 0.5)
+    config = settings(tmp_path, feed, **{name: {"channel": "X:A"} for name in NAMES})
+    service.run(config)
+    assert order == [("sync", 4), (False, 0, None), ("sync", 4), "fsync", "safe"]
+    for name in NAMES:
+        streams.unbroken(tmp_path / "unbroken.zarr", name, chunks)
+        streams.assert_same(config.store.path, tmp_path / "unbroken.zarr", name)
+
+
+def test_a_file_system_that_is_not_known_to_allow_it_shares_no_sync():
+    shared = shared_sync.SharedSync()
+    with open("/proc/self/stat") as file:
+        assert not shared.join(file.fileno(), os.fstat(file.fileno()).st_dev)
+
+
+def test_messages_wait_for_their_segment_but_no_row_does_and_no_fault_for_long(
+    tmp_path, monkeypatch
+):
+    chunks, reads, take = streams.cut(streams.quiet(14)), [], JournalCursor.take
+
+    def counted(cursor, count):
+        reads.append(cursor.journal.seconds)
+        return take(cursor, count)
+
+    async def feed(sink):
+        status = sink.context.status
+        await asyncio.gather(*map(sink.put, chunks[:4]))
+        for second in range(4, 12):
+            await until(lambda rows=second // 4: status.monitors["a"].segments == rows)
+            await sink.put(chunks[second])
+            await asyncio.sleep(0.02)
+        await until(lambda: status.monitors["a"].segments == 3)
+        monkeypatch.setattr(runner, "_LONGEST_UNREAD_SECONDS", 0.1)
+        await asyncio.gather(sink.put(chunks[12]), sink.put(chunks[12]))
+        await until(lambda: status.rejected["duplicate"])
+
+    monkeypatch.setattr(JournalCursor, "take", counted)
+    monkeypatch.setattr(runner, "_LONGEST_UNREAD_SECONDS", 1e6)
+    service.run(settings(tmp_path, feed, a={"channel": "X:A"}))
+    assert reads[:4] == [4, 8, 12, 14]
