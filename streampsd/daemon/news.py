@@ -20,7 +20,9 @@ _NEVER_HEARD_SECONDS = 600.0
 """A monitor that has had no samples this long after it was started counts as silent."""
 _LEAST_WATCHED_SECONDS = 3600.0
 """Just after a start, the alarms of one incident would otherwise pass for the site's usual rate."""
-_TROUBLES = {"silent": "has fallen silent", "failed": "has failed"}
+_STALL_SECONDS, _STALL_SEGMENTS = 60.0, 2
+"""Bad input is news once it has stopped the rows for both, which one stray message cannot do."""
+_TROUBLES = {"silent": "has fallen silent", "failed": "has failed", "stalled": "makes no rows"}
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class News:
         self._troubles: dict[str, _Trouble] = {}
         self._untold_troubles: set[str] = set()
         self._first_seen: dict[str, float] = {}
+        self._stalled_since: dict[str, float] = {}
         self._watched_gps: tuple[float, float] | None = None
 
     def alarm(self, change: Event) -> None:
@@ -54,9 +57,9 @@ class News:
             first, last = self._watched_gps or (gps, gps)
             self._watched_gps = min(first, gps), max(last, gps)
         unheard = now - self._first_seen.setdefault(name, now)
-        if monitor.received_unix is None and state != "failed" and unheard > _NEVER_HEARD_SECONDS:
+        if state == "waiting" and unheard > _NEVER_HEARD_SECONDS + monitor.batch_seconds:
             state, cause = "silent", cause or "no samples have come since it was started"
-        if state not in _TROUBLES:
+        if not self._is_trouble(monitor, state, cause):
             self._end_trouble(name)
             return False
         before = self._troubles.get(name)
@@ -69,6 +72,7 @@ class News:
     def forget(self, monitor: str) -> None:
         self._end_trouble(monitor)
         self._first_seen.pop(monitor, None)
+        self._stalled_since.pop(monitor, None)
 
     def take(self) -> dict[str, Any] | None:
         """Gives one message with all the news, or None if there is none."""
@@ -89,6 +93,15 @@ class News:
             "incidents": found,
             "monitors": [vars(trouble) for trouble in troubles],
         }
+
+    def _is_trouble(self, monitor: MonitorStatus, state: str, cause: str | None) -> bool:
+        """A stall with no cause in the input is a backlog, which the daemon works off by itself."""
+        if state != "stalled" or cause is None:
+            self._stalled_since.pop(monitor.name, None)
+            return state in _TROUBLES and state != "stalled"
+        now, duration = time.monotonic(), monitor.plan.duration if monitor.plan else 0.0
+        lasted = now - self._stalled_since.setdefault(monitor.name, now)
+        return lasted > _STALL_SECONDS + _STALL_SEGMENTS * duration
 
     def _end_trouble(self, monitor: str) -> None:
         """Trouble that is over before it was told wakes no one."""

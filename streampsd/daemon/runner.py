@@ -5,6 +5,7 @@ import logging
 import math
 import random
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -71,6 +72,7 @@ class MonitorRunner:
         self._must_save = False
         self._read_at = math.inf
         self._state = saved.monitor
+        self._state_is_untried = saved.monitor is not None
         self._batch = 1
         self._saved_position = self._cursor.position
         # Monitors that start together should not all save together.
@@ -186,13 +188,15 @@ class MonitorRunner:
         status = self.status
         usual = max(LEAST_LIMIT_SECONDS, _LIMIT_STEPS * self._step_seconds)
         limit = TimeLimit(self._context.config.executor.step_limit or usual, status.name)
+        function: Callable[..., steps.Stepped]
+        function = steps.resume if self._state_is_untried else steps.advance
         call = self._context.pool.submit_within(
-            limit, steps.advance, status.name, self.settings, self._state, segments
+            limit, function, status.name, self.settings, self._state, segments
         )
         stepped = await asyncio.wrap_future(call)
         if stepped.cold_cause:
             starts_cold(status.name, stepped.cold_cause)
-        self._state = stepped.state
+        self._state, self._state_is_untried = stepped.state, False
         status.step_seconds += stepped.cpu_seconds
         done = len(stepped.results)
         self._step_seconds = stepped.cpu_seconds / done

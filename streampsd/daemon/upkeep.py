@@ -8,7 +8,7 @@ from contextlib import suppress
 from streampsd.daemon import disk_room, resources
 from streampsd.daemon.context import DaemonContext
 from streampsd.daemon.registry import MonitorRegistry, entry_of
-from streampsd.web.freshness import state_of
+from streampsd.web.freshness import standing_alarms, state_of
 from streampsd.web.status import MonitorStatus
 
 log = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ class Upkeep:
         for name, monitor in context.status.monitors.items():
             state, cause = state_of(monitor, now), _cause(monitor)
             context.webhook.state(monitor, state, cause)
-            alarms = tuple(alarm.id for alarm in monitor.alarms)
+            alarms = tuple(alarm.id for alarm in standing_alarms(monitor))
             # A cause may hold a count or a time, so only its coming and going is news.
             told = self._states.get(name)
             if told and (told[0], bool(told[1]), told[2]) == (state, bool(cause), alarms):
@@ -74,5 +74,6 @@ class Upkeep:
 
 
 def _cause(monitor: MonitorStatus) -> str | None:
-    rejected = monitor.rejection and f"its input is skipped: {monitor.rejection.cause}"
-    return monitor.error or rejected or monitor.no_rows
+    if monitor.error or not (rejection := monitor.rejection):
+        return monitor.error or monitor.no_rows
+    return "; ".join(filter(None, [f"its input is skipped: {rejection.cause}", rejection.cure]))

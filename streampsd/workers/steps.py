@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from streampsd.core.errors import InputError
 from streampsd.core.rows import Result
@@ -49,6 +49,18 @@ def advance(
             break
     saved = None if state is None else encode_state(state)
     return Stepped(saved, results, result, time.thread_time() - cpu_before, cold_cause)
+
+
+def resume(name: str, settings: Analysis, saved: bytes, segments: Sequence[Segment]) -> Stepped:
+    """Makes the first step from state that was read from disk, which may decode and be unsound."""
+    try:
+        return advance(name, settings, saved, segments[:1])
+    except (InputError, MemoryError, OSError):
+        raise
+    except Exception as error:
+        cause = f"its saved state cannot be used: {type(error).__name__}: {error}"
+    # If this fails too, the state was not at fault, and the monitor keeps it.
+    return replace(advance(name, settings, None, segments[:1]), cold_cause=cause)
 
 
 def check(entries: Mapping[str, Analysis]) -> None:

@@ -4,18 +4,23 @@ import asyncio
 import os
 import time
 from contextlib import suppress
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
 import pytest
 
+from streampsd.conditioning.plan import Plan
 from streampsd.config import Config, MonitorSettings
 from streampsd.core.gpstime import gps_from_unix
+from streampsd.core.rows import Flag
 from streampsd.daemon import disk_room, recovery, service, supervisor, upkeep
 from streampsd.feeds import supervision
 from streampsd.feeds.protocol import FeedSettings
+from streampsd.store import checkpoint
 from streampsd.store.disk import StoreError
 from streampsd.store.journal import FILE_BYTES
+from streampsd.store.monitor_state import decode_state, encode_state
 from streampsd.store.writer import MonitorWriter
 from streampsd.workers import steps
 from testbed import calls, results, streams
@@ -71,6 +76,38 @@ def test_a_step_that_fails_or_kills_its_worker_stops_only_its_monitor(tmp_path, 
         assert status.monitors[name].error is None
         streams.unbroken(tmp_path / "unbroken.zarr", name, chunks)
         streams.assert_same(config.store.path, tmp_path / "unbroken.zarr", name)
+
+
+@pytest.mark.parametrize("fault", ["undecodable", "unsound"])
+def test_saved_state_that_is_of_no_use_gives_a_cold_start(tmp_path, caplog, fault):
+    chunks = streams.cut(streams.quiet(16))
+
+    async def feed(sink):
+        await asyncio.gather(*map(sink.put, chunks[:8]))
+        del chunks[:8]
+
+    config = settings(tmp_path, feed, a={"channel": "X:A"})
+    service.run(config)
+    path = tmp_path / "psd.zarr.journal" / "monitors" / "a" / "state"
+    saved = checkpoint.load(path)
+    unsound = encode_state(reshaped(decode_state(saved.monitor)))
+    spoiled = {"undecodable": saved.monitor[:-100], "unsound": unsound}
+    checkpoint.save(path, replace(saved, monitor=spoiled[fault]))
+    service.run(config)
+    flags = streams.rows_of(config.store.path, "a").flags.values
+    assert [bool(each & Flag.COLD) for each in flags] == [True, False, True, False]
+    (warning,) = (record for record in caplog.records if record.levelno >= 30)
+    assert warning.message == "the monitor starts cold"
+    assert ("decoded" if fault == "undecodable" else "used") in warning.cause
+
+
+def reshaped(value):
+    """Gives a state whose arrays all lack their last value."""
+    if isinstance(value, np.ndarray) and value.ndim:
+        return value[..., :-1]
+    if isinstance(value, Plan) or not is_dataclass(value):
+        return value
+    return replace(value, **{f.name: reshaped(getattr(value, f.name)) for f in fields(value)})
 
 
 def test_chunks_are_safe_only_after_one_shared_sync(tmp_path, monkeypatch):

@@ -1,15 +1,19 @@
 """The webhook against a real server on loopback."""
 
 import asyncio
+import time
 from pathlib import Path
 
 import pytest
 
 from streampsd import config
 from streampsd.core.errors import InputError
-from streampsd.daemon import news, webhook
+from streampsd.daemon import news, upkeep, webhook
+from streampsd.daemon.faults import Faults
+from streampsd.web.freshness import state_of
+from streampsd.web.status import MonitorStatus
 from testbed.programs import free_port
-from testbed.results import START, change
+from testbed.results import SETTINGS, START, change
 from testbed.statuses import live_monitor, status_of
 from testbed.webhooks import WebhookServer
 
@@ -95,6 +99,19 @@ def test_a_monitor_that_never_hears_anything_counts_as_silent(monkeypatch):
     monkeypatch.setattr(news, "_NEVER_HEARD_SECONDS", -1)
     assert book.state(monitor, "waiting", None)
     assert book.take()["monitors"][0]["state"] == "silent"
+
+
+def test_rejected_input_is_told_as_such_once_it_lasts_and_never_as_silence(monkeypatch):
+    monitor = MonitorStatus("a", "X:A", SETTINGS)
+    status = status_of(Path("psd"), monitor)
+    Faults(status).reject("json", "it is not JSON", "X:A", "send JSON", [monitor])
+    book, state = news.News(status), state_of(monitor, time.time())
+    monkeypatch.setattr(news, "_NEVER_HEARD_SECONDS", -1)
+    assert not book.state(monitor, state, upkeep._cause(monitor))
+    monkeypatch.setattr(news, "_STALL_SECONDS", -1)
+    assert not book.state(monitor, "stalled", None)
+    assert book.state(monitor, state, upkeep._cause(monitor))
+    assert book.take()["text"] == "a makes no rows: its input is skipped: it is not JSON; send JSON"
 
 
 def test_it_retries_drops_what_is_refused_and_logs_no_secret(caplog, monkeypatch):
