@@ -1,17 +1,21 @@
 """How many channels this machine follows in real time through Mosquitto, and what a site needs.
 
-python -m benchmarks.channels [--only 4096 256 workers] [--scale 1.0]
+python -m benchmarks.channels [--only 4096 256 workers] [--channels N] [--seconds 120]
+python -m benchmarks.channels --beside CHECKOUT
 
-It needs an idle machine and about eight minutes, and prints the tables of docs/scaling.md.
-The broker has the shipped settings, with persistence on.
+It needs an idle machine and about five minutes for each part, and prints the tables of
+docs/capacity.md and docs/scaling.md. The broker has the shipped settings, with persistence on.
+`--beside` compares the daemon's own CPU time with that of another release.
 """
 
 import argparse
 import math
 import os
 import pickle
+import sys
 import time
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -22,10 +26,15 @@ from streampsd.settings.analysis import Analysis
 from streampsd.workers import steps
 from testbed.streams import SEGMENT_SECONDS, START
 
-AIMS = {4096: 100, 256: 300}
+AIMS = {4096: 500, 256: 1500}
+PROBES = {4096: 100, 256: 200}
+"""A short trial of so many channels tells how many are worth trying."""
 HISTORY_SECONDS = Analysis().memory_segments * SEGMENT_SECONDS
-LIVE_SECONDS = 20
-FLUSH_SECONDS = 10.0
+PROBE_SECONDS = 12
+FLUSH_SECONDS = 60.0
+STEP_DOWN = 0.85
+"""After a trial that fails, the next has this share of its channels."""
+PARTS = ("daemon", "workers", "broker", "sender")
 SITE_CHANNELS = 10_000
 LOAD = 0.7
 """The share of a core that we plan to use."""
@@ -46,7 +55,7 @@ class Trial:
         return self.lags.max() < SEGMENT_SECONDS
 
     def row(self):
-        cores = " / ".join(f"{self.cores[part]:.2f}" for part in ("daemon", "workers", "broker"))
+        cores = " / ".join(f"{self.cores[part]:.2f}" for part in PARTS)
         return [
             f"{self.channels} at {self.rate} Hz",
             "yes" if self.keeps_up else "no",
@@ -77,43 +86,70 @@ def step_sizes(samples, rate):
     return len(state), len(pickle.dumps((state, segment))) + len(pickle.dumps(stepped))
 
 
-def live(running, channels, idle_bytes):
-    running.grow(channels, HISTORY_SECONDS)
-    before = running.cpu_seconds()
-    lags = running.follow(LIVE_SECONDS)
-    cores = {
-        part: (now - before[part]) / LIVE_SECONDS for part, now in running.cpu_seconds().items()
-    }
+def live(running, channels, seconds, idle_bytes):
+    running.grow(channels)
+    before, began = running.cpu_seconds(), time.monotonic()
+    lags = running.follow(seconds, channels, most_lag=SEGMENT_SECONDS / 2)
+    took = time.monotonic() - began
+    cores = {part: (now - before[part]) / took for part, now in running.cpu_seconds().items()}
     own, memory = running.memory_bytes()
-    return Trial(running.rate, channels, lags, cores, memory, (own - idle_bytes) / channels)
+    each = (own - idle_bytes) / len(running.sent)
+    trial = Trial(running.rate, channels, lags, cores, memory, each)
+    print(*trial.row(), sep="; ", file=sys.stderr)
+    return trial
 
 
-def follow_many(rate, scale):
-    """First as many as we aim for, then up to as many as that trial's costs promise."""
+def follow_many(rate, seconds, channels=None):
+    """Tries as many as we aim for or as a probe promises, and then fewer until it keeps up."""
     samples = noise(rate)
     state, step = step_sizes(samples, rate)
     with site(samples, rate, FLUSH_SECONDS) as running:
+        running.learn(HISTORY_SECONDS)
         idle_bytes, _ = running.memory_bytes()
-        trials = [live(running, max(round(AIMS[rate] * scale), 1), idle_bytes)]
-        for share in (0.7, 1.0):
-            most = round(share * scale * _promised(trials[0]))
-            if most > 1.1 * trials[-1].channels and trials[-1].keeps_up:
-                trials.append(live(running, most, idle_bytes))
+        if channels is None:
+            probe = live(running, PROBES[rate], PROBE_SECONDS, idle_bytes)
+            channels = min(AIMS[rate], _promised(probe))
+        trials = [live(running, channels, seconds, idle_bytes)]
+        while not trials[-1].keeps_up and (channels := int(STEP_DOWN * channels)):
+            trials.append(live(running, channels, seconds, idle_bytes))
         running.daemon.stop()
-        rows = sum(running.sent) / SEGMENT_SECONDS
+        rows = (sum(running.sent) - (len(running.sent) - 1) * HISTORY_SECONDS) / SEGMENT_SECONDS
         return trials, Sizes(state, step, running.spectra_bytes() / rows, rate * samples.itemsize)
 
 
 def _promised(trial):
     """The daemon's own process is Python, so it can fill one core at most."""
     busiest = max(sum(trial.cores.values()) / os.cpu_count(), trial.cores["daemon"])
-    return LOAD * trial.channels / busiest
+    return int(0.9 * trial.channels / busiest)
+
+
+def compare_releases(checkout, seconds):
+    """The two daemons take turns, so that any other load falls on both alike."""
+    rows = []
+    for rate, channels in PROBES.items():
+        samples, turns = noise(rate), max(seconds // PROBE_SECONDS, 1)
+        with (
+            site(samples, rate, FLUSH_SECONDS, checkout=checkout) as theirs,
+            site(samples, rate, FLUSH_SECONDS) as ours,
+        ):
+            for running in (theirs, ours):
+                running.learn(HISTORY_SECONDS)
+                running.grow(channels)
+            before = np.array([each.cpu_seconds()["daemon"] for each in (theirs, ours)])
+            for running in (theirs, ours) * turns:
+                running.follow(PROBE_SECONDS)
+            spent = [each.cpu_seconds()["daemon"] for each in (theirs, ours)] - before
+        costs = 1e3 * spent / (channels * turns * PROBE_SECONDS)
+        cells = [f"{value:.2f}" for value in (*costs, costs[1] / costs[0])]
+        rows.append([f"{channels} at {rate} Hz", *cells])
+    show(["channels", "that release, CPU ms a message", "this one", "ratio"], rows)
 
 
 def rows_a_second(samples, workers, engine, channels, seconds):
     """While the channels work off a backlog, with every worker already started."""
     with site(samples, 4096, FLUSH_SECONDS, workers, engine=engine) as running:
-        running.grow(channels, 2 * SEGMENT_SECONDS)
+        running.learn(2 * SEGMENT_SECONDS)
+        running.grow(channels)
         began = time.monotonic()
         for done in range(0, seconds, 16):
             for channel in range(channels):
@@ -123,10 +159,10 @@ def rows_a_second(samples, workers, engine, channels, seconds):
         return channels * seconds / SEGMENT_SECONDS / (ended - began)
 
 
-def compare_workers(scale):
+def compare_workers():
     samples, rows = noise(4096), []
     for engine, channels, segments in [("logspline", 12, 144), ("bspline", 4, 12)]:
-        seconds = max(round(segments * scale), 1) * SEGMENT_SECONDS
+        seconds = segments * SEGMENT_SECONDS
         pairs = [
             [rows_a_second(samples, n, engine, channels, seconds) for n in (1, 2)] for _ in range(3)
         ]
@@ -137,7 +173,7 @@ def compare_workers(scale):
 
 
 def sizing(trial, sizes):
-    """From the largest trial, in proportion."""
+    """From the trial that kept up, in proportion."""
     times = SITE_CHANNELS / trial.channels
     rows = SITE_CHANNELS / SEGMENT_SECONDS
     return {
@@ -162,18 +198,24 @@ def main():
     parts = [*map(str, AIMS), "workers"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--scale", type=float, default=1.0, help="less than 1 for a quick try")
+    parser.add_argument("--channels", type=int, help="how many to try first, with no probe")
+    parser.add_argument("--seconds", type=int, default=120, help="the length of a trial")
+    parser.add_argument("--beside", type=Path, help="the folder of another release")
     args = parser.parse_args()
-    found = {rate: follow_many(rate, args.scale) for rate in AIMS if str(rate) in args.only}
+    if args.beside:
+        compare_releases(args.beside, args.seconds)
+        return
+    rates = [rate for rate in AIMS if str(rate) in args.only]
+    found = {rate: follow_many(rate, args.seconds, args.channels) for rate in rates}
     if found:
-        head = ["channels", "keeps up", "lag: median / most", "cores: daemon / workers / broker"]
+        head = ["channels", "keeps up", "lag: median / most", "cores: " + " / ".join(PARTS)]
         rows = [trial.row() for trials, _ in found.values() for trial in trials]
         show([*head, "memory", "for each channel"], rows)
         needs = [sizing(trials[-1], sizes) for trials, sizes in found.values()]
         head = [f"{SITE_CHANNELS:,} channels", *(f"at {rate} Hz" for rate in found)]
         show(head, [[what, *(need[what] for need in needs)] for what in needs[0]])
     if "workers" in args.only:
-        compare_workers(args.scale)
+        compare_workers()
 
 
 if __name__ == "__main__":

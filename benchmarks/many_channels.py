@@ -1,5 +1,6 @@
 """Many simulated channels, a real Mosquitto and a real daemon, with their costs in view."""
 
+import math
 import os
 import re
 import time
@@ -15,6 +16,8 @@ import psutil
 from streampsd.core.samples import Chunk
 from streampsd.demo.simulator import Simulator
 from streampsd.mqtt import message
+from streampsd.store import checkpoint
+from streampsd.store.checkpoint import Checkpoint
 from testbed.broker import Mosquitto
 from testbed.daemon import Daemon
 from testbed.streams import SEGMENT_SECONDS, START, quiet
@@ -39,7 +42,7 @@ def shipped_broker_settings():
 
 
 @contextmanager
-def site(samples, rate, flush_interval, workers=None, **analysis):
+def site(samples, rate, flush_interval, workers=None, checkout=None, **analysis):
     monitors = {"aux": {"pattern": "*", **analysis}}
     tables = {
         "store": {"flush_interval": flush_interval},
@@ -49,14 +52,16 @@ def site(samples, rate, flush_interval, workers=None, **analysis):
     with (
         TemporaryDirectory() as folder,
         Mosquitto(folder, settings=shipped_broker_settings()) as broker,
-        Daemon(folder, broker.url, monitors, **tables) as daemon,
     ):
-        running = Site(broker, daemon, samples, rate)
-        try:
-            yield running
-        finally:
-            running.client.disconnect()
-            running.client.loop_stop()
+        daemon = Daemon(folder, broker.url, monitors, **tables)
+        daemon.checkout = checkout
+        with daemon:
+            running = Site(broker, daemon, samples, rate)
+            try:
+                yield running
+            finally:
+                running.client.disconnect()
+                running.client.loop_stop()
 
 
 class Site:
@@ -68,6 +73,8 @@ class Site:
         """Seconds of data, for each channel."""
         self.done = defaultdict(list)
         """For each channel: seconds of data analysed, and when we heard so."""
+        self.learned = None
+        """The first channel's saved state, and the seconds of data that it has seen."""
         self.client = paho.Client(paho.CallbackAPIVersion.VERSION2)
         self.client.max_inflight_messages_set(200)
         self.client.on_message = self._heard
@@ -81,7 +88,7 @@ class Site:
 
     def send(self, channel, seconds):
         # Each channel reads the noise from a place of its own.
-        first = (channel * 997) % (len(self.samples) // 2) + self.sent[channel] * self.rate
+        first = (channel * 997) % (len(self.samples) // 8) + self.sent[channel] * self.rate
         samples = self.samples[first : first + seconds * self.rate]
         assert len(samples) == seconds * self.rate, "the noise has run out"
         chunk = Chunk(f"X1:AUX-{channel}", START + self.sent[channel], self.rate, samples)
@@ -95,26 +102,46 @@ class Site:
     def waiting_seconds(self):
         return sum(sent - self.analysed(channel) for channel, sent in enumerate(self.sent))
 
-    def grow(self, channels, history_seconds):
-        """Add channels, each with enough of a past that its state has its full size."""
-        while len(self.sent) < channels:
-            self.sent.append(0)
-            self.send(len(self.sent) - 1, history_seconds)
-            self.daemon.wait_for(lambda: self.waiting_seconds <= 24 * history_seconds)
+    def learn(self, history_seconds):
+        """Gives the first channel enough of a past that its state has its full size."""
+        self.sent.append(0)
+        self.send(0, history_seconds)
         self.settle()
+        assert self.daemon.stop() == 0
+        (path,) = self.daemon.journal.glob("monitors/*/state")
+        self.learned = Checkpoint(monitor=checkpoint.load(path).monitor), history_seconds
+        self.daemon.start()
+
+    def grow(self, channels):
+        """Adds channels. Each starts from a copy of the first one's state, and makes one row."""
+        state, history_seconds = self.learned
+        while (channel := len(self.sent)) < channels:
+            folder = self.daemon.journal / "monitors" / f"aux.X1:AUX-{channel}"
+            folder.mkdir()
+            checkpoint.save(folder / "state", state)
+            self.sent.append(history_seconds)
+            self.done[channel].append((history_seconds, time.monotonic()))
+            self.send(channel, SEGMENT_SECONDS)
+            self.daemon.wait_for(lambda: self.waiting_seconds <= 100 * SEGMENT_SECONDS)
+        self.settle()
+        assert not self.daemon.said("starts cold")
 
     def settle(self):
         self.daemon.wait_for(lambda: self.waiting_seconds == 0, "the daemon to catch up")
 
-    def follow(self, seconds):
+    def follow(self, seconds, channels=None, most_lag=math.inf):
         """One message a second from each channel, all at the same instant, as frames give them.
 
-        Returns the lags, as (segment, channel): from a segment's last sample to its PSD.
+        Returns the lags, as (segment, channel): from a segment's last sample to its PSD. It ends
+        early once the mean backlog is `most_lag` seconds.
         """
-        before, began = list(self.sent), time.monotonic()
+        before, began = self.sent[:channels], time.monotonic()
         for second in range(seconds):
             time.sleep(max(began + second - time.monotonic(), 0))
-            for channel in range(len(self.sent)):
+            if second % SEGMENT_SECONDS == 0 and self.waiting_seconds > most_lag * len(before):
+                seconds = second
+                break
+            for channel in range(len(before)):
                 self.send(channel, 1)
         self.settle()
 

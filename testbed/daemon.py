@@ -38,6 +38,8 @@ class Daemon:
         self.port = free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         self.process = None
+        self.checkout = None
+        """The folder of another release, if that is to be run."""
         self._entries, self._log_bytes = [], 0
         self.settings = {
             "store": {"path": self.store.name},
@@ -63,7 +65,7 @@ class Daemon:
         self.write_settings()
         with self.log_file.open("a") as log:
             command = [sys.executable, "-m", "streampsd", "run", self.config]
-            self.process = subprocess.Popen(command, stdout=log, stderr=log)
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, cwd=self.checkout)
         try:
             if ready:
                 self.wait_for(lambda: self.ready, "readiness")

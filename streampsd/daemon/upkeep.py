@@ -14,6 +14,8 @@ from streampsd.web.status import MonitorStatus
 log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.5
+_CROWDED_TICK_SECONDS = 2.0
+"""A tick visits every monitor, so with many it would cost a tenth of what their messages do."""
 _TIDY_SECONDS = 15.0
 _CUT_LOG_SECONDS = 600.0
 
@@ -39,7 +41,7 @@ class Upkeep:
                 tidied = time.monotonic()
                 context.faults.drop_old_rejections()
                 await asyncio.to_thread(resources.release_memory)
-            await asyncio.sleep(_TICK_SECONDS)
+            await asyncio.sleep(_CROWDED_TICK_SECONDS if context.crowded else _TICK_SECONDS)
 
     def _tell_states(self) -> None:
         context, now = self._context, time.time()
@@ -50,7 +52,7 @@ class Upkeep:
         for name, monitor in context.status.monitors.items():
             state, cause = state_of(monitor, now), _cause(monitor)
             context.webhook.state(monitor, state, cause)
-            alarms = tuple(alarm.id for alarm in standing_alarms(monitor))
+            alarms = tuple(each.id for each in standing_alarms(monitor)) if monitor.alarms else ()
             # A cause may hold a count or a time, so only its coming and going is news.
             told = self._states.get(name)
             if told and (told[0], bool(told[1]), told[2]) == (state, bool(cause), alarms):
