@@ -6,6 +6,7 @@ within a few segments of each other, and closer than the site's own rate of alar
 
 import math
 from bisect import bisect_left, bisect_right
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -25,10 +26,11 @@ STANDING_SECONDS = 86400.0
 # A pause in which chance would bring this many alarms parts two incidents. Well under 1, so that
 # unrelated alarms form no long chains.
 _PARTING_ALARMS = 0.2
-# The share of unrelated alarms that may be joined to another.
-_CHANCE = 0.01
-# Where alarms are few, that share would part nearly all. There, chance may make so many joins.
-_CHANCE_JOINS = 0.25
+# Chance may join this share of the unrelated alarms in any case.
+_CHANCE = 0.005
+# Or it may make so many joins around that time, and this share of all that are made. The first
+# serves a site with few alarms, and the second one whose monitors often change together.
+_CHANCE_JOINS, _FALSE_SHARE = 0.125, 0.1
 
 
 @dataclass(frozen=True)
@@ -121,6 +123,17 @@ def incidents(
     return [Incident(tuple(found[index] for index in group)) for group in sorted(groups)]
 
 
+class _Occasions:
+    """The first change of each group, as rising lists of indices."""
+
+    def __init__(self, groups: list[list[int]], monitors: Sequence[str]) -> None:
+        self.every = sorted(group[0] for group in groups)
+        self.shared = sorted(group[0] for group in groups if len(group) > 1)
+        self.lone: dict[str, list[int]] = defaultdict(list)
+        for index in sorted(group[0] for group in groups if len(group) == 1):
+            self.lone[monitors[index]].append(index)
+
+
 class _Site:
     """Groups are rising lists of indices into the changes, which are in order of time."""
 
@@ -140,7 +153,7 @@ class _Site:
 
     def grouped(self, earlier: list[list[int]]) -> list[list[int]]:
         """The groups that follow if the `earlier` ones are the site's separate occasions."""
-        occasions = sorted(group[0] for group in earlier)
+        occasions = _Occasions(earlier, self._monitors)
         groups, waiting = [], list(self._runs(occasions))
         while waiting:
             run = waiting.pop()
@@ -153,12 +166,11 @@ class _Site:
                 waiting += [run[:cut], run[cut:]]
         return groups
 
-    def _runs(self, occasions: list[int]) -> Iterator[list[int]]:
+    def _runs(self, occasions: _Occasions) -> Iterator[list[int]]:
         first = 0
         for index in range(1, len(self._times)):
             pause = self._times[index] - self._times[index - 1]
-            count, seconds = self._others(index - 1, index, occasions)
-            if pause * count > _PARTING_ALARMS * seconds:
+            if pause * self._rate(index - 1, index, occasions) > _PARTING_ALARMS:
                 yield list(range(first, index))
                 first = index
         if self._times:
@@ -174,22 +186,33 @@ class _Site:
             high = max(high, self._highs[index])
         return [sorted(part) for part in parts]
 
-    def _is_no_chance(self, run: list[int], occasions: list[int]) -> bool:
+    def _is_no_chance(self, run: list[int], occasions: _Occasions) -> bool:
         """By the Poisson probability that so many other monitors follow an alarm so soon."""
+        first, last = run[0], run[-1]
         followers = len({self._monitors[index] for index in run}) - 1
         if not followers:
             return False
-        count, seconds = self._others(run[0], run[-1], occasions)
-        expected = (self._times[run[-1]] - self._times[run[0]]) * count / seconds if seconds else 0
-        # Groups of every size get a look, and these shares of the allowance add up to 1.
-        chance = float(gammainc(followers, expected)) * followers * (followers + 1)
-        return chance < max(_CHANCE, _CHANCE_JOINS / (count + 1))
+        expected = (self._times[last] - self._times[first]) * self._rate(first, last, occasions)
+        # A pair has the whole allowance, and all larger groups together have as much again.
+        chance = float(gammainc(followers, expected)) * followers * (followers + 1) / 2
+        joins = _CHANCE_JOINS + _FALSE_SHARE * self._count(first, last, occasions.shared)
+        return chance < max(_CHANCE, joins / (self._count(first, last, occasions.every) + 1))
 
-    def _others(self, first: int, last: int, occasions: list[int]) -> tuple[int, float]:
-        """How many other occasions there are around these changes, and in how many seconds."""
+    def _rate(self, first: int, last: int, occasions: _Occasions) -> float:
+        """Occasions a second that could follow the first change, as its own monitor's cannot."""
+        start, end = self._context(first, last)
+        own = self._count(first, last, occasions.lone[self._monitors[first]])
+        others = self._count(first, last, occasions.every) - own
+        return others / (end - start) if end > start else 0.0
+
+    def _count(self, first: int, last: int, indices: list[int]) -> int:
+        """How many of the indices lie around these changes, and not among them."""
+        start, end = self._context(first, last)
+        at = self._times.__getitem__
+        around = bisect_right(indices, end, key=at) - bisect_left(indices, start, key=at)
+        return around - (bisect_right(indices, last) - bisect_left(indices, first))
+
+    def _context(self, first: int, last: int) -> tuple[float, float]:
         start = min(max(self._times[first] - CONTEXT_SECONDS, self._watched[0]), self._times[first])
         end = max(min(self._times[last] + CONTEXT_SECONDS, self._watched[1]), self._times[last])
-        at = self._times.__getitem__
-        around = bisect_right(occasions, end, key=at) - bisect_left(occasions, start, key=at)
-        inside = bisect_right(occasions, last) - bisect_left(occasions, first)
-        return around - inside, end - start
+        return start, end

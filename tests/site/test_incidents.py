@@ -46,6 +46,21 @@ def test_the_same_delay_joins_on_a_quiet_site_and_not_on_a_busy_one():
     assert [pair[0]] in [each.changes for each in grouped([*pair, *scattered(300, DAY)])]
 
 
+def test_few_alarms_in_a_short_store_are_still_joined():
+    events = [change(START + time, f"m{n}") for n, time in enumerate([20, 100, 103, 250])]
+    assert [each.monitors for each in grouped(events, 300)] == [["m0"], ["m1", "m2"], ["m3"]]
+
+
+def test_monitors_that_keep_changing_together_are_joined_at_a_looser_coincidence():
+    rng = np.random.default_rng(2)
+    times = START + np.sort(rng.uniform(0, 7200, 60))
+    first = [change(time, "m0") for time in times]
+    beside = [change(time + rng.normal(0, 2), "m1") for time in times]
+    apart = [change(time, "m1") for time in START + rng.uniform(0, 7200, 60)]
+    joins = [120 - len(grouped([*first, *second], 7200)) for second in (beside, apart)]
+    assert joins[0] >= 54 and joins[1] <= 2
+
+
 def test_the_reach_counts_segments():
     assert len(grouped([change(START + 9, "m0"), change(START + 69, "m1")])) == 2
     assert len(grouped([change(START + 9, "m0"), change(START + 69, "slow")])) == 1
