@@ -1,6 +1,6 @@
 """How often `explain` finds a driver among wandering channels, and how often it invents one.
 
-    python -m benchmarks.explain [--decoys 200] [--ratios 3 6] [--trials 100] [--keep FOLDER]
+    python -m benchmarks.explain [--decoys 200] [--ratio 3] [--trials 100] [--keep FOLDER]
 
 Every row and event comes from the real Monitor. One pool of decoys serves all trials; each trial
 has a new target and a new driver, and a change at a new time. With --keep, a second run reuses
@@ -8,16 +8,13 @@ what the first analysed.
 """
 
 import argparse
-import subprocess
-import sys
-import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from streampsd.site.explain import explain
-from streampsd.store.reader import monitors, open_monitor
+from streampsd.site.explain import Explanation, explain
+from streampsd.store.reader import open_monitor
 from testbed.results import START
 from testbed.sites import Channel, step, wander
 
@@ -62,53 +59,51 @@ def pair(store, number, ratio):
     return (changes[0] if changes else None), driver.name, band
 
 
-def study(store, names, trials, ratio):
-    """`names` has one decoy more than a trial with a driver needs."""
-    outcomes, seconds = [], []
-    for number in range(trials):
-        event, driver, band = pair(store, number, ratio)
-        if event is None:
-            continue
-        began = time.process_time()
-        best = explain(store, event, [*names[1:], driver]).witnesses[0]
-        seconds.append(time.process_time() - began)
-        first, invented = best.monitor == driver, bool(explain(store, event, names).suspects)
-        outcomes.append((number % 2, band, first, first and best.suspect, invented))
-        last = event
-    case, band, first, named, invented = np.array(outcomes).T
-    rows = [(words, case == number) for number, words in enumerate(CASES)]
-    for words, chosen in [*rows, ("is in a lower band", band < 2), ("does any", case >= 0)]:
-        print(
-            f"  the driver {words}: first {first[chosen].sum()}, "
-            f"first and a suspect {named[chosen].sum()}, of {chosen.sum()}"
-        )
-    print(f"  no driver: a suspect is named {invented.sum()} times of {len(invented)}")
-    print(f"  {trials - len(outcomes)} changes were not raised")
-    print(f"  an answer takes {np.median(seconds):.2f} s of CPU")
-    return last
+def trial(store, number, ratio, pools):
+    """For each pool of decoys: whether the driver is first, is named too, and a decoy is named."""
+    event, driver, band = pair(store, number, ratio)
+    if event is None:
+        return None
+    # A monitor's evidence does not depend on the others, so one pass serves every pool.
+    names = {driver, *(name for pool in pools for name in pool)}
+    weighed = {each.monitor: each for each in explain(store, event, names).witnesses}
+    outcomes = []
+    for pool in pools:
+        best = Explanation.ranking(event, map(weighed.get, [*pool[1:], driver])).witnesses[0]
+        invented = bool(Explanation.ranking(event, map(weighed.get, pool)).suspects)
+        outcomes.append((best.monitor == driver, best.monitor == driver and best.suspect, invented))
+    return number % 2, band, outcomes
 
 
-def main(store, decoys, trials, ratios):
+def main(store, decoys, trials, ratio):
     numbers = range(decoys + decoys // 9 + 1)
     stepping = [decoy(store, number) for number in numbers if number % 10 == 0]
     wandering = [decoy(store, number) for number in numbers if number % 10][:decoys]
-    for ratio in ratios:
-        print(f"{len(wandering)} wandering channels; the driver rises by a factor of {ratio:g}")
-        event = study(store, wandering, trials, ratio)
-    print("The same, but a tenth of the channels also take a threefold step of their own")
-    study(store, [*wandering[len(stepping) :], *stepping], trials, ratios[-1])
-    began = time.perf_counter()
-    command = [sys.executable, "-m", "streampsd", "explain", store, "--event", event.id]
-    subprocess.run(command, check=True, capture_output=True)
-    print(f"The command, on {len(monitors(store))} monitors: {time.perf_counter() - began:.1f} s")
+    pools = {
+        f"{len(wandering)} wandering channels": wandering,
+        "A tenth of them also take a threefold step": [*wandering[len(stepping) :], *stepping],
+    }
+    done = [trial(store, number, ratio, pools.values()) for number in range(trials)]
+    case, band, outcomes = map(np.array, zip(*filter(None, done), strict=True))
+    print(f"The driver rises by a factor of {ratio:g}. {done.count(None)} changes were not raised.")
+    rows = [(words, case == number) for number, words in enumerate(CASES)]
+    rows += [("is in a lower band", band < 2), ("does any", case >= 0)]
+    for title, (first, named, invented) in zip(pools, outcomes.transpose(1, 2, 0), strict=True):
+        print(title)
+        for words, chosen in rows:
+            print(
+                f"  the driver {words}: first {first[chosen].sum()}, "
+                f"first and a suspect {named[chosen].sum()}, of {chosen.sum()}"
+            )
+        print(f"  no driver: a suspect is named {invented.sum()} times of {len(invented)}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("--decoys", type=int, default=200)
     parser.add_argument("--trials", type=int, default=100)
-    parser.add_argument("--ratios", type=float, nargs="+", default=[3.0, 6.0])
+    parser.add_argument("--ratio", type=float, default=3.0)
     parser.add_argument("--keep", type=Path)
     args = parser.parse_args()
     with TemporaryDirectory() as scratch:
-        main((args.keep or Path(scratch)) / "site.zarr", args.decoys, args.trials, args.ratios)
+        main((args.keep or Path(scratch)) / "site.zarr", args.decoys, args.trials, args.ratio)

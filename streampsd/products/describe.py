@@ -1,11 +1,17 @@
 """Events and quantities in words."""
 
+from __future__ import annotations
+
 import math
+from typing import TYPE_CHECKING
 
 from streampsd.core.events import Event
 from streampsd.core.gpstime import utc_text
-from streampsd.site.explain import Explanation, Witness
-from streampsd.site.incidents import Incident
+
+# These would bring in SciPy, which takes longer than most commands that print an event.
+if TYPE_CHECKING:
+    from streampsd.site.explain import Explanation, Witness
+    from streampsd.site.incidents import Incident
 
 ASSOCIATION = "This shows association, not cause: both may follow something that is not monitored."
 

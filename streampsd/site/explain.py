@@ -16,7 +16,7 @@ from streampsd.site.levels import Band, Levels
 from streampsd.site.moves import Moment, Move, find_move
 from streampsd.site.ranking import rank
 from streampsd.site.survey import Site, segment_at
-from streampsd.site.tracking import Tracking, courses, find_tracking
+from streampsd.site.tracking import Tracking, centred, courses, find_tracking, own_habits
 from streampsd.store.reader import MonitorReader, monitors, open_monitor
 
 ALLOWANCE = 0.025
@@ -74,6 +74,16 @@ class Explanation:
     witnesses: list[Witness]
     """Every other monitor, the likeliest first."""
 
+    @classmethod
+    def ranking(cls, event: Event, witnesses: Iterable[Witness]) -> "Explanation":
+        """Puts them in order, and gives each a chance that allows for the number of the others."""
+        witnesses = sorted(witnesses, key=lambda each: each.monitor)
+        weighed = [each for each in witnesses if not each.left_out]
+        order, chances = rank([(each.move, each.tracking) for each in weighed])
+        ranked = [replace(weighed[index], chance=float(chances[index])) for index in order]
+        ranked.sort(key=lambda each: not each.suspect)
+        return cls(event, ranked + [each for each in witnesses if each.left_out])
+
     @property
     def suspects(self) -> list[Witness]:
         return [witness for witness in self.witnesses if witness.suspect]
@@ -83,8 +93,8 @@ def find_event(store: Path, event_id: str, monitor: str | None = None) -> Event:
     """The event with this id. An incident's id stands for its first change."""
     wanted = event_id.strip().replace("incident-", "change-", 1)
     kind = next((kind for kind in KINDS if wanted.startswith(kind)), None)
-    readers = [open_monitor(store, monitor)] if monitor else Site.open(store).readers.values()
-    for reader in readers:
+    every = (each for name in monitors(store) for each in Site.open(store, [name]).readers.values())
+    for reader in [open_monitor(store, monitor)] if monitor else every:
         for event in reader.events(kind=kind):
             if event.id == wanted:
                 return event
@@ -101,12 +111,7 @@ def explain(store: Path, event: Event, names: Iterable[str] | None = None) -> Ex
     slowest = max((segment_at(other, event.gps) for other in others), default=0.0)
     subject = _Subject(reader, event, slowest)
     witnesses += [subject.compare(other) for other in others]
-    witnesses.sort(key=lambda each: each.monitor)
-    weighed = [each for each in witnesses if not each.left_out]
-    order, chances = rank([(each.move, each.tracking) for each in weighed])
-    ranked = [replace(weighed[index], chance=float(chances[index])) for index in order]
-    ranked.sort(key=lambda each: not each.suspect)
-    return Explanation(event, ranked + [each for each in witnesses if each.left_out])
+    return Explanation.ranking(event, witnesses)
 
 
 def event_levels(reader: MonitorReader, event: Event, start: float, end: float) -> list[Levels]:
@@ -134,6 +139,7 @@ class _Subject:
         self._lasting = event.kind != "transient"
         ratio = event.details.get("power_ratio") if self._lasting else math.e
         self._sign = float(np.sign(math.log(ratio or 1)))
+        self._habits: dict[float, Habits | None] = {}
 
     def compare(self, other: MonitorReader) -> Witness:
         segment = segment_at(other, self._gps)
@@ -147,32 +153,47 @@ class _Subject:
         if self._is_twin(other, levels):
             return Witness(other.name, left_out="it watches the same samples")
         slower = self._levels[-1] if self._levels and self._segment > segment else levels
-        anchor = slower.starts[np.argmin(np.abs(slower.starts - self._gps))]
-        anchor += slot * round((self._gps - anchor) / slot)
-        edges = anchor + slot * np.arange(-_SLOTS_BEFORE, _SLOTS_AFTER + 1)
+        edges = self._edges(slower, slot)
         values = levels.between(edges)
         filled = np.flatnonzero(np.isfinite(values[:, 0]))
         if len(filled) < _LEAST_SLOTS:
             return Witness(other.name, left_out="it has too few rows around that time")
         values, edges = values[filled[0] : filled[-1] + 1], edges[filled[0] : filled[-1] + 2]
-        move, tracking = self._evidence(values, edges)
+        move, tracking = self._evidence(values, edges, self._habits_in(slot))
         left_out = None if move or tracking else "it has too few rows around that time"
         return Witness(other.name, levels.bands, move, tracking, left_out)
 
-    def _evidence(self, levels: Floats, edges: Floats) -> tuple[Move | None, Tracking | None]:
+    def _edges(self, levels: Levels, slot: float) -> Floats:
+        """Slots around the event that begin where these rows do."""
+        anchor = float(levels.starts[np.argmin(np.abs(levels.starts - self._gps))])
+        anchor += slot * round((self._gps - anchor) / slot)
+        return anchor + slot * np.arange(-_SLOTS_BEFORE, _SLOTS_AFTER + 1)
+
+    def _between(self, edges: Floats) -> Floats:
+        return np.column_stack([each.between(edges) for each in self._levels])
+
+    def _habits_in(self, slot: float) -> Habits | None:
+        """Its own habits, which are fitted once for each length of slot."""
+        if self._levels and slot not in self._habits:
+            self._habits[slot] = own_habits(self._between(self._edges(self._levels[-1], slot)))
+        return self._habits.get(slot)
+
+    def _evidence(
+        self, levels: Floats, edges: Floats, own: Habits | None
+    ) -> tuple[Move | None, Tracking | None]:
         low, high = (np.array(self._interval) - edges[0]) / (edges[1] - edges[0])
-        at, known = Moment(low, high, self._sign, self._lasting), np.isfinite(levels[:, 0])
-        levels = np.nan_to_num(levels - levels[known].mean(axis=0))
+        at = Moment(low, high, self._sign, self._lasting)
+        levels, known = centred(levels)
         after = np.arange(len(levels)) - high
         usual = (
             known & (after < _AFTERMATH_SLOTS) if known[after < 0].sum() >= _AMPLE_SLOTS else known
         )
         habits = Habits.fit(levels, usual)
         move = find_move(levels, usual, habits, at)
-        if not self._levels:
+        if own is None:
             return move, None
-        own = np.column_stack([each.between(edges) for each in self._levels])
-        return move, find_tracking(levels, known, habits, courses(own, at), at)
+        followed = courses(self._between(edges), own, at)
+        return move, find_tracking(levels, known, habits, followed, at)
 
     def _around(self, slot: float) -> tuple[float, float]:
         return self._gps - _SLOTS_BEFORE * slot, self._gps + _SLOTS_AFTER * slot

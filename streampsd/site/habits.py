@@ -37,8 +37,9 @@ class Habits:
         An event is left in. Were it taken out, any slow drift across it would pass for a step.
         """
         both = np.column_stack([levels, np.ones(len(levels))])
-        weighed, log_det = cls(_KEPT, _ADDED)._solve(both, known)
-        squares, sums = np.sum(both * weighed, axis=1), weighed.sum(axis=1)
+        weighed, pivots = cls(_KEPT, _ADDED)._solve(both, known)
+        log_det = np.log(pivots).sum(axis=1) + len(known) * np.log(_ADDED) - np.log1p(-(_KEPT**2))
+        squares, sums = np.einsum("sb,msb->mb", both, weighed), weighed.sum(axis=1)
         left = floored(squares[:, :-1] - sums[:, :-1] ** 2 / sums[:, -1:], known)
         fits = -0.5 * ((known.sum() - 1) * np.log(left) + log_det[:, None] + np.log(sums[:, -1:]))
         restless = np.where(fits >= fits.max(axis=0) - _AS_GOOD, (_ADDED * _KEPT)[:, None], 0)
@@ -61,18 +62,24 @@ class Habits:
         return left, self.weigh(left, known)
 
     def _solve(self, values: Floats, known: Mask) -> tuple[Floats, Floats]:
-        """The wander's precision is tridiagonal, so all the models are one tridiagonal system."""
-        models, slots = len(self.kept), len(known)
-        diagonal = np.repeat(((1 + self.kept**2) / self.added)[:, None], slots, axis=1)
-        diagonal[:, [0, -1]] = 1 / self.added[:, None]
-        beside = np.repeat((-self.kept / self.added)[:, None], slots, axis=1)
-        beside[:, -1] = 0
-        pivots, lower, _ = dpttrf((diagonal + known).ravel(), beside.ravel()[:-1])
-        seen = np.broadcast_to(values * known[:, None], (models, slots, values.shape[-1]))
-        wander = dpttrs(pivots, lower, seen.reshape(models * slots, -1))[0].reshape(seen.shape)
-        log_det = np.log(pivots).reshape(models, slots).sum(axis=1)
-        log_det += slots * np.log(self.added) - np.log1p(-(self.kept**2))
-        return seen - wander * known[:, None], log_det
+        """The weighed values and each model's pivots.
+
+        The wander's precision is tridiagonal, so all the models are one tridiagonal system.
+        """
+        models, slots, columns = len(self.kept), len(known), values.shape[-1]
+        diagonal = ((1 + self.kept**2) / self.added)[:, None] + known
+        diagonal[:, :: slots - 1] -= (self.kept**2 / self.added)[:, None]
+        beside = np.repeat(-self.kept / self.added, slots)
+        beside[slots - 1 :: slots] = 0
+        pivots, lower, _ = dpttrf(diagonal.ravel(), beside[:-1])
+        # With the slots side by side in memory, LAPACK copies nothing and sums over them are quick.
+        seen = np.empty((columns, models, slots))
+        seen.transpose(1, 2, 0)[:] = values
+        seen *= known
+        wander = dpttrs(pivots, lower, seen.reshape(columns, -1).T)[0].T.reshape(seen.shape)
+        wander *= known
+        seen -= wander
+        return seen.transpose(1, 2, 0), pivots.reshape(models, slots)
 
 
 def floored(squares: Floats, known: Mask) -> Floats:

@@ -25,18 +25,27 @@ class Tracking:
     """The same figure with the two channels slid apart in time."""
 
 
-def courses(levels: Floats, at: Moment) -> Floats:
+def own_habits(levels: Floats) -> Habits | None:
+    """The habits of (slot, band) levels that are NaN in gaps. None means too few slots."""
+    values, known = centred(levels)
+    return Habits.fit(values, known) if known.sum() >= _LEAST_SLOTS else None
+
+
+def centred(levels: Floats) -> tuple[Floats, Mask]:
+    """The levels about their mean and 0 in gaps, and the slots that are known."""
+    known = np.isfinite(levels).all(axis=1)
+    mean = levels[known].mean(axis=0) if known.any() else 0
+    return np.where(known[:, None], levels - mean, 0), known
+
+
+def courses(levels: Floats, habits: Habits, at: Moment) -> Floats:
     """What a driver would share with these (slot, band) levels, as (slot, course), NaN in gaps.
 
     These are each band's wander without its noise, and the last band with its noise, which a
     second sensor of the same signal shares. The event is taken out, or it would count twice.
     """
-    known = np.isfinite(levels).all(axis=1)
-    if known.sum() < _LEAST_SLOTS:
-        return np.full((len(levels), 1), np.nan)
-    values = np.where(known[:, None], levels - levels[known].mean(axis=0), 0)
-    effects = at.effects(len(levels))
-    left, noise = Habits.fit(values, known).residuals(values, known, effects)
+    values, known = centred(levels)
+    left, noise = habits.residuals(values, known, at.effects(len(levels)))
     found = np.column_stack([(left - noise)[..., 0].T, left[-1]])
     return np.where(known[:, None], found, np.nan)
 
