@@ -1,6 +1,7 @@
 """What the status page shows of a whole site, as JSON values. It reads the store, in a thread."""
 
 import math
+import re
 import statistics
 import threading
 import time
@@ -49,7 +50,7 @@ class Overview:
             rows = [_stored_row(survey, name) for name in [*site.readers, *site.unreadable]]
         else:
             rows = [_live_row(survey, monitor, now) for monitor in live]
-        rows.sort(key=lambda row: row["name"])
+        rows.sort(key=lambda row: _natural(row["name"]))
         rows.sort(key=lambda row: row.pop("rank"), reverse=True)
         found = survey.incidents
         page = min(page, max(len(found) - 1, 0) // INCIDENTS_A_PAGE)
@@ -95,6 +96,11 @@ class Overview:
             if len(self._surveys) > _SURVEYS_KEPT:
                 del self._surveys[next(iter(self._surveys))]
             return survey
+
+
+def _natural(name: str) -> str:
+    """It sorts channel 2 before channel 10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(12), name)
 
 
 def _span(site: Site, when: When, running: list[str]) -> tuple[float, float]:

@@ -169,9 +169,9 @@ function showTiles() {
   if (restless) tile("wander", restless.band, `wanders by ${restless.text}`);
   const chance = row.change_probability;
   tile("probability", chance === null ? "–" : `${Math.round(100 * chance)}%`, "in the recent window", chance > 0.5);
-  tile("pool", duration(row.pool_segments * segment), counted(row.pool_segments, "clean segment"));
+  tile("pool", duration(row.pool_segments * segment), `${counted(row.pool_segments, "segment")} in the pool`);
   const notes = [row.ess === null ? "" : `ESS ${Math.round(row.ess)}`, ...row.flags].filter(Boolean);
-  const when = past ? utc(spectrum.time).slice(11) : ago(status.now - status.monitor.finished);
+  const when = past ? utc(spectrum.time).slice(11, 19) : ago(status.now - status.monitor.finished);
   tile("segment", when, notes.join(" · "), row.flags.includes("unconverged") || row.flags.includes("clipped"));
 }
 

@@ -10,6 +10,7 @@ import { showSpan } from "./timebar.js";
 
 // With more monitors than fit in one column, those with nothing to say go into a dense grid.
 const DENSE_FROM = 25;
+const MOST_LETTERS = 36;
 
 const part = new Part("site", showSite);
 const pager = new Pager("incident-pages", load);
@@ -99,6 +100,7 @@ export function showRows() {
     if (!same) $(id).replaceChildren(...nodes);
   }
   $("board").classList.toggle("dense", dense);
+  $("board").style.setProperty("--name", Math.min(Math.max(...monitors.map(({ name }) => name.length), 4), MOST_LETTERS));
   $("axis-row").hidden = !groups.loud;
   $("quiet-title").textContent = groups.quiet ? `${counted(groups.quiet.length, "monitor")} without an alarm` : "";
   loadStrips(span, shown_spreads);
@@ -115,11 +117,13 @@ function rowOf(monitor, span) {
   node.dataset.state = state;
   node.dataset.alarm = standing ? "standing" : alarm ? "closed" : "none";
   strip.mark(alarm_times, span);
-  fill(words, [[state, standing, alarm, notes]], () => {
+  const dated = alarm && utc(alarm.time).slice(0, 10) !== utc(span?.[1] ?? alarm.time).slice(0, 10);
+  fill(words, [[state, standing, alarm, notes, dated]], () => {
     const pieces = isWell(state) ? [] : [element("b", stateWords(state))];
     if (alarm) {
       const more = standing > 1 ? ` (+${standing - 1})` : "";
-      const text = `${utc(alarm.time).slice(11, 16)} ${alarm.headline}${more}${standing ? "" : ", now over"}`;
+      const text = `${alarm.headline}${more}${standing ? "" : ", now over"}`;
+      pieces.push(element("time", utc(alarm.time).slice(dated ? 0 : 11, 16)));
       pieces.push(leadTo(element("a", text, { className: "alarm" }), eventPlace(alarm)));
     }
     pieces.push(...notes.map((note) => element("span", capital(note), { className: "note" })));
