@@ -16,8 +16,9 @@ _UNITS = {
     **dict.fromkeys(("gps", "raised_gps", "gps_low", "gps_high", "duration", "step"), "s"),
     **dict.fromkeys(("f_low", "f_high", "frequency", "previous_frequency"), "Hz"),
 }
+# Given a start and an end, gwpy's `event_rate` takes the first column for the time.
 _COLUMNS = (
-    "id", "monitor", "kind", "gps", "utc", "raised_gps", "gps_low", "gps_high", "f_low", "f_high",
+    "gps", "utc", "monitor", "kind", "id", "raised_gps", "gps_low", "gps_high", "f_low", "f_high",
     "snr", "power_ratio", "probability", "usual_per_day", "reverts", "supersedes", "frequency",
     "previous_frequency", "what", "contrast", "duration", "cause", "step", "description",
 )  # fmt: skip
