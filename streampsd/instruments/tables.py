@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import unicodedata
 from pathlib import Path
 
 from streampsd.conditioning.response import Curve
@@ -20,11 +21,12 @@ _MOST_DECIBELS = 1000
 def table_curve(path: Path, text: str) -> Curve:
     """The heading above the numbers may say that they are in dB or kHz. Raises InputError."""
     heading, rows = "", dict[float, float]()
-    for number, line in enumerate(text.replace("\N{MINUS SIGN}", "-").split("\n"), start=1):
+    text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
+    for number, line in enumerate(text.split("\n"), start=1):
         if not (cells := _cells(line)):
             continue
         comment = line.lstrip(' \t"').startswith(_COMMENT_MARKS)
-        if comment or (not rows and _number(cells[0]) is None):
+        if comment or (not rows and not _is_first_row(cells, heading)):
             if not rows:
                 # Units may have a row of their own, below the columns' names.
                 heading = f"{heading} {line}" if _FREQUENCY.search(heading) else line
@@ -58,6 +60,12 @@ def _cells(line: str) -> list[str]:
     # An empty cell keeps its place, or the phase after it would pass for the gain.
     bare = [cell.strip().strip("\"',").strip() for cell in cells]
     return bare if any(bare) else []
+
+
+def _is_first_row(cells: list[str], heading: str) -> bool:
+    """Below the columns' names, a gain marks a row even if its frequency is spoilt."""
+    named = re.search("freq|hz", heading, re.IGNORECASE) and not re.search(r"\d", heading)
+    return any(_number(cell) is not None for cell in cells[: 2 if named else 1])
 
 
 def _number(cell: str) -> float | None:
