@@ -1,0 +1,64 @@
+"""The commands and programs that the manual shows."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from streampsd.cli import command_parser, main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+GLITCH_GPS = 1187008881.39
+
+
+def blocks(page, language):
+    return re.findall(rf"(?s)```(?:{language})\n(.*?)```", page.read_text())
+
+
+def commands(page):
+    """The words after `streampsd` in each command of a page."""
+    text = "\n".join(blocks(page, "sh|console")).replace("\\\n", " ")
+    found = re.findall(r"(?m)^(?:\$ )?(?:\S*/)?streampsd (.*)", text)
+    return [shlex.split(line, comments=True) for line in found]
+
+
+def test_every_command_in_the_manual_has_only_real_flags():
+    every = [words for page in PAGES for words in commands(page)]
+    assert len(every) > 30
+    for name, *words in every:
+        command_parser(name).parse_args(words)
+
+
+def test_every_benchmark_that_the_manual_names_exists():
+    text = "\n".join(page.read_text() for page in PAGES)
+    scripts = {path.stem for path in (ROOT / "benchmarks").glob("*.py")}
+    assert set(re.findall(r"-m benchmarks\.([a-z_]+)", text)) <= scripts
+
+
+def test_the_program_in_the_readme_gives_the_level_of_white_noise():
+    names = {}
+    exec(blocks(ROOT / "README.md", "python")[0], names)
+    assert np.median(names["median"]) == pytest.approx(2 / 256, rel=0.1)
+
+
+def test_the_tutorial_runs_and_so_do_the_exports_for_pipelines(
+    real_data, tmp_path, monkeypatch, capsys
+):
+    pytest.importorskip("gwpy")
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(real_data / "strain" / "L-L1_GWOSC_4KHZ_R1-1187008867-32.hdf5", ".")
+    pages = [ROOT / "docs" / name for name in ("tutorial.md", "pipelines.md")]
+    for words in [words for page in pages for words in commands(page) if words[0] != "replay"]:
+        assert main(words) == 0, words
+    printed, names = capsys.readouterr().out, {}
+    for line in re.findall(r"(?m)^(?:Monitor l1|  Events|  4096 Hz).*", pages[0].read_text()):
+        assert line in printed
+    for program in [each for page in pages for each in blocks(page, "python")]:
+        if "pycbc" not in program:
+            exec(program, names)
+    assert (names["low"] < names["high"]).all() and len(names["transients"]) == 1
+    assert GLITCH_GPS in names["glitches"].active
