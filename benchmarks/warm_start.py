@@ -7,10 +7,9 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from streampsd import Monitor, engines
+from streampsd import Flag, Monitor, engines
 from streampsd.conditioning.plan import plan_for
-from streampsd.demo.simulator import LINES, Simulator, detector_psd
-from streampsd.inference.diagnostics import ess_and_rhat
+from streampsd.demo.simulator import LINES, Simulator, Step, detector_psd
 from streampsd.inference.sampling import sample
 from streampsd.settings.analysis import Analysis
 from testbed.calibration import segment_ratio
@@ -90,22 +89,49 @@ def streams(names, segments):
         )
 
 
-def mixing(segments, rng):
-    engine = engines.create("bspline", stream=True)
-    quiet, warm = [], None
-    for _ in range(segments + 4):
-        quiet.append(timed(sample, engine, segment_ratio(rng)[0], rng, warm))
-        warm = quiet[-1][0].warm
-    print("| segment | least ESS, quartiles | median cell's ESS | least swap rate | CPU (s) |")
-    print("|---|---|---|---|---|")
-    for label, runs in (("quiet", quiet[4:]), ("step", list(on_steps(engine, segments, rng)))):
-        least = np.quantile([fit.diagnostics.ess for fit, _ in runs], [0.25, 0.5, 0.75])
-        typical = np.median([np.median(ess_and_rhat(fit.log_psd)[0]) for fit, _ in runs])
-        swaps = np.median([min(fit.diagnostics.swap_rates) for fit, _ in runs])
-        print(
-            f"| {label} | {' / '.join(f'{each:.0f}' for each in least)} | {typical:.0f} "
-            f"| {swaps:.0%} | {np.median([seconds for _, seconds in runs]):.2f} |"
-        )
+def judged(fit, truth):
+    low, median, high = np.quantile(fit.log_psd, [0.05, 0.5, 0.95], axis=0)
+    error, found = np.sqrt(np.mean((median - truth) ** 2)), fit.diagnostics
+    covers = np.mean((low < truth) & (truth < high))
+    return not found.converged, error, covers, min(found.swap_rates), found.sweeps
+
+
+def mixing(segments):
+    """The stream's prior beside the paper's, on the same segments and with the same budget."""
+    print("| prior | rise | unconverged | error | covers | least swap rate | sweeps |")
+    print("|---|---|---|---|---|---|---|")
+    for prior, options, rises in (
+        ("the stream's", {}, (1, 4, 30)),
+        ("the paper's", {"concentration": 1.0}, (1, 4)),
+    ):
+        engine = engines.create("bspline", stream=True, **options)
+        for rise in rises:
+            noise, rng, rows = np.random.default_rng(rise), np.random.default_rng(0), []
+            warm = sample(engine, segment_ratio(noise)[0], rng).warm
+            for index in range(segments):
+                data, truth = segment_ratio(noise, rise, STEP_BANDS[index % len(STEP_BANDS)])
+                rows.append(judged(sample(engine, data, rng, warm), truth))
+            missed, error, covers, swaps, sweeps = np.array(rows).T
+            print(
+                f"| {prior} | {rise} | {missed.sum():.0f} of {segments} | {error.mean():.3f} "
+                f"| {covers.mean():.0%} | {np.median(swaps):.0%} | {sweeps.mean():.0f} |",
+                flush=True,
+            )
+
+
+def steps_in_monitor(segments):
+    """How many rows of a real monitor are flagged, just after a step in one band."""
+    print("| rise | first row after the step | next two rows |")
+    print("|---|---|---|")
+    for rise in (4, 30):
+        flagged = []
+        for index in range(segments):
+            step = Step(8 * SEGMENT_SECONDS, rise, *STEP_BANDS[index % len(STEP_BANDS)])
+            samples = Simulator(RATE, steps=[step], seed=index).read(11 * SEGMENT_SECONDS * RATE)
+            results = Monitor("m", RATE, engine="bspline").push(samples)[8:]
+            flagged.append([Flag.UNCONVERGED in result.row.flags for result in results])
+        first, *later = np.sum(flagged, axis=0)
+        print(f"| {rise} | {first} of {segments} | {sum(later)} of {2 * segments} |", flush=True)
 
 
 def threads(segments, rng):
@@ -122,7 +148,7 @@ def threads(segments, rng):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ("costs", "streams", "mixing", "threads")
+    parts = ("costs", "streams", "mixing", "steps", "threads")
     parser.add_argument("--part", nargs="+", choices=parts, default=parts)
     parser.add_argument("--engine", nargs="+", choices=engines.NAMES, default=engines.NAMES)
     parser.add_argument("--segments", type=int, default=30, help="four times as many for streams")
@@ -130,7 +156,8 @@ def main():
     runs = {
         "costs": lambda rng: costs(args.engine, args.segments, rng),
         "streams": lambda _: streams(args.engine, 4 * args.segments),
-        "mixing": lambda rng: mixing(args.segments, rng),
+        "mixing": lambda _: mixing(args.segments),
+        "steps": lambda _: steps_in_monitor(args.segments),
         "threads": lambda rng: threads(args.segments, rng),
     }
     with threadpool_limits(1):

@@ -48,10 +48,14 @@ class BSpline(DirichletMixture):
     knot_concentration: Concentration = 1.0
 
     STREAM: ClassVar[dict[str, Any]] = {
+        # The paper's 1 expects most weights near zero, as under a few tall peaks. A ratio to the
+        # reference has none such, so that prior charges for each knot that an edge needs, and
+        # parts the posterior into modes that tempering the likelihood does not join.
+        "concentration": 10.0,
         "temperatures": 4,
         "swap_every": 3,
         "burn_in": 40,
-        "max_sweeps": 3000,
+        "max_sweeps": 9000,
     }
 
     def bind(self, data: Ordinates) -> "_Sampler":

@@ -129,6 +129,15 @@ def test_the_b_spline_finds_both_edges_of_a_step_from_a_quiet_start(rng):
     assert np.median(error) < 0.12
 
 
+def test_the_b_spline_converges_on_sharp_steps(rng):
+    engine = engines.create("bspline", stream=True)
+    warm = sample(engine, segment_ratio(rng)[0], rng).warm
+    bands = [(100, 300), (40, 58), (300, 1000), (200, 260), (60, 120), (500, 700)]
+    fits = [sample(engine, segment_ratio(rng, 4.0, band)[0], rng, warm) for band in bands]
+    # One fit in thirty or so misses. With the paper's prior and a third of the budget, half do.
+    assert sum(not fit.diagnostics.converged for fit in fits) <= 1
+
+
 def test_periodogram_knots_gather_at_a_peak():
     position = np.linspace(0, 1, 400)
     power = 1 + 1e4 * np.exp(-(((position - 0.3) / 0.02) ** 2))
