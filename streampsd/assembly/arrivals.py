@@ -7,6 +7,7 @@ much longer than the jitter and their stamps fit another order cleanly.
 import numpy as np
 
 from streampsd.assembly.line import usual_jump
+from streampsd.assembly.ranks import median
 from streampsd.assembly.stretch import reach_seconds
 from streampsd.core.arrays import Floats, Ints, Mask
 
@@ -24,14 +25,14 @@ def true_order(
     The messages follow a run that ends at `end`. None moves by more than `farthest` seconds.
     """
     order = np.arange(len(stamps))
-    starts = stamps if end is None else np.r_[end, stamps]
+    starts = stamps if end is None else np.concatenate(([end], stamps))
     if len(stamps) < 2 or (np.diff(starts) > -jitter).all() & (np.diff(stamps) >= 0).all():
         return order, order[:0]
     by_stamp = np.argsort(stamps, kind="stable")
     if end is None:
         spaces = lengths[by_stamp][:-1]
         jitter = max(jitter, usual_jump(spaces, np.diff(stamps[by_stamp]) - spaces)[1])
-    length = float(np.median(lengths))
+    length = median(lengths)
     if length <= _CLEAR_JITTERS * jitter:
         return order, order[:0]
     # A block is a range of messages that sorting only moves among themselves.

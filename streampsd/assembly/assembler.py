@@ -124,7 +124,10 @@ class Assembler:
         piece = self._piece(chunk)
         if piece.count:
             self._drought.note(piece)
-            if abs(piece.gps) < _LATEST_GPS:
+            if self._simply_follows(piece):
+                self._note(piece)
+                self._sorter.append(piece)
+            elif abs(piece.gps) < _LATEST_GPS:
                 self._sift(piece)
             else:
                 self.dropped["wild"] += 1
@@ -156,6 +159,13 @@ class Assembler:
             samples = given.astype(np.float64)
         return Stretch.of(float(chunk.gps_start), rate, samples, chunk.observing)
 
+    def _simply_follows(self, piece: Stretch) -> bool:
+        """Whether the piece goes on with exact stamps into new time, as nearly all pieces do."""
+        run = self._sorter.run
+        if run is None or self._clock or self._sorter.ahead or self._behind.held:
+            return False
+        return touches(run, piece) and self._marks.latest_gps < piece.gps - 0.5 / piece.rate
+
     def _sift(self, piece: Stretch) -> None:
         """Drops the piece if it is a replay, holds it if it may be one, and takes it otherwise."""
         behind = self._behind
@@ -182,7 +192,7 @@ class Assembler:
             return piece
         guess, reach = round(-last.offset(piece)), min(int(slack * piece.rate) + 1, 256)
         for shared in range(max(guess - reach, 1), min(guess + reach + 1, piece.count)):
-            if is_telling(last.tail[-shared:]) and repeats(last, piece, shared):
+            if repeats(last, piece, shared) and is_telling(last.tail[-shared:]):
                 self.dropped["overlap"] += 1
                 gps, observing = piece.gps + shared / piece.rate, piece.parts[0][1][shared:]
                 return Stretch.of(gps, piece.rate, piece.samples[shared:], observing)
@@ -265,9 +275,7 @@ class Assembler:
         if self._clock is None and self._shows_inexact(piece):
             piece = self._without_overlap(piece, self._start_clock(piece.rate))
         if self._clock or not (sorter.run and piece.end <= sorter.run.end + 0.5 / piece.rate):
-            spacing = plan_for(self._settings, piece.rate).segment_samples
-            self._marks.add(piece, spacing, len(self._clock.queue) if self._clock else 0)
-            self._last = Stretch(piece.gps, piece.rate, piece.count, piece.count, tail=piece.tail)
+            self._note(piece)
         if self._clock:
             self._clock.add(piece)
             self._pass_on()
@@ -275,6 +283,12 @@ class Assembler:
             sorter.place(piece)
             while sorter.waited_enough():
                 self._jump()
+
+    def _note(self, piece: Stretch) -> None:
+        """Remembers a new piece, so that a replay of it is known."""
+        spacing = plan_for(self._settings, piece.rate).segment_samples
+        self._marks.add(piece, spacing, len(self._clock.queue) if self._clock else 0)
+        self._last = Stretch(piece.gps, piece.rate, piece.count, piece.count, tail=piece.tail)
 
     def _shows_inexact(self, piece: Stretch) -> bool:
         run = self._sorter.run
@@ -288,7 +302,7 @@ class Assembler:
 
     def _jump(self) -> None:
         if self._sorter.runs_slow():
-            self._start_clock(self._sorter.ahead[0].rate)
+            self._start_clock(self._sorter.ahead[0].rate).habits.distrust()
             self._pass_on()
         else:
             self._sorter.jump()

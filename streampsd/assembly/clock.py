@@ -13,6 +13,7 @@ import numpy as np
 from streampsd.assembly import line
 from streampsd.assembly.arrivals import true_order
 from streampsd.assembly.line import LEVEL_POINTS, Expected, Trend
+from streampsd.assembly.ranks import median
 from streampsd.assembly.sorter import NEAR_SEGMENTS, Sorter
 from streampsd.assembly.stamps import StampHabits
 from streampsd.assembly.stretch import (
@@ -122,10 +123,10 @@ class Clock:
         pieces = self._in_order()
         past = len(self._counts)
         lengths = np.array([piece.count for piece in pieces]) / self.rate
-        counts = np.r_[self._counts, self._seconds + np.cumsum(lengths) - lengths] - self._seconds
+        counts = np.concatenate((self._counts - self._seconds, np.cumsum(lengths) - lengths))
         origin = self._stamps[-1] if past else pieces[0].gps
-        lateness = np.r_[self._stamps, [piece.gps for piece in pieces]] - origin - counts
-        expected = self._expected(float(np.median(lengths)))
+        lateness = np.concatenate((self._stamps, [piece.gps for piece in pieces])) - origin - counts
+        expected = self._expected(median(lengths))
 
         known = past if past >= _POINTS_AT_ONCE and -2 * counts[0] >= counts[-1] else len(counts)
         fitted = line.fit(counts[:known], lateness[:known], expected)
@@ -186,10 +187,10 @@ class Clock:
 
     def _must_wait(self, counts: Floats, errors: Floats, lengths: Floats) -> bool:
         """Whether these points, which are off the line, may yet come back to it."""
-        seconds, step = lengths.sum(), float(np.median(errors))
+        seconds, step = lengths.sum(), median(errors)
         if seconds > NEAR_SEGMENTS * self._duration + self._window or len(errors) > _MOST_QUEUED:
             return len(errors) < 2
-        length = float(np.median(lengths))
+        length = median(lengths)
         small = abs(step) < min(length / 2, reach_seconds(length))
         if seconds < self._window or len(errors) < (_SMALL_STEP_MESSAGES if small else 2):
             return True
@@ -206,7 +207,7 @@ class Clock:
         stretch = Stretch.of(0.0, self.rate, *joined([p for each in pieces for p in each.parts]))
         length = stretch.count / self.rate
         expected = self._expected(length / new)
-        picked = np.r_[np.arange(past), past + _spread(new, length / self._duration)]
+        picked = np.concatenate((np.arange(past), past + _spread(new, length / self._duration)))
         fresh = picked >= past
         # A run's first line rests on all of its points, since it has no others.
         used = picked if past else slice(None)

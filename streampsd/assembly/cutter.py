@@ -101,7 +101,8 @@ class Cutter:
     def add(self, parts: list[tuple[Floats, Mask]], skew: float) -> None:
         """Takes the next samples, at whose end the clock is `skew` ahead of the run's count."""
         self._parts += parts
-        self._waiting += sum(len(samples) for samples, _ in parts)
+        for samples, _ in parts:
+            self._waiting += len(samples)
         self._end_skew = skew
         while self._waiting >= self._size and self._cut(final=False):
             pass

@@ -71,16 +71,18 @@ class Drought:
         self._segments = 0.0
         self._messages = self._samples = self._rate_changes = 0
         self._first_gps = self._gps = self._rate = 0.0
-        self._last_count = 0
+        self._last_count = self._segment_samples = 0
 
     def note(self, piece: Stretch) -> None:
         if not self._messages:
             self._first_gps, self._rate = piece.gps, piece.rate
         self._rate_changes += piece.rate != self._rate
+        if piece.rate != self._rate or not self._messages:
+            self._segment_samples = plan_for(self._settings, piece.rate).segment_samples
         self._gps, self._rate, self._last_count = piece.gps, piece.rate, piece.count
         self._messages += 1
         self._samples += piece.count
-        self._segments += piece.count / plan_for(self._settings, piece.rate).segment_samples
+        self._segments += piece.count / self._segment_samples
 
     def reason(self, gap_cause: str | None, held: int) -> str | None:
         """`gap_cause` is that of the latest gap, and `held` messages wait in past time."""

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streampsd.assembly.ranks import median, quantiles
 from streampsd.assembly.stretch import MOST_DRIFT, reach_seconds
 from streampsd.core.arrays import Floats, Ints, Mask
 
@@ -60,7 +61,7 @@ def fit(counts: Floats, lateness: Floats, expected: Expected, cut: int = 0) -> L
     lengths, jumps = np.diff(counts), np.diff(lateness)
     usual, jitter = usual_jump(lengths, jumps)
     least = _STEP_JITTERS * math.sqrt(2) * max(jitter, expected.jitter)
-    bunched = usual < _STANDING and jitter < np.median(lengths) / 2
+    bunched = usual < _STANDING and jitter < median(lengths) / 2
     if bunched:
         # Messages come in bunches, and the jump from one bunch to the next is their jitter.
         least = max(least, reach_seconds(0))
@@ -71,7 +72,7 @@ def fit(counts: Floats, lateness: Floats, expected: Expected, cut: int = 0) -> L
         apart |= _catching_up(lengths, jumps, 2 * least)
     if cut:
         apart[cut - 1] = True
-    groups = np.r_[0, np.cumsum(apart)]
+    groups = np.concatenate(([0], np.cumsum(apart)))
     sizes = np.bincount(groups)
     x, y = (each - (np.bincount(groups, each) / sizes)[groups] for each in (counts, lateness))
     prior = (max(jitter, expected.jitter, 1e-9) / expected.drift_sd) ** 2
@@ -90,33 +91,37 @@ def _catching_up(lengths: Floats, jumps: Floats, least: float) -> Mask:
 
 def level_of(errors: Floats, jitter: float) -> float:
     """The median, unless late stamps are so many that they lift it. Stamps are seldom early."""
-    low, middle = np.quantile(errors, [0.2, 0.5])
-    return float(min(middle, low + 2 * jitter))
+    low, middle = quantiles(errors, 0.2, 0.5)
+    return min(middle, low + 2 * jitter)
 
 
 def usual_jump(lengths: Floats, jumps: Floats) -> tuple[float, float]:
     """The drift and the jitter as the differences of neighbouring points show them."""
-    usual = float(np.median(jumps / lengths))
-    return usual, 1.4826 / math.sqrt(2) * float(np.median(np.abs(jumps - usual * lengths)))
+    usual = median(jumps / lengths)
+    # Rounded stamps may jump up and down in turn. Their median is then one of the two jumps.
+    spread = min(median(np.abs(jumps - usual * lengths)), median(np.abs(jumps)))
+    return usual, 1.4826 / math.sqrt(2) * spread
 
 
 def scatter(errors: Floats) -> float:
     """A standard deviation that a few late stamps do not raise."""
     if len(errors) < 2:
         return 0.0
-    low, high = np.quantile(errors, [0.1, 0.9])
-    return float(high - low) / 2.563
+    low, high = quantiles(errors, 0.1, 0.9)
+    return (high - low) / 2.563
 
 
 def noise_step(jitter: float, points: int, before: float, after: float = math.inf) -> float:
     """The largest step between `before` and `after` points that the jitter explains."""
     errors = _STEP_ERRORS * math.sqrt(1 / before + 1 / after)
-    return jitter * max(_STEP_JITTERS, errors) * (1 + _FEW_POINTS / points)
+    step = jitter * max(_STEP_JITTERS, errors) * (1 + _FEW_POINTS / points)
+    # Among so few points a hole passes for jitter, so only what any cheap clock does is allowed.
+    return min(step, reach_seconds(0)) if points < _FEW_POINTS else step
 
 
 def departure(errors: Floats, noise: float, least_step: float) -> int | None:
     """The point at which the errors leave zero, if they have not come back by the last one."""
-    step, tail = max(noise, least_step), float(np.median(errors[-_TAIL_POINTS:]))
+    step, tail = max(noise, least_step), median(errors[-_TAIL_POINTS:])
     if abs(tail) <= max(_MOST_OF_A_STEP * noise, least_step):
         tail = float(errors[-1])
         if abs(tail) <= step:
@@ -125,7 +130,7 @@ def departure(errors: Floats, noise: float, least_step: float) -> int | None:
     sums = np.cumsum((np.clip(away, 0, step) - step / 2)[::-1])
     first = len(errors) - 1 - int(np.argmax(sums))
     # Jitter may lean the same way just before a large step.
-    half = np.clip(np.median(away[first:][: 2 * _TAIL_POINTS]) / 2, step / 2, step)
+    half = np.clip(median(away[first:][: 2 * _TAIL_POINTS]) / 2, step / 2, step)
     return first + int(np.argmax(away[first:] > half))
 
 
@@ -135,8 +140,8 @@ def lasting_step(counts: Floats, lateness: Floats, at: int, expected: Expected) 
     errors = lateness - line.drift * counts
     before, after = errors[:at][-LEVEL_POINTS:], errors[at:]
     level = level_of(before, line.jitter)
-    step = float(np.median(after) - level)
-    late_half = float(np.median(after[len(after) // 2 :]) - level)
+    step = median(after) - level
+    late_half = median(after[len(after) // 2 :]) - level
     noise = noise_step(line.jitter, len(counts), len(before), len(after))
     least = max(noise, expected.least_step)
     if step < 0 and len(before) < _TAIL_POINTS:
@@ -148,8 +153,8 @@ def lasting_step(counts: Floats, lateness: Floats, at: int, expected: Expected) 
         return 0.0
     # A rate that changes takes the stamps off the line too, but not all at once.
     own = fit(counts[at:], after, Expected(0, MOST_DRIFT, line.jitter, expected.least_step))
-    start = np.median(after - own.drift * (counts[at:] - counts[at - 1]))
-    sudden = float(start - np.median(before[-_TAIL_POINTS:]))
+    start = median(after - own.drift * (counts[at:] - counts[at - 1]))
+    sudden = start - median(before[-_TAIL_POINTS:])
     sign = math.copysign(1, step)
     lasts = min(sign * step, sign * late_half, 2 * sign * sudden) > least
     return step if lasts else 0.0

@@ -1,9 +1,11 @@
 """A bounded memory of which samples came at which stamps."""
 
 import math
+import struct
 import zlib
 from bisect import bisect_left, insort
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -53,20 +55,24 @@ class Marks:
 
     @property
     def state(self) -> MarksState:
-        stamps = np.array([mark.gps for mark in self._marks])
-        numbers = np.array([mark[1:] for mark in self._marks], np.int64)
-        return MarksState(stamps, numbers, self.epoch, self._position)
+        table = self._table()
+        numbers = table[:, 1:].astype(np.int64)
+        return MarksState(table[:, 0].copy(), numbers, self.epoch, self._position)
+
+    @property
+    def latest_gps(self) -> float:
+        return self._marks[-1].gps if self._marks else -math.inf
 
     def add(self, piece: Stretch, spacing: int, waiting: int) -> None:
         """Marks a message every `spacing` samples. The last `waiting` messages are not yet used."""
-        samples = piece.samples
+        samples, first = piece.samples, self._position
+        self._position += piece.count
         for at in range(0, piece.count, spacing):
             marked = samples[at : at + MARK_SAMPLES]
-            gps, position = piece.gps + at / piece.rate, self._position + at
+            gps, position = piece.gps + at / piece.rate, first + at
             insort(self._marks, Mark(gps, len(marked), _checksum(marked), self.epoch, position))
-        self._position += piece.count
-        while len(self._marks) > _NEWEST + waiting + _OLDER + _THINNED_AT_ONCE:
-            self._thin(_NEWEST + waiting)
+            while len(self._marks) > _NEWEST + waiting + _OLDER + _THINNED_AT_ONCE:
+                self._thin(_NEWEST + waiting)
 
     def between(self, start: float, end: float) -> list[Mark]:
         return self._marks[bisect_left(self._marks, (start,)) : bisect_left(self._marks, (end,))]
@@ -92,11 +98,15 @@ class Marks:
                 different.append(mark)
         return same, different
 
+    def _table(self) -> Floats:
+        """A row for each mark. A float holds each of its integers exactly."""
+        return np.fromiter(chain.from_iterable(self._marks), float).reshape(-1, len(Mark._fields))
+
     def _thin(self, newest: int) -> None:
         """Drops the marks that are closest together, for their distance from a place of return."""
-        marks = sorted(self._marks, key=lambda mark: mark.position)
-        positions = np.array([mark.position for mark in marks[:-newest]])
-        epochs = np.array([mark.epoch for mark in marks[:-newest]])
+        table = self._table()
+        older = np.argsort(table[:, -1], kind="stable")[:-newest]
+        epochs, positions = table[older, -2:].T
         starts = positions[np.searchsorted(epochs, epochs)]
         ends = np.r_[positions, self._position][np.searchsorted(epochs, epochs, "right")]
         inside = np.minimum(positions - starts, ends - positions)
@@ -105,9 +115,12 @@ class Marks:
         costs = (positions[2:] - positions[:-2]) / distances[1:-1]
         dropped: set[int] = set()
         for at in (np.argsort(costs, kind="stable") + 1).tolist():
-            if len(dropped) < _THINNED_AT_ONCE and not {at - 1, at + 1} & dropped:
+            if at - 1 not in dropped and at + 1 not in dropped:
                 dropped.add(at)
-        self._marks = sorted(mark for at, mark in enumerate(marks) if at not in dropped)
+                if len(dropped) == _THINNED_AT_ONCE:
+                    break
+        for at in np.sort(older[list(dropped)])[::-1].tolist():
+            del self._marks[at]
 
 
 def is_telling(samples: Floats) -> bool:
@@ -117,5 +130,8 @@ def is_telling(samples: Floats) -> bool:
 
 def _checksum(samples: Floats) -> int:
     """It is taken in single precision, since a replay may come in another type."""
-    with np.errstate(over="ignore"):
-        return zlib.crc32(samples.astype("<f4").tobytes())
+    try:
+        return zlib.crc32(struct.pack(f"<{len(samples)}f", *samples.tolist()))
+    except OverflowError:
+        with np.errstate(over="ignore"):
+            return zlib.crc32(samples.astype("<f4").tobytes())

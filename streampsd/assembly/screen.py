@@ -106,7 +106,7 @@ def judge(
     if fill is not None:
         bad |= _is_fill(seen, fill)
     repeats = np.count_nonzero(seen[1:] == seen[:-1])
-    rails = _rails(seen[:size][~bad[:size]])
+    rails = _rails(seen[:size][~bad[:size]] if bad.any() else seen[:size])
     if seen[0] == stuck_at or repeats + before >= limit - 1:
         lengths = _run_lengths(seen)
         counted = np.r_[lengths[0] + before, lengths[1:]]

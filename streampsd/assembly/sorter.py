@@ -11,10 +11,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from streampsd.assembly import covered
+from streampsd.assembly import covered, skips
 from streampsd.assembly.cutter import Cutter
 from streampsd.assembly.stretch import (
-    MOST_DRIFT,
     Stretch,
     disagree,
     on_grid,
@@ -29,8 +28,6 @@ from streampsd.settings.analysis import Analysis
 NEAR_SEGMENTS = 64
 """A jump of more segments than this is not believed on the word of one message."""
 _MOST_HELD = 256
-# So many holes in proportion to the messages between them are a slow clock, and no chance.
-_EVEN_HOLES = 5
 
 
 class Sorter:
@@ -111,6 +108,8 @@ class Sorter:
         first, last = self.ahead[0], self.ahead[-1]
         if len(self.ahead) > _MOST_HELD or (self.run is None and self._segments(first) >= 1):
             return True
+        if self._may_be_cheap() and not self.runs_slow():
+            return False
         before_last = self.run if first is last else self.ahead[-2]
         doubtful = last.chunks == 1 and not (before_last and self._near(before_last, last))
         waiting = sum(map(self._segments, self.ahead[: -1 if doubtful else None]))
@@ -123,17 +122,16 @@ class Sorter:
     def runs_slow(self) -> bool:
         """Whether the holes that wait are so small and so regular that a slow clock made them."""
         chain = [self.run, *self.ahead] if self.run else self.ahead
-        if len(chain) < 3 or any(held.rate != chain[0].rate for held in chain):
+        rate, grain = chain[-1].rate, chain[-1].grain
+        if any(held.rate != rate for held in chain):
             return False
-        holes = np.array([first.offset(later) for first, later in pairwise(chain)])
-        counts = np.array([held.count for held in chain[:-1]])
-        if len(holes) > 2:
-            # The first may have begun at any point between two holes.
-            holes, counts = holes[1:], counts[1:]
-        share = np.median(holes / counts)
-        even = np.abs(holes - share * counts) <= 1
-        alike = np.ptp(counts) == 0 and even.all()
-        return bool(share <= MOST_DRIFT and (alike or even.sum() >= _EVEN_HOLES))
+        past = [span for span in self.spans[-skips.REMEMBERED :] if span.rate == rate]
+        spans = [*past, *map(covered.CoveredSpan.of, chain)]
+        holes = np.array([later.start - first.end for first, later in pairwise(spans)]) * rate
+        counts = np.round([(span.end - span.start) * rate for span in spans[:-1]])
+        segment = plan_for(self._settings, rate).segment_samples
+        dense = skips.are_dense(holes[len(past) :], counts[len(past) :], grain)
+        return dense or skips.beat(holes, counts, grain, rate, segment)
 
     def verdict(self, piece: Stretch) -> str | None:
         """Says what the piece is if it is not new, or None if no run has covered its time."""
@@ -191,6 +189,18 @@ class Sorter:
             held.overtaken += amount * (held.gps > newest.gps)
             self._dropped["wild"] += held.chunks * (held.overtaken > patience)
         self.ahead = [held for held in self.ahead if held.overtaken <= patience]
+
+    def _may_be_cheap(self) -> bool:
+        """Whether no two messages have touched yet, and a cheap clock may have made the first hole.
+
+        A window holds too few long messages to show that, so a stream's first ones wait longer.
+        """
+        run = self.run
+        if run is None or self.spans or len(self.ahead) >= skips.REMEMBERED:
+            return False
+        alike = all(held.count == run.grain for held in (run, *self.ahead))
+        short = run.grain <= skips.LONGEST_MESSAGE_S * run.rate
+        return alike and short and within_reach(run, self.ahead[0])
 
     def _is_stray(self, first: Stretch) -> bool:
         """A stray is far from the data on both sides, and is short or a lone odd message."""

@@ -7,6 +7,8 @@ from streampsd.assembly.stretch import Stretch, grid_seconds, slack_seconds
 _UNITS = (1.0, 0.1, 0.01)
 # After one odd stamp, so many exact ones in a row restore the trust in them.
 _EXACT_MESSAGES = 256
+# One odd stamp may be a break, and two show the unit.
+_DISTRUST = 2
 
 
 @dataclass
@@ -46,6 +48,10 @@ class StampHabits:
     def resolution(self) -> float:
         """The stamps may be rounded to this. One hole among exact stamps is no sign of that."""
         return self.unit if self.early or self.odd > 1 else 0.0
+
+    def distrust(self) -> None:
+        """Notes that the stamps are known to be rounded, however exact they look."""
+        self.odd += _DISTRUST
 
     def explain_step(self) -> bool:
         """Notes a break, and says whether all other stamps were exact."""

@@ -14,6 +14,8 @@ _ROUNDING_S = 1.05e-3
 _JITTER_SAMPLES = 4.5
 _WANDER = 5e-4
 _TAIL = 32
+# This is the relative error of single precision.
+_SINGLE = 2e-7
 # The most that a sensor's rate may be off: 5%, and some room for error.
 MOST_DRIFT = 0.06
 # The most that two stamps may disagree: a second of rounding, and jitter.
@@ -114,8 +116,9 @@ class Stretch:
     @classmethod
     def of(cls, gps: float, rate: float, samples: Floats, observing: bool | Mask) -> "Stretch":
         size = len(samples)
-        parts = [(samples, np.full(size, observing))]
-        return cls(gps, rate, size, size, tail=samples[-_TAIL:], parts=parts)
+        mask = np.empty(size, bool)
+        mask[:] = observing
+        return cls(gps, rate, size, size, 1, 0.0, 0.0, samples[-_TAIL:], [(samples, mask)])
 
     @classmethod
     def restore(cls, saved: StretchState) -> "Stretch":
@@ -139,7 +142,8 @@ class Stretch:
     @property
     def samples(self) -> Floats:
         """The samples that have not been taken."""
-        self.parts = [joined(self.parts)]
+        if len(self.parts) != 1:
+            self.parts = [joined(self.parts)]
         return self.parts[0][0]
 
     def offset(self, later: "Stretch") -> float:
@@ -154,7 +158,8 @@ class Stretch:
             later.parts = [(samples[shared:], observing[shared:])]
         added = later.count - shared
         self.parts += later.parts
-        self.tail = np.concatenate((self.tail, later.tail[-added:]))[-_TAIL:]
+        tail = later.tail[-added:]
+        self.tail = tail if len(tail) == _TAIL else np.concatenate((self.tail, tail))[-_TAIL:]
         self.count += added
         self.chunks += later.chunks
         self.overtaken = min(self.overtaken, later.overtaken)
@@ -208,10 +213,17 @@ def repeats(first: Stretch, later: Stretch, shared: int) -> bool:
     """Whether the first `shared` samples of `later` end as `first` does."""
     if not 0 < shared <= later.count:
         return False
+    # One sample settles it for nearly every message whose stamp merely jitters.
+    if len(first.tail) and _differ(later.samples.item(shared - 1), first.tail.item(-1)):
+        return False
     size = min(shared, len(first.tail))
     return _alike(later.samples[shared - size : shared], first.tail[-size:])
 
 
+def _differ(one: float, other: float) -> bool:
+    return abs(one - other) > _SINGLE * abs(other)
+
+
 def _alike(one: Floats, other: Floats) -> bool:
     """Single precision is enough, since samples may come again in another type."""
-    return np.allclose(one, other, rtol=2e-7, atol=0, equal_nan=True)
+    return np.allclose(one, other, rtol=_SINGLE, atol=0, equal_nan=True)

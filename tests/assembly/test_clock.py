@@ -52,6 +52,41 @@ def test_a_drift_of_whole_samples_a_message_is_no_gap(size, drift):
     assert np.abs(row_errors(made, sensor)[-3:]).max() < 1e-3
 
 
+@pytest.mark.parametrize(("size", "drift", "skips"), [(200, 0.0213, 2), (100, 0.0171, 6)])
+def test_a_slow_clock_that_looks_exact_is_learnt_from_its_first_skips(size, drift, skips):
+    messages = Sensor(size, drift, "whole seconds").messages(noise(100))
+    made = Assembled(messages, restart_every=97)
+    assert made.causes == ["missing"] * skips and len(made.segments) >= 100 - skips
+    assert made.assembler.health.measured_rate == pytest.approx(100 / (1 + drift), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("size", "drift", "digits"), [(200, 0.0355, 1), (1666, 0.0209, 2), (1024, 0.0463, 0)]
+)
+def test_skips_after_nearly_every_message_are_no_gaps(size, drift, digits):
+    messages = Sensor(size, drift).messages(x := noise(20))
+    made = Assembled(replace(c, gps_start=round(c.gps_start, digits)) for c in messages)
+    assert made.events == [] and np.array_equal(made.samples, x)
+
+
+def test_regular_holes_of_an_exact_logger_stay_gaps():
+    messages = Sensor().messages(noise(60))
+    assert Assembled(c for at, c in enumerate(messages) if at % 50 != 49).causes == ["missing"] * 12
+    files = [Chunk("c", START + 60 * n, 100, noise(6, n)[:5999]) for n in range(12)]
+    assert Assembled(files).causes == ["missing"] * 11
+
+
+@pytest.mark.parametrize(
+    ("sensor", "at", "lost"),
+    [(Sensor(50, 1e-4, "whole seconds"), 120, 6), (Sensor(5000, 0, "uniform 0.2 s", 1000), 2, 1)],
+)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_hole_is_placed_among_alternating_stamps_and_among_the_very_first(sensor, at, lost, seed):
+    messages = sensor.messages(noise(40), seed)
+    (gap,) = Assembled(messages[:at] + messages[at + lost :]).events
+    assert gap.gps == pytest.approx(sensor.true_time(at * sensor.size), abs=1)
+
+
 def test_jitter_does_not_hold_rows_back():
     messages = Sensor(100, 0.01, "gaussian 50 ms").messages(noise(30))
     assert len(Assembled(messages, finish=False).segments) == 30
