@@ -43,6 +43,7 @@ class ArrivalClock:
         self._arrived_gps = -math.inf
         self._off_since: tuple[float, float] | None = None
         self._stated_seconds = self._true_seconds = 0.0
+        self._counting = False
         self._held: list[_Held] = []
         self._timer: asyncio.TimerHandle | None = None
 
@@ -63,7 +64,10 @@ class ArrivalClock:
             return self._hold(chunk, late, usual)
         if abs(late) > usual:
             return self._count(chunk)
-        safe = self._count(chunk) if in_burst else self._put(chunk)
+        # Only a long burst is counted to its end. Otherwise the monitor must see the true jitter,
+        # since it would take smoothed stamps for exact ones.
+        self._counting &= in_burst
+        safe = self._count(chunk) if self._counting else self._put(chunk)
         steered = math.copysign(min(abs(late), _STEERING * abs(pause)), late)
         lasted = self._lasts(chunk) + steered
         self._end_gps = end + lasted
@@ -97,6 +101,7 @@ class ArrivalClock:
 
     def _count(self, chunk: Chunk) -> Awaitable[None]:
         assert self._end_gps is not None
+        self._counting = True
         counted = replace(chunk, gps_start=self._end_gps)
         self._end_gps += self._lasts(chunk)
         return self._put(counted)

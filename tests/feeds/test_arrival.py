@@ -64,14 +64,6 @@ def test_a_real_hole_stays_where_it_was(size):
     assert abs(stamps(true, size) - true).max() < 1e-6
 
 
-def test_a_sender_of_bunches_is_unbroken_and_comes_back_after_a_hole():
-    true = measured(60, 1)
-    true = true[(true <= 10) | (true > 40)]
-    got = stamps(np.ceil(true), 1)
-    assert np.count_nonzero(abs(np.diff(got) - 1 / 64) > 0.1) == 1
-    assert abs(got - true)[-640:].max() < 1.1
-
-
 def test_a_burst_is_unbroken_and_later_stamps_return_to_the_clock():
     arrivals = np.r_[np.linspace(1, 1.2, 200), np.arange(2, 20)]
     got = stamps(arrivals, 64)
@@ -98,3 +90,17 @@ def test_an_outage_of_the_daemon_costs_no_row_and_a_sensors_pause_is_a_gap(size,
     assert assembled(stamps(backlog, size), size, 0) == (32, [])
     _, events = assembled(stamps(np.maximum.accumulate(arrivals)[~queued], size), size, 0)
     assert [event.kind for event in events] == ["gap"]
+
+
+@pytest.mark.parametrize("size", [1, 4, 16])
+@pytest.mark.parametrize("speed", [0.97, 1, 1.02])
+def test_a_sender_of_bunches_is_unbroken_and_comes_back_after_a_hole(size, speed):
+    true = measured(82, size) / speed
+    seconds = np.ceil(true).astype(int)
+    arrivals = seconds + np.random.default_rng(0).uniform(0, 0.05, 99)[seconds]
+    assert assembled(stamps(arrivals, size), size, 0) == (20, [])
+    kept = (true <= 20) | (true > 50)
+    got = stamps(arrivals[kept], size)
+    (gap,) = assembled(got, size, 0)[1]
+    assert gap.details["duration"] == pytest.approx(30, abs=1.1)
+    assert abs(got - true[kept])[-640 // size :].max() < 1.1
