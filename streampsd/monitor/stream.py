@@ -74,6 +74,7 @@ class Monitor:
         """Takes more samples, and returns one result for each segment that they complete.
 
         A gap's event, and a burst just before it, come with the first result after the gap.
+        Until then they are in `waiting_events`.
 
         Args:
             samples: An array of real numbers of any length, or a gwpy TimeSeries, which brings
@@ -100,6 +101,14 @@ class Monitor:
     def finish(self) -> list[Result]:
         """Ends the stream, and returns the results of samples that waited for a gap to fill."""
         return self._results(self._assembler.finish())
+
+    @property
+    def waiting_events(self) -> tuple[Event, ...]:
+        """The gaps and bursts since the last result, which the next result will carry.
+
+        If the stream ends in a gap, as after a lock loss, they are found only here.
+        """
+        return tuple(self._events)
 
     def _check_band(self, rate: float) -> None:
         self._checked_rate = rate

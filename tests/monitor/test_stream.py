@@ -141,3 +141,13 @@ def test_a_timeseries_brings_its_rate_and_start():
 def test_bad_use_names_its_cause(make, cause):
     with pytest.raises(InputError, match=cause):
         make()
+
+
+def test_a_lock_loss_at_the_very_end_is_among_the_waiting_events():
+    x = np.random.default_rng(0).standard_normal(4 * 1024)
+    x[2500:2520] *= 1000
+    x[2600:] = 0
+    monitor = Monitor(sample_rate=100)
+    assert len(monitor.push(x) + monitor.finish()) == 2
+    burst, gap = monitor.waiting_events
+    assert (burst.kind, gap.kind) == ("transient", "gap") and 25 <= burst.gps <= 25.3
