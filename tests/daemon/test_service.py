@@ -101,6 +101,27 @@ def test_saved_state_that_is_of_no_use_gives_a_cold_start(tmp_path, caplog, faul
     assert ("decoded" if fault == "undecodable" else "used") in warning.cause
 
 
+def test_what_was_learned_outlasts_restarts_and_edits_of_the_alarms(tmp_path):
+    samples = streams.quiet(160)
+    samples[120 * streams.RATE :] *= 3
+    chunks = streams.cut(samples)
+    runs = [(0, 60, {"least_change": 2}), (60, 120, {}), (120, 160, {"false_alarms_per_day": 1})]
+    for first, stop, edit in runs:
+
+        async def feed(sink, part=chunks[first:stop]):
+            await asyncio.gather(*map(sink.put, part))
+
+        config = settings(tmp_path, feed, a={"channel": "X:A", **edit})
+        status = service.run(config)
+    streams.unbroken(tmp_path / "unbroken.zarr", "a", chunks[:120])
+    ours, unbroken = (streams.rows_of(tmp_path / n, "a") for n in ("psd.zarr", "unbroken.zarr"))
+    assert (ours.flags[1:] & Flag.COLD == 0).all()
+    (alarm,) = status.monitors["a"].alarms
+    assert abs(alarm.gps - streams.START - 120) < 4
+    for name in ("log10_rolling_psd", "wander_sd", "wander_seconds"):
+        np.testing.assert_array_equal(ours[name][:30], unbroken[name])
+
+
 def reshaped(value):
     """Gives a state whose arrays all lack their last value."""
     if isinstance(value, np.ndarray) and value.ndim:
