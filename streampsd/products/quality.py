@@ -9,7 +9,7 @@ from itertools import count
 from streampsd.core.errors import InputError
 from streampsd.core.events import Event
 from streampsd.core.rows import Flag
-from streampsd.site.incidents import alarms
+from streampsd.site.incidents import STANDING_SECONDS, alarms
 from streampsd.store.reader import MonitorReader
 
 Interval = tuple[float, float]
@@ -19,7 +19,7 @@ _NO_DETECTOR = "X1"
 # In segments. Rows that follow a drifting clock lie a little apart, with no data lost.
 _ROW_SLACK = 0.25
 _MEANINGS = {
-    "alarm": "From a change in the noise until the change that undid it",
+    "alarm": "From a change in the noise until the change that undid it, or for a day",
     "transient": "A burst or a dip in the noise",
     "gap": "Samples were missing or unusable",
 }
@@ -96,7 +96,7 @@ def _standing(changes: list[Event], last: float) -> Iterator[Interval]:
         if closing is None and "reverts" not in change.details:
             # Older releases closed no alarm, so each of theirs lasts until the next change.
             closing = next((other for other in changes if other.gps > change.gps), None)
-        yield change.gps, closing.gps if closing else last
+        yield change.gps, min(closing.gps if closing else last, change.gps + STANDING_SECONDS)
 
 
 def _watched(reader: MonitorReader, start: float, end: float) -> list[Interval]:
