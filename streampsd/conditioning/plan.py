@@ -181,8 +181,11 @@ def _default_samples(sample_rate: float) -> int:
 
 
 def _reaches(fmin: float | None, duration: float) -> bool:
-    """Whether a segment of this many seconds has a usable bin as low as `fmin`."""
-    return fmin is None or fmin * duration >= _LOWEST_BIN - _ROUNDING
+    """Whether `fmin` is among the usable bins, and the band starts at most a fifth above it."""
+    if fmin is None:
+        return True
+    cycles, (first, _) = fmin * duration, _bins(fmin, fmin, duration)
+    return cycles >= _LOWEST_BIN - _ROUNDING and first <= (1 + 1 / _LOWEST_CLEAN_BIN) * cycles
 
 
 def _samples_for(sample_rate: float, fmin: float, fmax: float | None) -> int:

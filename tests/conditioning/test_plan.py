@@ -26,6 +26,11 @@ def test_a_chosen_segment_starts_the_band_at_fmin_or_just_below(rate, cycles, ra
         assert 0.85 * fmin < plan.first_bin / plan.duration <= fmin * (1 + 1e-6)
 
 
+def test_the_band_never_starts_far_above_fmin():
+    for fmin in np.geomspace(0.03, 0.5, 200):
+        assert 0.85 * fmin < plan_for(Analysis(fmin=fmin), 40).frequencies[0] <= 1.2 * fmin
+
+
 def test_a_segment_that_was_set_is_kept_with_a_warning():
     asked = Analysis(fmin=0.005, segment=25.6)
     plan = plan_for(asked, 40)
