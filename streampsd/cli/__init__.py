@@ -18,7 +18,7 @@ COMMANDS = {
     "feeder": "forward a feed to an MQTT broker",
     "events": "list a store's events",
     "explain": "rank the other monitors by how well they account for an event",
-    "export": "write the PSD at one time as text",
+    "export": "write a PSD, data-quality segments or events, for other programs",
     "plot": "draw a store as a picture",
     "report": "write a span of time as one HTML file",
     "serve": "open the status page on a store, read only",
