@@ -28,6 +28,7 @@ from streampsd.assembly.stretch import (
     touches,
     within_reach,
 )
+from streampsd.assembly.vouched import Joined, Resumed
 from streampsd.conditioning.plan import plan_for
 from streampsd.core.errors import InputError
 from streampsd.core.events import Event
@@ -127,10 +128,10 @@ class Assembler:
             if self._simply_follows(piece):
                 self._note(piece)
                 self._sorter.append(piece)
-            elif abs(piece.gps) < _LATEST_GPS:
-                self._sift(piece)
-            else:
+            elif not abs(piece.gps) < _LATEST_GPS:
                 self.dropped["wild"] += 1
+            elif not (isinstance(chunk, Joined | Resumed) and self._takes_word(chunk, piece)):
+                self._sift(piece)
         return self._finished()
 
     def finish(self) -> list[Segment | Event]:
@@ -165,6 +166,28 @@ class Assembler:
         if run is None or self._clock or self._sorter.ahead or self._behind.held:
             return False
         return touches(run, piece) and self._marks.latest_gps < piece.gps - 0.5 / piece.rate
+
+    def _takes_word(self, chunk: Chunk, piece: Stretch) -> bool:
+        """Places a piece as its reader says. False leaves it to the stamps."""
+        last = self._last
+        if last is None or last.rate != piece.rate or self._behind.held:
+            return False
+        if piece.gps <= (last.end + 0.5 / piece.rate if isinstance(chunk, Resumed) else last.gps):
+            return False
+        self._settle()
+        if isinstance(chunk, Joined):
+            if self._clock or self._sorter.run is None:
+                return False
+            piece.skew = piece.gps - self._sorter.run.end
+            self._note(piece)
+            self._sorter.append(piece)
+        elif self._clock:
+            self._clock.end_run()
+            self._take(piece)
+        else:
+            self._note(piece)
+            self._sorter.follow(piece)
+        return True
 
     def _sift(self, piece: Stretch) -> None:
         """Drops the piece if it is a replay, holds it if it may be one, and takes it otherwise."""

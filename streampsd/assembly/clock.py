@@ -95,6 +95,11 @@ class Clock:
         self.queue.append(piece)
         self._queued += piece.count
 
+    def end_run(self) -> None:
+        """Lets the next message that is judged begin a new run."""
+        self._counts = self._stamps = np.empty(0)
+        self.trend = replace(self.trend, in_run=0.0)
+
     def pass_on(self, final: bool = False) -> bool:
         """Hands over what need wait no longer. True means that the stamps are exact after all.
 
@@ -107,8 +112,7 @@ class Clock:
         if not (due or final):
             return False
         while self.queue and (rest := self._judge(final)) is not None:
-            self._counts = self._stamps = np.empty(0)
-            self.trend = replace(self.trend, in_run=0.0)
+            self.end_run()
             if self.habits.explain_step():
                 self._sorter.follow(rest[0])
                 self.queue = rest[1:]

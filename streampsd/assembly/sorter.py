@@ -20,6 +20,7 @@ from streampsd.assembly.stretch import (
     repeats,
     same_rate,
     shared_samples,
+    slack_seconds,
     within_reach,
 )
 from streampsd.conditioning.plan import plan_for
@@ -51,7 +52,7 @@ class Sorter:
             if crosses and not repeats(run, piece, shared):
                 return True
             if (crosses or within_reach(run, piece)) and not on_grid(run, piece):
-                return True
+                return not self._may_be_hole(run, piece)
         at = bisect_right(self.ahead, piece.gps, key=lambda held: held.gps)
         return any(
             not on_grid(held, piece) or disagree(held, piece)
@@ -190,6 +191,11 @@ class Sorter:
             self._dropped["wild"] += held.chunks * (held.overtaken > patience)
         self.ahead = [held for held in self.ahead if held.overtaken <= patience]
 
+    def _may_be_hole(self, run: Stretch, piece: Stretch) -> bool:
+        """An exact source may resume between two samples, so it takes a second odd stamp."""
+        first = not self.ahead and (run.chunks > 1 or not self.spans)
+        return first and piece.gps - run.end > slack_seconds(run.rate, piece.count)
+
     def _may_be_cheap(self) -> bool:
         """Whether no two messages have touched yet, and a cheap clock may have made the first hole.
 
@@ -198,9 +204,10 @@ class Sorter:
         run = self.run
         if run is None or self.spans or len(self.ahead) >= skips.REMEMBERED:
             return False
+        first = self.ahead[0]
         alike = all(held.count == run.grain for held in (run, *self.ahead))
         short = run.grain <= skips.LONGEST_MESSAGE_S * run.rate
-        return alike and short and within_reach(run, self.ahead[0])
+        return alike and within_reach(run, first) and (short or not on_grid(run, first))
 
     def _is_stray(self, first: Stretch) -> bool:
         """A stray is far from the data on both sides, and is short or a lone odd message."""

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from streampsd.assembly.stretch import reach_seconds, same_rate
+from streampsd.assembly.stretch import reach_seconds, same_rate, slack_seconds
+from streampsd.assembly.vouched import Joined, Resumed, marked
 from streampsd.core.errors import InputError
 from streampsd.core.samples import Chunk
 from streampsd.readers import formats
@@ -100,7 +101,9 @@ def open_files(
     for recording in recordings:
         if recording.time_unit != "s":
             lack = "no sample rate" if recording.time_unit == "sample" else "months or years"
-            raise InputError(f"{paths[0]} gives {lack}; give the rate in Hz with --rate")
+            reading = recording.timing.removeprefix("Time: ").partition(";")[0]
+            why = f" ({reading})" * bool(reading)
+            raise InputError(f"{paths[0]} gives {lack}; give the rate in Hz with --rate{why}")
     return recordings
 
 
@@ -265,7 +268,8 @@ def _at_rate(track: Track, rate: float) -> Iterator[Chunk]:
         if track.timing and near and track.rate != rate:
             for at in range(0, len(chunk.samples), _RESTAMPED_SAMPLES):
                 gps = chunk.gps_start + at / chunk.sample_rate
-                yield Chunk(chunk.channel, gps, rate, chunk.samples[at : at + _RESTAMPED_SAMPLES])
+                kind = Chunk if at else type(chunk)
+                yield kind(chunk.channel, gps, rate, chunk.samples[at : at + _RESTAMPED_SAMPLES])
         else:
             yield chunk
 
@@ -275,10 +279,23 @@ def _without_overlaps(chunks: Iterator[tuple[Chunk, _Placed]]) -> Iterator[Chunk
     last: tuple[Chunk, _Placed] | None = None
     for chunk, part in chunks:
         shared = _shared(*last, chunk, part) if last else 0
+        if last and not shared and part is not last[1]:
+            chunk = marked(chunk, _seam(*last, chunk, part))
         if shared < len(chunk.samples):
             last = chunk, part
             gps = chunk.gps_start + shared / chunk.sample_rate
             yield replace(chunk, gps_start=gps, samples=chunk.samples[shared:])
+
+
+def _seam(last: Chunk, last_part: _Placed, chunk: Chunk, part: _Placed) -> type[Chunk]:
+    """What two files show of the place where one follows the other."""
+    before, after = last_part.track.slack, part.track.slack
+    if before is None or after is None:
+        return Chunk
+    hole = chunk.gps_start - last.gps_start - len(last.samples) / last.sample_rate
+    if abs(hole) < before + after:
+        return Joined
+    return Resumed if hole > slack_seconds(last.sample_rate, len(last.samples)) else Chunk
 
 
 def _shared(last: Chunk, last_part: _Placed, chunk: Chunk, part: _Placed) -> int:

@@ -3,6 +3,7 @@
 import glob
 import io
 import logging
+import math
 import re
 import warnings
 from collections import Counter
@@ -16,7 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from streampsd.assembly.stretch import nominal_rate
+from streampsd.assembly.stretch import nominal_rate, slack_seconds
+from streampsd.assembly.vouched import Resumed, marked
 from streampsd.core.errors import InputError
 from streampsd.core.gpstime import gps_from_unix
 from streampsd.core.samples import Chunk
@@ -38,6 +40,8 @@ _NEVER = ("PICKLE", "WAV")
 # The shortest miniSEED record, and the resolution of a record's stamp.
 _LEAST_RECORD_BYTES = 128
 _STAMP_S = 1e-4
+# Jitter hardly ever lets so many records in a row touch, on average.
+_STEADY_RECORDS = 8
 
 
 def format_of(path: Path) -> str | None:
@@ -68,7 +72,8 @@ def contents(path: Path, kind: str) -> Contents:
         end = max(_gps(s.starttime) + s.npts / nominal_rate(s.sampling_rate) for s in stats)
         rate, _ = rate_of(path, stats[0].sampling_rate, given)
         chunks = partial(_chunks, path, kind, channel)
-        return Track(path, start, end - start, rate, chunks, unbroken=len(stats) == 1)
+        slack = 0.0 if _are_steady(stats) else None
+        return Track(path, start, end - start, rate, chunks, unbroken=len(stats) == 1, slack=slack)
 
     return Contents(tuple(dict.fromkeys(name for name, _ in headers)), track)
 
@@ -77,16 +82,31 @@ def _chunks(path: Path, kind: str, channel: str) -> Iterator[Chunk]:
     traces = [trace for name, trace in _traces(path, kind, headonly=False) if name == channel]
     records = _records(path, channel) if kind == "MSEED" else []
     places = {stamp: at for at, (stamp, _) in reversed(list(enumerate(records)))}
+    steady, end = _are_steady([trace.stats for trace in traces]), math.inf
     for trace in traces:
-        gps, rate = _gps(trace.stats.starttime), nominal_rate(trace.stats.sampling_rate)
-        at = places.get(gps, len(records))
+        at = places.get(_gps(trace.stats.starttime), len(records))
         own = records[at : at + trace.stats.get("mseed", {}).get("number_of_records", 0)]
-        if _drifts(own, rate, len(trace.data)):
-            edges = pairwise(np.cumsum([0] + [count for _, count in own]))
-            for (stamp, _), (first, last) in zip(own, edges, strict=True):
-                yield Chunk(channel, stamp, rate, trace.data[first:last])
-        else:
-            yield from sliced(channel, gps, rate, len(trace.data), trace.data.__getitem__)
+        for number, chunk in enumerate(_stamped(channel, trace, own)):
+            count, rate = len(chunk.samples), chunk.sample_rate
+            hole = steady and not number and chunk.gps_start - end > slack_seconds(rate, count)
+            yield marked(chunk, Resumed) if hole else chunk
+            end = chunk.gps_start + count / rate
+
+
+def _are_steady(stats: list[Any]) -> bool:
+    """Whether a trace ends only at a hole. Stamps that jitter end one every few records."""
+    records = [each.get("mseed", {}).get("number_of_records") for each in stats]
+    return None in records or sum(records) >= _STEADY_RECORDS * len(records)
+
+
+def _stamped(channel: str, trace: Any, records: list[tuple[float, int]]) -> Iterator[Chunk]:
+    gps, rate = _gps(trace.stats.starttime), nominal_rate(trace.stats.sampling_rate)
+    if _drifts(records, rate, len(trace.data)):
+        edges = pairwise(np.cumsum([0] + [count for _, count in records]))
+        for (stamp, _), (first, last) in zip(records, edges, strict=True):
+            yield Chunk(channel, stamp, rate, trace.data[first:last])
+    else:
+        yield from sliced(channel, gps, rate, len(trace.data), trace.data.__getitem__)
 
 
 def _records(path: Path, channel: str) -> list[tuple[float, int]]:

@@ -5,12 +5,13 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streampsd.assembly.stretch import same_rate
+from streampsd.assembly.vouched import Resumed
 from streampsd.core.errors import InputError
 from streampsd.core.gpstime import utc_text
 from streampsd.core.samples import Chunk
@@ -31,6 +32,15 @@ _MOST_ROUNDING = 0.005
 _MESSAGE_ROWS = 64
 # This is the GPS time of the year 5000.
 _LATEST_GPS = 1e11
+
+
+class _Piece(NamedTuple):
+    """These rows share one line."""
+
+    gps: float
+    rows: int
+    resumes: bool
+    """A hole, or a clock that was set back, lies before it."""
 
 
 @dataclass(frozen=True)
@@ -162,7 +172,7 @@ class ColumnTable:
                 f"{self.path}: the time {first:.0f} is too large for seconds; "
                 "give the unit in the column's heading, as in unix_ms"
             )
-        duration = max(gps + count / rate for gps, count in pieces) - pieces[0][0]
+        duration = max(gps + count / rate for gps, count, _ in pieces) - pieces[0][0]
         if fit.set_backs:
             duration = max(duration, sum(run.count for run in fit.runs) / rate)
         pace = _pace(rate, time_unit, start, source)
@@ -175,6 +185,7 @@ class ColumnTable:
             time_unit=time_unit,
             timing=f"Time: {time.label} as {time.reading}; {pace}{remarks}",
             unbroken=len(fit.runs) == 1,
+            slack=0.0 if time.kind == "rows" else _slack(fit, rate),
         )
 
     def _rate(self, fit: Fit, own: float, given: float | None) -> float:
@@ -189,16 +200,23 @@ class ColumnTable:
         return rate_of(self.path, own, given)[0]
 
 
-def _pieces(fit: Fit, rate: float, place: Callable[[float], float]) -> list[tuple[float, int]]:
-    """The GPS time and the length of each series of rows that share one line."""
-    pieces: list[tuple[float, int]] = []
+def _slack(fit: Fit, rate: float) -> float | None:
+    if any(fit.drifts(run, rate) for run in fit.runs):
+        return None
+    rounded, jittered = fit.tick > 1.6 / rate, fit.jitter > 0.05 / rate
+    return fit.tick * rounded + (fit.slack + fit.jitter) * jittered
+
+
+def _pieces(fit: Fit, rate: float, place: Callable[[float], float]) -> list[_Piece]:
+    pieces: list[_Piece] = []
     message, went_back = max(_MESSAGE_ROWS, min(round(rate), CHUNK_SAMPLES)), fit.set_backs
     for run in fit.runs:
         size = message if went_back or fit.drifts(run, rate) else run.count
         firsts = np.arange(0.0, run.count, size)
         times = fit.times(run, rate, firsts)
         counts = np.diff(firsts, append=run.count).astype(int)
-        pieces += zip(map(place, times.tolist()), counts.tolist(), strict=True)
+        resumes = ((firsts == 0) & bool(pieces)).tolist()
+        pieces += map(_Piece, map(place, times.tolist()), counts.tolist(), resumes)
     return pieces
 
 
@@ -223,14 +241,15 @@ def _remarks(fit: Fit, rate: float) -> str:
 
 
 def _chunks(
-    channel: str, rate: float, pieces: list[tuple[float, int]], blocks: Iterator[NDArray[Any]]
+    channel: str, rate: float, pieces: list[_Piece], blocks: Iterator[NDArray[Any]]
 ) -> Iterator[Chunk]:
     values: NDArray[Any] | None = np.empty(0)
-    for gps, count in pieces:
+    for gps, count, resumes in pieces:
         done = 0
         while done < count and values is not None:
             part = values[: count - done]
             if len(part):
-                yield Chunk(channel, gps + done / rate, rate, part)
+                kind = Resumed if resumes and not done else Chunk
+                yield kind(channel, gps + done / rate, rate, part)
             done += len(part)
             values = values[len(part) :] if len(part) < len(values) else next(blocks, None)

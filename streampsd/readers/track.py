@@ -37,6 +37,8 @@ class Track:
     """Which column gave the time and how it was read, for the user. Empty if it is no table."""
     unbroken: bool = False
     """True if it is known to have no hole, even where the stamps of its chunks drift."""
+    slack: float | None = 0.0
+    """Its ends may be off by so many seconds. None if only the assembler's clock can tell."""
 
 
 @dataclass(frozen=True)

@@ -133,6 +133,22 @@ def test_an_exact_stream_that_resumes_between_samples_stays_exact():
     assert made.segments[3].gps_start == later[0].gps_start
 
 
+@pytest.mark.parametrize("lengths", [(60, 60), (60, 45), (60, 60, 60), (200, 30, 31)])
+@pytest.mark.parametrize("hole", [0.4321, 3.0037])
+def test_a_hole_between_long_messages_is_no_slow_clock(lengths, hole):
+    starts = START + np.cumsum([0, *lengths[:-1]]) + hole * np.sign(range(len(lengths)))
+    x = noise(20)
+    made = Assembled(
+        Chunk("c", at, 100, x[: 100 * n] + at) for at, n in zip(starts, lengths, strict=True)
+    )
+    assert [e.details["duration"] for e in made.events] == pytest.approx([hole], abs=1e-6)
+
+
+def test_long_messages_of_a_slow_clock_are_no_holes():
+    made = Assembled(Sensor(6000, 0.01234).messages(x := noise(30)))
+    assert made.events == [] and np.array_equal(made.samples, x)
+
+
 def test_an_exact_stream_may_begin_to_jitter():
     x = noise(20)
     messages = Sensor().messages(x)[:100] + Sensor(stamping="uniform 0.2 s").messages(x)[100:]

@@ -101,6 +101,7 @@ def test_a_sender_of_bunches_is_unbroken_and_comes_back_after_a_hole(size, speed
     assert assembled(stamps(arrivals, size), size, 0) == (20, [])
     kept = (true <= 20) | (true > 50)
     got = stamps(arrivals[kept], size)
-    (gap,) = assembled(got, size, 0)[1]
-    assert gap.details["duration"] == pytest.approx(30, abs=1.1)
+    gaps = assembled(got, size, 0)[1]
+    assert all(19 < gap.gps - 1e9 < 24.5 for gap in gaps)
+    assert gaps[-1].details["duration"] == pytest.approx(30, abs=1.1)
     assert abs(got - true[kept])[-640 // size :].max() < 1.1

@@ -134,6 +134,13 @@ def test_counts_of_days_and_counts_since_a_date(table, heading, first, step):
     assert (series.sample_rate, series.gps_start) == (1 / 60, parse_time("2024-03-01T12:00"))
 
 
+def test_days_and_decimal_years_are_no_seconds(table):
+    days = read(table("DOY,v", lambda i, v: f"{100 + i / 1440:.6f},{v}"))
+    assert (days.sample_rate, days.time_unit) == (pytest.approx(1 / 60), "s")
+    years = read(table("time,v", lambda i, v: f"{1949 + i / 12:.5f},{v}"))
+    assert (years.sample_rate, years.time_unit) == (12, "year")
+
+
 def test_a_column_of_fractions_is_no_clock(table):
     path = table("sec,nsec,x", lambda i, v: f"{UNIX + i // 25},{i % 25 * 40000000},{v}")
     assert (read(path).gps_start, read(path).sample_rate) == (GPS, 25)

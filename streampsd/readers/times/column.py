@@ -25,6 +25,8 @@ _DAY_COUNTS = {
     "a spreadsheet's serial dates": 25569.0, "modified Julian dates": 40587.0,
     "MATLAB's serial dates": 719529.0, "Julian dates": 2440587.5,
 }  # fmt: skip
+_BRIEF_S = 3.0
+_PARTS_OF_A_YEAR = (12, 365.25, 24 * 365.25)
 # Counters in firmware have 8, 16, 24 or 32 bits, and start again from zero when they are full.
 _WRAPS = (2.0**8, 2.0**16, 2.0**24, 2.0**32)
 
@@ -115,8 +117,11 @@ def _counts(index: int, heading: Heading, top: Floats, after_counter: bool) -> b
         return index == 0 or is_monotonic(top) or not np.ptp(top) or _is_straight(top, 0.9)
     if not heading.words and after_counter:
         return _is_straight(top, 0.9999)
-    if not heading.words and index == 0 and top[0] > RELATIVE_S and _is_straight(top, 0.9):
-        return True
+    if not heading.words and index == 0 and top[0] > RELATIVE_S:
+        # The first rows of a fast logger span less time than its jitter, or than a whole second.
+        dates = _EARLIEST_UNIX < top[0] < 2**31 and np.ptp(top) < _BRIEF_S
+        if dates or _is_straight(top, 0.9):
+            return True
     return (index == 0 or heading.counter or "t" in heading.words) and is_monotonic(top)
 
 
@@ -144,6 +149,8 @@ def _column(index: int, label: str, heading: Heading, top: Floats) -> TimeColumn
     column = TimeColumn(index, label, "", periods=_WRAPS if whole else ())
     if "year" in heading.words or ("date" in heading.words and 0 < first < 3000):
         return replace(column, kind="year", reading="years", periods=())
+    if not heading.seconds and not heading.epoch and _are_years(first, step):
+        return replace(column, kind="year", reading="years", periods=())
     if heading.seconds or (heading.epoch == "gps" and first < 1e11):
         return _in_unit(column, heading, top, heading.seconds or 1.0)
     column = replace(column, open_unit=top)
@@ -164,6 +171,11 @@ def _column(index: int, label: str, heading: Heading, top: Floats) -> TimeColumn
             "name the unit in its heading, as in time_s or unix_ms",
         )
     return replace(column, reading=f"{column.reading} (it names no unit)")
+
+
+def _are_years(first: float, step: float) -> bool:
+    """Whether these are decimal years of our era, a month, a day or an hour apart."""
+    return 1600 < first < 2200 and any(abs(step * parts - 1) < 0.003 for parts in _PARTS_OF_A_YEAR)
 
 
 def _dating_unit(heading: Heading, first: float, step: float) -> float | None:

@@ -22,7 +22,7 @@ _SPELLINGS = {
     1e-12: rf"p(?:{_SECOND})|pico(?:{_SECOND})",
     60.0: r"mins?|minut(?:es?|en|os?)",
     3600.0: r"h|hrs?|hours?|stunden?|heures?|horas?",
-    86400.0: r"d|days?|tage?|jours?|m?jd|julian|datenum|excel",
+    86400.0: r"d|days?|doy|yday|dayofyear|tage?|jours?|m?jd|julian|datenum|excel",
 }
 _ANY_UNIT = "|".join(_SPELLINGS.values())
 _UNIX = r"unix|epoch|posix|utc"

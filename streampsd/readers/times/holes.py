@@ -23,6 +23,8 @@ _LEAST_BURST = 128
 _TICKS = (1.0, 1e-3, 1 / 64)
 # Jitter of 0.2 s takes a stamp back by less than this many seconds. More is a clock set back.
 _SET_BACK = 1.5
+# Neighbouring lags differ by about the jitter if it is their own, and by under this share if not.
+_SHARED = 0.3
 
 
 class Uneven(Exception):
@@ -55,8 +57,7 @@ def survey(rows: Floats, times: Floats) -> Survey:
     shared = np.diff(rows) > 1
     if reach > 1 and not shared.any() and _are_thinned(times):
         raise Uneven
-    coarse = np.count_nonzero(shared) >= min(4, len(shared))
-    tick = float(np.median(np.abs(np.diff(times)[shared]))) if coarse else 0.0
+    tick = _tick(np.abs(np.diff(times)[shared])) if shared.sum() >= min(4, len(shared)) else 0.0
     lags = (times - times[0]) - (rows - rows[0]) * step
     if np.ptp(lags) < 0.1 * step:
         # Most columns are exact, and need none of the filters.
@@ -71,6 +72,12 @@ def survey(rows: Floats, times: Floats) -> Survey:
 def is_tick(step: float) -> bool:
     """Whether a clock may be unable to show a smaller step than this."""
     return any(abs(step / tick - 1) < 0.01 for tick in _TICKS)
+
+
+def _tick(advances: Floats) -> float:
+    """The usual advance from a shared stamp. There is none if jitter made them equal by chance."""
+    usual = float(np.quantile(advances, 0.5, method="lower"))
+    return usual if np.mean(np.abs(advances - usual) < 0.1 * usual) >= 0.5 else 0.0
 
 
 def _slopes(rows: Floats, times: Floats, reach: int) -> Floats:
@@ -147,6 +154,9 @@ def _survey(rows: Floats, times: Floats, step: float, reach: int, tick: float) -
     span = max(min(2 * width, len(lags) // 4), 1)
     falls = -float(np.quantile(level[span:] - level[:-span], 0.1))
     slack = max(0.5 * step, 0.9 * tick, 3.5 * falls, 8 * jitter / np.sqrt(width))
+    if np.median(np.abs(np.diff(lags))) < _SHARED * jitter:
+        # Rows that share their jitter average out far less than their number promises.
+        slack = max(slack, 4 * jitter)
     # Late stamps just before a hole would drag the median up ahead of it.
     floor = _without_peaks(lags, width)
     punctual = np.where(lags - floor > slack + 8 * jitter, floor, lags)
