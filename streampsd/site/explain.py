@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from streampsd.core.arrays import Floats
+from streampsd.core.arrays import Floats, Mask
 from streampsd.core.errors import InputError
 from streampsd.core.events import KINDS, Event
+from streampsd.site.contrasts import contrasts
 from streampsd.site.habits import Habits
 from streampsd.site.levels import Band, Levels
 from streampsd.site.moves import Moment, Move, find_move
@@ -154,14 +155,22 @@ class _Subject:
             return Witness(other.name, left_out="it watches the same samples")
         slower = self._levels[-1] if self._levels and self._segment > segment else levels
         edges = self._edges(slower, slot)
+        bands, levels = len(levels.bands), levels.with_whole()
         values = levels.between(edges)
         filled = np.flatnonzero(np.isfinite(values[:, 0]))
         if len(filled) < _LEAST_SLOTS:
             return Witness(other.name, left_out="it has too few rows around that time")
         values, edges = values[filled[0] : filled[-1] + 1], edges[filled[0] : filled[-1] + 2]
-        move, tracking = self._evidence(values, edges, self._habits_in(slot))
+        low, high = (np.array(self._interval) - edges[0]) / slot
+        at = Moment(low, high, self._sign, self._lasting)
+        values, known = centred(values)
+        beside = contrasts(values[:, :bands], known & at.far_from(np.arange(len(known)) + 0.5))
+        own = self._habits_in(slot)
+        followed = None if own is None else courses(self._between(edges), own, at)
+        move, tracking = _evidence(np.column_stack([values, *beside.values()]), known, followed, at)
+        named = [*levels.bands, *(levels.bands[band] for band in beside)]
         left_out = None if move or tracking else "it has too few rows around that time"
-        return Witness(other.name, levels.bands, move, tracking, left_out)
+        return Witness(other.name, named, move, tracking, left_out)
 
     def _edges(self, levels: Levels, slot: float) -> Floats:
         """Slots around the event that begin where these rows do."""
@@ -178,23 +187,6 @@ class _Subject:
             self._habits[slot] = own_habits(self._between(self._edges(self._levels[-1], slot)))
         return self._habits.get(slot)
 
-    def _evidence(
-        self, levels: Floats, edges: Floats, own: Habits | None
-    ) -> tuple[Move | None, Tracking | None]:
-        low, high = (np.array(self._interval) - edges[0]) / (edges[1] - edges[0])
-        at = Moment(low, high, self._sign, self._lasting)
-        levels, known = centred(levels)
-        after = np.arange(len(levels)) - high
-        usual = (
-            known & (after < _AFTERMATH_SLOTS) if known[after < 0].sum() >= _AMPLE_SLOTS else known
-        )
-        habits = Habits.fit(levels, usual)
-        move = find_move(levels, usual, habits, at)
-        if own is None:
-            return move, None
-        followed = courses(self._between(edges), own, at)
-        return move, find_tracking(levels, known, habits, followed, at)
-
     def _around(self, slot: float) -> tuple[float, float]:
         return self._gps - _SLOTS_BEFORE * slot, self._gps + _SLOTS_AFTER * slot
 
@@ -210,3 +202,13 @@ class _Subject:
             return False
         apart = own.values[mine, 0] - levels.values[theirs, levels.bands.index(own.bands[0])]
         return bool(np.median(np.abs(apart)) < np.median(np.abs(np.diff(own.values[:, 0]))) / 3)
+
+
+def _evidence(
+    levels: Floats, known: Mask, followed: Floats | None, at: Moment
+) -> tuple[Move | None, Tracking | None]:
+    after = np.arange(len(levels)) - at.high
+    usual = known & (after < _AFTERMATH_SLOTS) if known[after < 0].sum() >= _AMPLE_SLOTS else known
+    habits = Habits.fit(levels, usual)
+    tracking = None if followed is None else find_tracking(levels, known, habits, followed, at)
+    return find_move(levels, usual, habits, at), tracking

@@ -55,6 +55,14 @@ class Levels:
         # The rows of a sensor whose clock runs fast overlap a little.
         return cls(starts, np.minimum(ends, np.append(starts[1:], math.inf)), bands, values[kept])
 
+    def with_whole(self) -> "Levels":
+        """Adds the mean of the bands' levels as one more band, in which a broad move adds up."""
+        lows, highs = zip(*self.bands, strict=True)
+        if (whole := (min(lows), max(highs))) in self.bands:
+            return self
+        values = np.column_stack([self.values, self.values.mean(axis=1)])
+        return Levels(self.starts, self.ends, [*self.bands, whole], values)
+
     def only(self, index: int) -> "Levels":
         return Levels(self.starts, self.ends, [self.bands[index]], self.values[:, [index]])
 

@@ -26,6 +26,7 @@ def suspects(reader: MonitorReader, event: Event) -> Json:
     drawn = []
     for witness in explanation.suspects[:_DRAWN]:
         levels = Levels.of_rms(open_monitor(reader.store, witness.monitor), *span, _MOST_POINTS)
+        levels = levels.with_whole()
         if (band := witness.bands[witness.band]) in levels.bands:
             drawn.append(_trace(witness.monitor, levels.only(levels.bands.index(band)), event.gps))
     return {

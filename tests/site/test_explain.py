@@ -33,7 +33,7 @@ def store(tmp_path_factory):
         write_levels(store, "tracks", noisy(rng) + np.outer(course, [0, 0, 1]), channel="X1:A")
         write_levels(store, "falls", noisy(rng) - np.outer(after, [1, 0, 0]))
         write_levels(store, "earlier", noisy(rng) + np.outer(np.arange(ROWS) >= 60, [2, 2, 2]))
-        write_levels(store, "restless", 0.9 * noisy(rng).cumsum(0) / 0.08 + after[:, None])
+        write_levels(store, "restless", 11 * noisy(rng).cumsum(0) + np.outer(after, [0, 1, 0]))
         write_levels(store, "constant", np.zeros((ROWS, 3)))
         write_levels(store, "gone", noisy(rng), start=START - 86400)
         slow = noisy(rng, ROWS // 4) + np.outer(after[::4], [0, 0, 1])
@@ -76,6 +76,19 @@ def test_wander_alone_seldom_makes_a_suspect(store):
     times = np.random.default_rng(1).uniform(100, 600, 40)
     events = [change(START + time, DECOYS[n % 20], f_low=3.0) for n, time in enumerate(times)]
     assert sum(bool(explain(store, event, DECOYS).suspects) for event in events) <= 2
+
+
+def test_a_move_in_one_band_shows_through_a_gain_that_wanders_and_a_broad_one_adds_up(tmp_path):
+    rng, after = np.random.default_rng(4), np.arange(ROWS) >= AT
+    gain = wander(rng, 4 * ROWS, 0.6, 20).reshape(ROWS, -1).mean(axis=1, keepdims=True)
+    write_levels(tmp_path, "strain", noisy(rng), [EVENT])
+    write_levels(tmp_path, "narrow", noisy(rng) / 2 + gain + np.outer(after, [0, 0.4, 0]))
+    write_levels(tmp_path, "gain", noisy(rng) / 2 + gain[::-1])
+    write_levels(tmp_path, "broad", noisy(rng).cumsum(axis=0) + 0.3 * after[:, None])
+    found = {each.monitor: each.to_json()["move"] for each in explain(tmp_path, EVENT).suspects}
+    bands = {name: (move["f_low"], move["f_high"]) for name, move in found.items()}
+    assert bands == {"narrow": (3, 6), "broad": (1.5, 12)}
+    assert found["narrow"]["power_ratio"] == pytest.approx(np.exp(0.4), rel=0.1)
 
 
 def test_a_transient_is_explained_by_a_burst(tmp_path):
