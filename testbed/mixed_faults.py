@@ -67,9 +67,15 @@ def mixed_run(folder, faults, seed=0, progress=iter):
         assert daemon.stop() == 0
         streams.assert_same(daemon.store, whole, "a")
     odd = [e for e in daemon.log() if e.get("level", "info") != "info"]
-    assert [entry for entry in odd if entry["message"] not in _EXPECTED] == []
+    odd = [entry for entry in odd if entry["message"] not in _EXPECTED and not _is_repeat(entry)]
+    assert not odd, f"the rows and events are right, but the log has {odd}"
     tally["events"] = len(streams.events_of(whole, "a"))
     return tally
+
+
+def _is_repeat(entry):
+    """A broker that restarts sends again what it does not know to be acknowledged."""
+    return entry["message"] == "samples come and make no rows" and "repeat" in entry["cause"]
 
 
 class _Run:
