@@ -276,8 +276,12 @@ class Assembler:
     def _continues_held(self, piece: Stretch) -> bool:
         """Whether a clock that was set back a little has reached the old time again."""
         last = self._behind.held[-1]
-        follows = within_reach(last, piece) if self._clock else touches(last, piece)
-        return follows and self._held_are_new(0.0)
+        if not (within_reach(last, piece) if self._clock else touches(last, piece)):
+            return False
+        # A step of less than a message passes no mark, but a replay would pass the last samples.
+        old = self._last if self._clock else self._sorter.run
+        crosses = old is not None and self._behind.crosses(old, piece)
+        return crosses or self._held_are_new(0.0)
 
     def _go_back(self) -> None:
         """Goes on from what was held, which is new."""

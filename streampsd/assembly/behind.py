@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from streampsd.assembly.marks import MARK_SAMPLES, Mark, Marks
+from streampsd.assembly.marks import MARK_SAMPLES, Mark, Marks, is_telling
 from streampsd.assembly.sorter import NEAR_SEGMENTS
 from streampsd.assembly.stretch import Stretch, reach_seconds, touches
 from streampsd.conditioning.plan import plan_for
@@ -92,6 +92,16 @@ class Behind:
             return not covered(first) and not covered(last)
         missed = {mark.epoch for mark in passed if mark not in self._met}
         return missed == {mark.epoch for mark in passed}
+
+    def crosses(self, old: Stretch, following: Stretch) -> bool:
+        """Whether what is held, and the next message, pass the end of `old` with other samples."""
+        tail = old.tail[-MARK_SAMPLES:]
+        spanned = self.held[0].gps <= old.end - len(tail) / old.rate and old.end <= following.end
+        if not (spanned and is_telling(tail)):
+            return False
+        samples = np.concatenate([each.samples for each in (*self.held, following)])
+        with np.errstate(over="ignore"):
+            return tail.astype("f4").tobytes() not in samples.astype("f4").tobytes()
 
     @property
     def _window(self) -> float:

@@ -98,3 +98,15 @@ def test_a_saved_state_goes_on_under_another_segment(sensor, segment):
     samples = np.concatenate([before.samples, *(item.samples for item in after)])
     assert np.array_equal(samples, x[: len(samples)]) and len(samples) > len(x) - 100 * segment
     assert after[0].first_sample == len(after[0].history) == 0
+
+
+@pytest.mark.parametrize(
+    ("sensor", "step"),
+    [(Sensor(500, 0.015), 2.5), (Sensor(500, 0.015), 5), (Sensor(16, rate=10), 2)],
+)
+def test_a_clock_set_back_by_about_a_message_loses_nothing(sensor, step):
+    x = np.random.default_rng(5).standard_normal(20000)
+    later = sensor.messages(x[10000:], shift=sensor.true_time(10000) - sensor.true_time(0) - step)
+    made = Assembled(sensor.messages(x[:10000]) + later)
+    assert made.causes == ["clock"] and made.dropped == {}
+    assert made.segments[9].samples[0] == x[10000]
