@@ -4,6 +4,7 @@ import numpy as np
 import obspy
 import pytest
 
+from streampsd.core.gpstime import gps_from_unix
 from streampsd.readers import open_files
 from testbed.clocks import STAMPINGS, Assembled
 
@@ -66,3 +67,17 @@ def test_even_pauses_between_waveforms_are_gaps(tmp_path, kind, one_file):
         obspy.Stream(group).write(str(tmp_path / f"{number}.dat"), kind, reclen=512)
     made = assembled(sorted(tmp_path.iterdir()))
     assert [e.details["duration"] for e in made.events] == pytest.approx([0.7367] * 3, abs=1e-3)
+
+
+@pytest.mark.parametrize(("drift", "jitter"), [(-1e-4, 0), (2e-3, 0), (0.03, 0.05)])
+def test_rows_follow_the_stamps_of_miniseed_records_across_files(tmp_path, drift, jitter):
+    counts, rng = (300 * X).astype("i2"), np.random.default_rng(2)
+    for first in range(0, len(X), 200):
+        stamp = UNIX + first / 100 * (1 + drift) + rng.uniform(-jitter, jitter)
+        trace = obspy.Trace(counts[first : first + 200], {"sampling_rate": 100, "starttime": stamp})
+        with (tmp_path / f"{first // 5000}.mseed").open("ab") as file:
+            trace.write(file, "MSEED", reclen=512, encoding="INT16")
+    made = assembled(sorted(tmp_path.iterdir()))
+    assert made.events == [] and np.array_equal(made.samples, counts)
+    true = gps_from_unix(UNIX) + 10.24 * (1 + drift) * np.arange(12)
+    assert [s.gps_start for s in made.segments] == pytest.approx(true, abs=1e-3 + jitter)

@@ -141,6 +141,14 @@ def test_days_and_decimal_years_are_no_seconds(table):
     assert (years.sample_rate, years.time_unit) == (12, "year")
 
 
+def test_a_counter_hides_neither_a_missing_stamp_nor_a_line_of_totals(table):
+    with pytest.raises(InputError, match="'unix_ms': row 3 has a value but no time"):
+        read(table("n,unix_ms,v", lambda i, v: f"{i},{'' if i == 2 else UNIX * 1000 + 20 * i},{v}"))
+    path = table("n,unix_ms,v", lambda i, v: f"{i},{UNIX * 1000 + 20 * i},{v}")
+    path.write_text(path.read_text() + f"Total,{UNIX * 150000},{X.sum()}\n")
+    assert read(path).sample_rate == 50
+
+
 def test_a_column_of_fractions_is_no_clock(table):
     path = table("sec,nsec,x", lambda i, v: f"{UNIX + i // 25},{i % 25 * 40000000},{v}")
     assert (read(path).gps_start, read(path).sample_rate) == (GPS, 25)

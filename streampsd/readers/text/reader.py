@@ -158,6 +158,9 @@ class _Rows:
             try:
                 row = self._cells(line)
                 if row:
+                    if row[0][:1].isalpha() and 0 in self.parsers:
+                        # A line of totals has its label in the first column, wanted or not.
+                        self.parsers[0].parse(row)
                     rows.append([parse(row) for parse in parsers])
             except (ValueError, csv.Error) as error:
                 cause = InputError(f"{self.path}, line {number}: {_cause(error, line)}")

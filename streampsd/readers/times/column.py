@@ -81,6 +81,7 @@ def time_columns(headings: Sequence[str], tops: Mapping[int, Floats]) -> list[Ti
         after_counter = index == 1 < len(tops) - 1 and any(c.kind == "rows" for _, c in ranked)
         if len(top) and _counts(index, heading, top, after_counter):
             column = _column(index, label_of(index, headings[index]), heading, top)
+            top = top[np.isfinite(top)] if np.isfinite(top).any() else np.zeros(1)
             stands = not np.ptp(top)
             counts = column.kind == "rows"
             coarse = bool(np.mean(np.diff(top) == 0) > 0.5) if len(top) > 1 else True
@@ -113,6 +114,9 @@ def settled(column: TimeColumn, rate: float) -> TimeColumn:
 
 def _counts(index: int, heading: Heading, top: Floats, after_counter: bool) -> bool:
     """Whether a column counts time or rows, rather than holding samples."""
+    if heading.timely and np.isfinite(top).mean() > 0.5:
+        # A missing stamp is refused later. It must not turn the clock into a channel.
+        top = top[np.isfinite(top)]
     if heading.timely or "year" in heading.words:
         return index == 0 or is_monotonic(top) or not np.ptp(top) or _is_straight(top, 0.9)
     if not heading.words and after_counter:

@@ -124,7 +124,8 @@ def _windows(blocks: Iterator[Floats]) -> Iterator[tuple[Floats, Floats, slice, 
     rows, times, done, total = np.empty(0), np.empty(0), 0, 0
     for block in blocks:
         if not np.isfinite(block).all():
-            raise InputError("a row has a value but no time")
+            row = total + int(np.argmin(np.isfinite(block))) + 1
+            raise InputError(f"row {row} has a value but no time; mend or delete it")
         new = np.flatnonzero(np.diff(block, prepend=times[-1] if total else np.nan) != 0)
         rows, times = np.r_[rows, total + new], np.r_[times, block[new]]
         total += len(block)
