@@ -4,12 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from streampsd.changes.detector import watch
+from streampsd.changes.detector import detect
+from streampsd.conditioning.blocks import blocks_of
+from streampsd.conditioning.clean import cleaned
 from streampsd.conditioning.condition import condition
 from streampsd.conditioning.plan import plan_for
 from streampsd.core.samples import Segment
 from streampsd.demo.simulator import Simulator, Step, detector_psd
-from streampsd.posteriors.rolling import rolling_posterior
+from streampsd.posteriors.pool import Pool
+from streampsd.posteriors.rolling import Rolling
 from streampsd.settings.analysis import Analysis
 
 STRAIN_RATE, SLOW_RATE = 4096, 100
@@ -52,7 +55,7 @@ class Watcher:
     def __init__(self, rate, **settings):
         self.settings = Analysis(**settings)
         self.plan = plan_for(self.settings, rate)
-        self.state = self.findings = self.reference = None
+        self.state = self.findings = self.floor = None
         self._rng = np.random.default_rng(0)
         self.resume(0.0)
 
@@ -69,11 +72,12 @@ class Watcher:
             )
             self._first, self._history = self._first + size, part[size // 2 :]
             data = condition(segment, self.plan)
-            if self.reference is None:
-                counts = np.ones(len(data.periodogram), int)
-                self.reference = rolling_posterior(data.periodogram, counts, self.plan)[1]
-            self.state, self.findings = watch(
-                "m", self.settings, self.plan, self.state, data, self.reference, self._rng
+            blocks = blocks_of(data, self.plan)
+            if self.floor is None:
+                pool = Pool.first(cleaned(data, blocks, None, self.plan), 1, self.plan)
+                self.floor = Rolling.of(pool, self.plan).reference().smooth
+            self.state, self.findings = detect(
+                "m", self.settings, self.plan, self.state, data, blocks, self.floor, self._rng
             )
             events += self.findings.events
         return events

@@ -41,7 +41,7 @@ def pytest_make_collect_report():
 
 
 def _fail_if_skipped_in_ci(report):
-    if report.skipped and os.environ.get("CI"):
+    if report.skipped and not hasattr(report, "wasxfail") and os.environ.get("CI"):
         report.outcome = "failed"
         report.longrepr = f"CI allows no skipped test: {report.longrepr}"
     return report

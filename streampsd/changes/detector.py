@@ -5,141 +5,172 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streampsd.changes.blocks import (
-    BLOCKS_A_SEGMENT,
-    WINDOW_BLOCKS,
-    Layout,
-    Window,
-    block_spectra,
-    layout_for,
-)
-from streampsd.changes.evidence import Evidence
+from streampsd.changes import records
+from streampsd.changes.alarms import MOST_STANDING, Alarm
 from streampsd.changes.excess_power import find_hits
-from streampsd.changes.lines import (
-    LineChange,
-    Lines,
-    find_line_changes,
-    spoiled_cells,
-)
-from streampsd.changes.rjmcmc import sample_cuts
+from streampsd.changes.line_habits import LineHabits
+from streampsd.changes.lines import Lines, find_line_changes, spoiled_cells
+from streampsd.changes.measure import Step
+from streampsd.changes.records import Rarity
+from streampsd.changes.steps import Search, SearchState, search
 from streampsd.changes.transients import (
+    BurstHabits,
     Transient,
-    clean_blocks,
+    bursts_in,
+    covered,
     due,
     onsets,
-    with_crowds,
     with_hits,
 )
-from streampsd.changes.verdict import Change, Judge, Verdict
+from streampsd.changes.window import BLOCKS_A_TICK, WINDOW_TICKS, Window
+from streampsd.conditioning.blocks import (
+    BLOCKS_A_SEGMENT,
+    Blocks,
+    Layout,
+    layout_for,
+    leaking_cells,
+)
+from streampsd.conditioning.clean import Bursts
 from streampsd.conditioning.condition import Conditioned
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats, Mask
 from streampsd.core.events import Event
-from streampsd.inference.reference import Reference
 from streampsd.settings.analysis import Analysis
 
 _BASELINE_BLOCKS = 4 * BLOCKS_A_SEGMENT
-_DAY = 86400
+# The earlier of a segment's two frames begins this many blocks before the segment's end.
+_FRAMED_BLOCKS = BLOCKS_A_SEGMENT + BLOCKS_A_TICK
 
 
 @dataclass(frozen=True)
-class WatchState:
+class DetectorState:
     window: Window
+    changed: bool
+    """Whether the window starts at a change, and not with the stream."""
+    transients: tuple[Transient, ...]
+    burst_habits: BurstHabits
     lines: Lines
     line_seen_gps: Floats
     """For each cell, when it last held a lasting line."""
-    transients: tuple[Transient, ...]
-    moved_lines: tuple[LineChange, ...]
-    since_gps: float
-    changed: bool
-    warm_cuts_gps: Floats
-    warm_range: int
+    line_habits: LineHabits
+    search: SearchState
+    alarms: tuple[Alarm, ...]
+    rarity: Rarity
+
+    @classmethod
+    def of(cls, window: Window, lines: Lines, layout: Layout) -> "DetectorState":
+        never = np.full(len(layout.widths), -math.inf)
+        habits = LineHabits.new(), SearchState.new(layout)
+        return cls(window, False, (), BurstHabits.new(), lines, never, *habits, (), Rarity())
 
 
 @dataclass(frozen=True)
 class Findings:
-    """All but the events describe the recent past as it is now understood, not what is new."""
-
     events: tuple[Event, ...]
     change_probability: float
-    since_gps: float
-    """The pool may hold only later data: after the last change, or less during a drift."""
+    bursts: Bursts | None
     transients: tuple[tuple[float, float], ...]
-    """(gps_low, gps_high) of what the pool must leave out."""
-    moved_lines: tuple[tuple[float, float, float], ...]
-    """(f_low, f_high, gps): the pool should forget these bins before that time."""
+    """(gps_low, gps_high) of the recent transients, and of a step that has yet to last."""
+    steps: tuple[tuple[float, float, float], ...]
+    """(f_low, f_high, power_ratio) of what was just found to have stepped."""
+    moved_lines: tuple[tuple[float, float], ...]
+    """(f_low, f_high) of the lines that were just found to have changed."""
 
 
-def watch(
+def detect(
     name: str,
     settings: Analysis,
     plan: Plan,
-    state: WatchState | None,
+    state: DetectorState | None,
     data: Conditioned,
-    reference: Reference,
+    blocks: Blocks,
+    floor: Floats,
     rng: np.random.Generator,
-) -> tuple[WatchState, Findings]:
-    """`reference` is the rolling PSD before this segment, or this segment's if there is none."""
-    layout, now = layout_for(plan), data.gps_start + plan.duration
-    state = _take_in(state, data, reference, settings, plan)
-    lines, line_changes = find_line_changes(state.lines, plan)
-    state = replace(state, lines=lines, moved_lines=(*state.moved_lines, *line_changes))
-    state, masked = _mask_lines(state, plan, now)
-    state, verdict = _weigh(state, masked, settings, layout, rng)
-    events = [_line_event(name, change, now) for change in line_changes]
-    if verdict.change:
-        state, superseded = _restart(state, verdict.change, layout)
-        events.append(_change_event(name, verdict.change, superseded, now))
-    raised = due(state.transients, verdict.pending_gps, now, layout)
-    marked = (replace(each, raised=True) if each in raised else each for each in state.transients)
-    state = replace(state, transients=tuple(marked))
-    events += [_transient_event(name, transient, now) for transient in raised]
-    memory = max(settings.memory_segments, WINDOW_BLOCKS / BLOCKS_A_SEGMENT) * plan.duration
-    state = _forget(state, min([now - memory, *state.window.times[:1]]) - plan.duration)
-    spans = [(each.gps_low, each.gps_high) for each in state.transients if each.stands]
-    if verdict.pending_gps < now:
-        spans.append((verdict.pending_gps, now))
-    return state, Findings(
+) -> tuple[DetectorState, Findings]:
+    """`floor` is a recent PSD without its lines. Only its slopes matter."""
+    layout, now = layout_for(plan), data.gps_start + plan.duration * (1 + data.drift)
+    state = _take_in(state, data, blocks, floor, plan)
+    recent = state.window.blocks(slice(-_BASELINE_BLOCKS, None))
+    usual = recent.median(layout)
+    state, bursts = _cut_bursts(state, blocks, recent, usual, settings, layout)
+    lines, moved = find_line_changes(state.lines, plan)
+    line_habits, unusual = state.line_habits.judged(moved)
+    state, masked = _mask_lines(replace(state, lines=lines, line_habits=line_habits), plan, now)
+    masked |= leaking_cells(usual, layout)
+    searched, found = search(
+        state.search, state.window, masked, state.alarms, not state.changed, settings, layout, rng
+    )
+    state = replace(state, search=searched, rarity=state.rarity.after(plan.duration))
+    if found.excursion:
+        state = _cut_excursion(state, found.excursion, settings, layout)
+    if start := found.verdict.loud_start:
+        state = replace(state, window=state.window.since(start.gps_high))
+    state, step, events = _raise_changes(name, state, found, now)
+
+    pending = found.verdict.pending_gps
+    raised = due(state.transients, pending, now, layout)
+    events += [records.transient_event(name, transient, now) for transient in raised]
+    events += [records.line_event(name, change, now) for change in unusual]
+    transients = tuple(
+        replace(each, raised=True) if each in raised else each
+        for each in state.transients
+        if each.gps_high > min(state.window.times[0] - plan.duration, now - 4 * plan.duration)
+    )
+    spans = [(each.gps_low, each.gps_high) for each in transients]
+    return replace(state, transients=transients), Findings(
         tuple(sorted(events, key=lambda event: event.gps)),
-        verdict.probability,
-        state.since_gps,
-        tuple(spans),
-        tuple((line.f_low, line.f_high, line.settled_gps) for line in state.moved_lines),
+        found.probability,
+        bursts,
+        (*spans, (pending, now)) if pending < now else tuple(spans),
+        ((*records.band(step, layout), math.exp(step.log_ratio)),) if step else (),
+        tuple((line.f_low, line.f_high) for line in moved),
     )
 
 
-def prior_log_odds(false_alarms_per_day: float, layout: Layout) -> float:
-    """Of a change at any one block."""
-    return min(math.log(false_alarms_per_day * layout.hop / _DAY), -3.0)
-
-
 def _take_in(
-    state: WatchState | None,
-    data: Conditioned,
-    reference: Reference,
-    settings: Analysis,
-    plan: Plan,
-) -> WatchState:
-    """Adds the segment's blocks, its contrasts and its short transients."""
+    state: DetectorState | None, data: Conditioned, blocks: Blocks, floor: Floats, plan: Plan
+) -> DetectorState:
     layout = layout_for(plan)
-    times, spectra = block_spectra(data, plan, layout)
-    window = Window.of(times, spectra, layout)
-    lines = Lines.of(data.gps_start, data.periodogram, reference.smooth)
-    if state and state.lines.starts[-1] < data.gps_start:
-        state = replace(state, window=state.window.then(window), lines=state.lines.then(lines))
-    else:
-        never = np.full(len(layout.widths), -math.inf)
-        state = WatchState(window, lines, never, (), (), -math.inf, False, np.empty(0), 0)
-    usable = clean_blocks(state.window.times, state.transients, layout)
-    usable[-len(times) :] = True
-    recent = state.window.only(np.flatnonzero(usable)[-_BASELINE_BLOCKS:])
+    window, lines = (
+        Window.of_blocks(blocks, layout),
+        Lines.of(data.gps_start, data.periodogram, floor),
+    )
+    if state is None:
+        return DetectorState.of(window, lines, layout)
+    if (back := state.lines.starts[-1] + plan.duration - data.gps_start) > plan.duration / 2:
+        # The clock was set back. What came before is taken to have ended just now.
+        state = replace(
+            state,
+            window=replace(state.window, times=state.window.times - back),
+            transients=(),
+            lines=replace(state.lines, starts=state.lines.starts - back),
+            line_seen_gps=state.line_seen_gps - back,
+        )
+    return replace(state, window=state.window.then(window), lines=state.lines.then(lines))
+
+
+def _cut_bursts(
+    state: DetectorState,
+    blocks: Blocks,
+    recent: Window,
+    usual: Floats,
+    settings: Analysis,
+    layout: Layout,
+) -> tuple[DetectorState, Bursts]:
+    """`usual` is each cell's power in the `recent` blocks."""
     masked = state.line_seen_gps > recent.times[0]
-    hits = find_hits(times, spectra, recent, masked, layout, settings.transient_snr)
-    transients = with_crowds(with_hits(state.transients, hits, layout), state.window.times, layout)
-    return replace(state, transients=tuple(transients))
+    hits = find_hits(blocks, usual, len(recent.times), masked, layout, settings.transient_snr)
+    transients = with_hits(state.transients, hits, state.burst_habits, layout)
+    bursts = bursts_in(recent.blocks(slice(-_FRAMED_BLOCKS, None)), usual, transients, layout)
+    return replace(
+        state,
+        window=state.window.soiled(bursts.excess > 0),
+        transients=tuple(transients),
+        burst_habits=state.burst_habits.taught(hits, layout),
+    ), bursts
 
 
-def _mask_lines(state: WatchState, plan: Plan, now: float) -> tuple[WatchState, Mask]:
+def _mask_lines(state: DetectorState, plan: Plan, now: float) -> tuple[DetectorState, Mask]:
     """A cell is masked in the whole window if it held a line in any part of it."""
     spoiled = spoiled_cells(state.lines, plan, layout_for(plan))
     if len(state.lines.starts) > 1:
@@ -147,76 +178,48 @@ def _mask_lines(state: WatchState, plan: Plan, now: float) -> tuple[WatchState, 
     return state, spoiled | (state.line_seen_gps > state.window.times[0])
 
 
-def _weigh(
-    state: WatchState, masked: Mask, settings: Analysis, layout: Layout, rng: np.random.Generator
-) -> tuple[WatchState, Verdict]:
-    """Samples the cuts and judges them. Each long transient is taken out, and all done again."""
-    log_odds = prior_log_odds(settings.false_alarms_per_day, layout)
-    while True:
-        clean = clean_blocks(state.window.times, state.transients, layout)
-        if clean.sum() < 3 or masked.all():
-            return state, Verdict(0.0)
-        evidence = Evidence.of(state.window, clean, masked, layout)
-        warm = np.searchsorted(evidence.times, state.warm_cuts_gps), state.warm_range
-        draws = sample_cuts(
-            evidence.power, evidence.shapes, log_odds, rng, warm if state.warm_range else None
-        )
-        cuts = draws.cuts[-1][draws.cuts[-1] > 0]
-        state = replace(state, warm_cuts_gps=evidence.times[cuts], warm_range=int(draws.ranges[-1]))
-        limits = settings.least_change, settings.transient_snr
-        verdict = Judge(evidence, draws, log_odds, *limits, not state.changed).verdict()
-        if not (excursion := verdict.excursion):
-            return replace(state, since_gps=max(state.since_gps, verdict.drift_gps)), verdict
-        reach = excursion.gps_low - layout.duration, excursion.gps_high + layout.duration
-        if any(old.overlaps(*reach) and (old.stands or old.raised) for old in state.transients):
-            excursion = replace(excursion, part=True)
-        state = replace(state, transients=(*state.transients, excursion))
+def _cut_excursion(
+    state: DetectorState, excursion: Transient, settings: Analysis, layout: Layout
+) -> DetectorState:
+    reach = excursion.gps_low - layout.duration, excursion.gps_high + layout.duration
+    known = any(each.overlaps(*reach) for each in state.transients)
+    excursion = replace(excursion, silent=known or excursion.snr < settings.transient_snr)
+    window = state.window.soiled(np.outer(*covered(excursion, state.window.times, layout)))
+    return replace(state, window=window, transients=(*state.transients, excursion))
 
 
-def _restart(
-    state: WatchState, change: Change, layout: Layout
-) -> tuple[WatchState, list[Transient]]:
-    """Drops what came before a change, and the transients that were only its onset."""
-    span = change.gps_low, change.settled_gps
-    dropped = onsets(state.transients, change.gps, span, change.power_ratio, layout.hop)
-    # A click is no longer an event, but its blocks are still unfit for use.
-    kept = [each for each in state.transients if each not in dropped] + [
-        replace(each, raised=False, part=True)
-        for each in dropped
-        if each.ordinary or each.power_ratio >= 3 * change.power_ratio
-    ]
-    return replace(
+def _raise_changes(
+    name: str, state: DetectorState, found: Search, now: float
+) -> tuple[DetectorState, Step | None, list[Event]]:
+    """The window starts again after the step, and the transients of its onset are dropped."""
+    change, layout = found.verdict.change, found.scene.layout
+    if not change and not found.returned:
+        return state, None, []
+    step = change.step if change else found.returned[0].way_back(found.scene)
+    span = step.gps_low, step.gps_high
+    dropped = onsets(state.transients, step.gps, span, math.exp(step.log_ratio), layout.hop)
+    superseded = [records.transient_event(name, each, now).id for each in dropped if each.raised]
+    state = replace(state, transients=tuple(x for x in state.transients if x not in dropped))
+    after = state.window.since(step.gps_high + layout.reach)
+    if not change:
+        events = records.return_events(name, found.returned, step, superseded, now, found.scene)
+        closed = {alarm.id for alarm in found.returned}
+        alarms = tuple(alarm for alarm in state.alarms if alarm.id not in closed)
+        state = replace(state, alarms=alarms)
+        if (
+            not alarms
+            and found.returned[0].step.gps > now - WINDOW_TICKS * BLOCKS_A_TICK * layout.hop
+        ):
+            # All that came before is the disturbance.
+            state = replace(state, window=after)
+        return state, step, events
+    usual = state.rarity.per_day(found.model_per_day)
+    event = records.change_event(name, step, change.probability, usual, superseded, now, layout)
+    state = replace(
         state,
-        window=state.window.only(state.window.times > change.settled_gps + layout.reach),
-        transients=tuple(kept),
-        since_gps=max(change.settled_gps, state.since_gps),
+        window=after,
         changed=True,
-    ), [each for each in dropped if each.raised]
-
-
-def _forget(state: WatchState, gps: float) -> WatchState:
-    return replace(
-        state,
-        transients=tuple(each for each in state.transients if each.gps_high > gps),
-        moved_lines=tuple(line for line in state.moved_lines if line.settled_gps > gps),
+        alarms=(*state.alarms, Alarm.of(event.id, change, usual, found.scene))[-MOST_STANDING:],
+        rarity=state.rarity.with_change(found.model_per_day),
     )
-
-
-def _transient_event(name: str, transient: Transient, now: float) -> Event:
-    fields = ("gps_low", "gps_high", "f_low", "f_high", "snr")
-    details = {field: float(getattr(transient, field)) for field in fields}
-    return Event(name, "transient", transient.gps, now, details)
-
-
-def _change_event(name: str, change: Change, superseded: list[Transient], now: float) -> Event:
-    fields = ("probability", "gps_low", "gps_high", "f_low", "f_high", "power_ratio")
-    details = {field: getattr(change, field) for field in fields}
-    details["supersedes"] = [_transient_event(name, onset, now).id for onset in superseded]
-    return Event(name, "change", change.gps, now, details)
-
-
-def _line_event(name: str, change: LineChange, now: float) -> Event:
-    details = {"frequency": change.frequency, "what": change.what, "contrast": change.contrast}
-    if change.previous_frequency is not None:
-        details["previous_frequency"] = change.previous_frequency
-    return Event(name, "line", change.gps, now, details)
+    return state, step, [event]

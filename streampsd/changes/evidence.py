@@ -1,152 +1,115 @@
-"""The window as the change points see it: whitened, without lines, summed into bands."""
+"""The evidence for a step at one tick in one range of bands, against the channel's own wander.
 
-from dataclasses import dataclass
-from itertools import pairwise
+The *shift* at a cut is the mean level of the n ticks after it, less that of up to 2n before. The
+cut's own tick is left out, since it holds a part of each. Let z be the shift over its standard
+deviation under wander, which the channel teaches for each range and each n.
+
+    wander:  z is Student's t. Its tails are learned too, for rises and falls apart. They are
+             tempered by a wide normal density of the shift, since no wander goes a thousandfold.
+    a step:  z has the density 8a z^4 / 3 pi (z^2 + a^2)^3, which is scale-free far out and
+             vanishes at zero: a move that wander makes every day is no step.
+
+The Bayes factor is the ratio of the two. Wander comes in gusts, so where the ticks on either side
+scatter more than they usually do, the variance grows with them. A step leaves them calm.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
-from streampsd.changes.blocks import CORRELATION, Layout, Window
-from streampsd.changes.rjmcmc import OCCAM, range_prior
-from streampsd.core.arrays import Floats, Ints, Mask, Singles
+from streampsd.core.arrays import Floats
 
-# Running sums lose what is far below the mean.
-_LEAST_LEVEL = 1e-9
-_GROUP = 4
-_LEAST_PART = 30
+LONGEST = 26
+"""The most ticks on either side of a cut."""
 
-
-@dataclass(frozen=True)
-class Contrast:
-    """How two stretches differ, in the range of cells where that is clearest."""
-
-    cells: slice
-    ratio: float
-    """After over before."""
-    log_bayes_factor: float
-
-    @property
-    def size(self) -> float:
-        return max(self.ratio, 1 / self.ratio)
+_STEP_SCALE = 4.0
+_LOG_CONSTANTS = math.log(8 * _STEP_SCALE / (3 * math.pi) * math.sqrt(2 * math.pi))
+# Chance alone lifts the scatter this far over the usual. A gust counts beyond it, up to a limit.
+_CALM, _WORST_GUST = 1.3, 50.0
+# The tempering normal's variance is one neper squared, plus this many times the shift's own.
+_TEMPER = 9.0
+# Across a long gap, a shift has this many times the variance of the longest one that was learned.
+_GAP_FACTOR = 2.0
 
 
-@dataclass(frozen=True)
-class Evidence:
-    """Stretches are slices of the clean blocks."""
+class Evidence(NamedTuple):
+    """An axis of spans is indexed by n, from 0 to `LONGEST`."""
 
-    layout: Layout
-    all_times: Floats
-    clean: Mask
-    cells: Singles
-    """(block, cell), transients included: power over the cell's mean."""
-    weights: Floats
-    """Each cell's Gamma shape in one block. Zero at a line."""
-    power: Floats
-    """(clean block, band), with the means `shapes`."""
-    shapes: Floats
-
-    @classmethod
-    def of(cls, window: Window, clean: Mask, masked: Mask, layout: Layout) -> "Evidence":
-        cells = window.whitened(clean)
-        weights = np.where(masked, 0.0, layout.widths / CORRELATION)
-        starts = layout.band_edges[:-1]
-        shapes = np.add.reduceat(weights, starts)
-        power = np.add.reduceat(cells[clean] * weights.astype(np.float32), starts, axis=1)
-        power = np.maximum(power, _LEAST_LEVEL * shapes)
-        excess = _excess_variance(power, shapes)
-        weights /= np.repeat(excess, np.diff(layout.band_edges))
-        return cls(layout, window.times, clean, cells, weights, power / excess, shapes / excess)
-
-    @property
-    def times(self) -> Floats:
-        return self.all_times[self.clean]
-
-    def series(self, cells: slice) -> tuple[Floats, float]:
-        """Every block's mean power in a range of cells, and its Gamma shape."""
-        weights = self.weights[cells]
-        return self.cells[:, cells] @ weights / weights.sum(), float(weights.sum())
-
-    def parts(self, cells: slice) -> list[slice]:
-        """A range in up to four parts of about equal weight, none of them small."""
-        sums = np.cumsum(self.weights[cells])
-        count = int(np.clip(sums[-1] // _LEAST_PART, 1, 4))
-        ends = cells.start + np.searchsorted(sums, sums[-1] * np.arange(1, count) / count)
-        return [
-            slice(*pair)
-            for pair in pairwise(np.unique([cells.start, *ends, cells.stop]))
-            if self.weights[slice(*pair)].any()
-        ]
-
-    def contrast(self, before: slice, after: slice) -> Contrast:
-        prior = range_prior(len(self.shapes)).log_probability
-        allowed = np.flatnonzero(prior > -np.inf)
-        low, high = np.divmod(allowed, len(self.shapes) + 1)
-        sides = self.power[before], self.power[after]
-        best, ratio, log_factor = _clearest(sides, self.shapes, low, high, prior[allowed])
-        edges = self.layout.band_edges
-        return Contrast(slice(int(edges[low[best]]), int(edges[high[best]])), ratio, log_factor)
-
-    def ratio(self, cells: slice, before: slice, after: slice) -> float:
-        """The most likely common ratio, with each cell's own level fitted to both stretches."""
-        clean = self.cells[self.clean][:, cells].astype(float)
-        early, late = inner(clean[before]), inner(clean[after])
-        sums, weights = (early.sum(axis=0), late.sum(axis=0)), self.weights[cells]
-        ratio = weights @ sums[1] / (weights @ sums[0]) * len(early) / len(late)
-        for _ in range(8):
-            share = np.average(sums[1] / (sums[1] + ratio * sums[0]), weights=weights)
-            ratio *= share / max(1 - share, 1e-9) * len(early) / len(late)
-        return float(ratio)
-
-    def sharpened(self, coarse: Contrast, before: slice, after: slice) -> Contrast:
-        """The same, with the range's inner ends moved to the best cells nearby."""
-        count = len(self.weights)
-        reach = int(np.diff(self.layout.band_edges).max())
-        ends = [
-            np.arange(max(end - reach, 0), min(end + reach, count) + 1)
-            if 0 < end < count
-            else [end]
-            for end in (coarse.cells.start, coarse.cells.stop)
-        ]
-        low, high = (grid.ravel() for grid in np.meshgrid(*ends))
-        clean = self.cells[self.clean]
-        sides = clean[before] * self.weights, clean[after] * self.weights
-        best, ratio, _ = _clearest(sides, self.weights, low, high, np.zeros(len(low)))
-        return Contrast(slice(int(low[best]), int(high[best])), ratio, coarse.log_bayes_factor)
+    sums: Floats
+    """(tick + 1, range): the running sums of the levels."""
+    squares: Floats
+    """The same for their squares."""
+    variance: Floats
+    """(span, range): of the shift under wander, with a whole stretch before it."""
+    scatter: Floats
+    """(span, range): the usual variance of the ticks about their stretch's mean."""
+    tails: Floats
+    """(2, span, range): one over Student's degrees of freedom, for falls and for rises."""
+    least_shift: float
+    gap: int
+    """The first tick after a long gap, or 0."""
 
 
-def inner(stretch: Floats) -> Floats:
-    """Without the end blocks, which may hold a part of a step."""
-    return stretch[1:-1] if len(stretch) > 4 else stretch
+def running_sums(levels: Floats) -> tuple[Floats, Floats]:
+    sums = np.zeros((2, len(levels) + 1, levels.shape[1]))
+    np.cumsum(levels, axis=0, out=sums[0, 1:])
+    np.cumsum(levels**2, axis=0, out=sums[1, 1:])
+    return sums[0], sums[1]
 
 
-def _clearest(
-    sides: tuple[Floats, Floats], shapes: Floats, low: Ints, high: Ints, log_prior: Floats
-) -> tuple[int, float, float]:
-    """The most probable range, its ratio, and the log Bayes factor of a change in any range."""
-    sums = np.zeros((3, len(shapes) + 1))
-    np.cumsum([sides[0].sum(axis=0), sides[1].sum(axis=0), shapes], axis=1, out=sums[:, 1:])
-    before, after, shape = sums[:, high] - sums[:, low]
-    usable = shape > 1e-9
-    if not usable.any():
-        return 0, 1.0, -np.inf
-    early, late = len(sides[0]), len(sides[1])
-    ratio = np.maximum(after / late, 1e-300) / np.maximum(before / early, 1e-300)
-    share, shape = late / (early + late), np.maximum(shape, 1e-9)
-    gain = shape * (early + late) * (np.log(1 - share + share * ratio) - share * np.log(ratio))
-    log_factor = gain + OCCAM - np.log(shape * early * share) / 2 + log_prior
-    best = int(np.argmax(np.where(usable, log_factor, -np.inf)))
-    total = np.exp(log_factor[usable] - log_factor[best]).sum()
-    return best, float(ratio[best]), float(log_factor[best] + np.log(total))
+@njit(cache=True, inline="always")
+def ticks_before(after: int) -> int:
+    return min(max(2 * after, 8), LONGEST)
 
 
-def _excess_variance(power: Floats, shapes: Floats) -> Floats:
-    """How much more each band flickers than Gaussian noise would, where that is beyond doubt.
+@njit(cache=True, error_model="numpy", inline="always")
+def shift_at(
+    sums: Floats, squares: Floats, first: int, cut: int, last: int, index: int
+) -> tuple[float, float, float]:
+    """The shift, the scatter, and the factor by which a short stretch before adds variance.
 
-    A median of differences between half segments, which a few steps do not move.
+    The stretches reach no further than the ticks from `first` to before `last`.
     """
-    groups = len(power) // _GROUP
-    if groups < 6:
-        return np.ones(len(shapes))
-    sums = power[-groups * _GROUP :].reshape(groups, _GROUP, -1).sum(axis=1)
-    squares = np.sort(np.diff(np.log(sums + 1e-300), axis=0) ** 2, axis=0)[(groups - 2) // 2]
-    expected = 0.455 * 2 / (_GROUP * np.maximum(shapes, 1e-9))
-    return np.maximum(squares / expected / (1 + 5 / np.sqrt(groups)), 1)
+    after = min(last - cut - 1, LONGEST)
+    whole = ticks_before(after)
+    before = min(cut - first, whole)
+    start, end = cut - before, cut + 1 + after
+    late = (sums[end, index] - sums[cut + 1, index]) / after
+    shift = late - (sums[cut, index] - sums[start, index]) / before
+    # A step may spill into the ticks beside the cut, so the scatter leaves them out.
+    total, freedom = 0.0, 0
+    for low, high in ((start, cut - 1), (cut + 2, end)):
+        if high - low > 1:
+            part = sums[high, index] - sums[low, index]
+            total += squares[high, index] - squares[low, index] - part * part / (high - low)
+            freedom += high - low - 1
+    short = (1 / before + 1 / after) / (1 / whole + 1 / after)
+    return shift, total / max(freedom, 1), short
+
+
+@njit(cache=True, error_model="numpy", inline="always")
+def gust(scatter: float, usual: float) -> float:
+    return min(max(1 + scatter / usual - _CALM, 1.0), _WORST_GUST)
+
+
+@njit(cache=True, error_model="numpy", inline="always")
+def log_bayes_factor(evidence: Evidence, first: int, cut: int, last: int, index: int) -> float:
+    """Of a step at `cut` in the range `index`, between the neighbouring cuts."""
+    if cut <= first or last <= cut + 1:
+        return -math.inf
+    shift, scatter, short = shift_at(evidence.sums, evidence.squares, first, cut, last, index)
+    if abs(shift) <= evidence.least_shift:
+        return -math.inf
+    span = min(last - cut - 1, LONGEST)
+    usual = evidence.variance[span, index]
+    variance = usual * short
+    if max(first, cut - ticks_before(span)) < evidence.gap <= cut + span:
+        variance = max(variance, _GAP_FACTOR * evidence.variance[LONGEST, index])
+    square = shift * shift / (variance * gust(scatter, evidence.scatter[span, index]))
+    tails = evidence.tails[1 if shift > 0 else 0, span, index]
+    step = _LOG_CONSTANTS + math.log(square**2 / (square + _STEP_SCALE**2) ** 3)
+    # Student's constant is the normal one times about exp(-tails / 4).
+    wander = -tails / 4 - (1 / tails + 1) / 2 * math.log1p(square * tails)
+    return step - wander + shift * shift / 2 / (1 + _TEMPER * usual)

@@ -15,7 +15,7 @@ from numba import njit
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
-from streampsd.changes.blocks import Layout, Window
+from streampsd.conditioning.blocks import Blocks, Layout, leaking_cells
 from streampsd.core.arrays import Floats, Ints, Mask
 
 # A tile of Gaussian noise passes with a probability under exp(-_RARITY).
@@ -33,26 +33,26 @@ class Hit:
     f_high: float
     snr: float
     power_ratio: float
-    background: float
-    """The level that it stands above, over the past level."""
 
 
 def find_hits(
-    times: Floats,
-    spectra: NDArray[np.complex128],
-    recent: Window,
+    blocks: Blocks,
+    usual: Floats,
+    usual_blocks: int,
     masked: Mask,
     layout: Layout,
     least_snr: float,
 ) -> list[Hit]:
-    """`recent` gives the past level, and `masked` the cells that hold a known line."""
+    """`usual` is the past level, from so many blocks. `masked` is the cells with a known line."""
+    times, whitener = blocks.times, _whitener(usual, usual_blocks, masked, layout)
     width = max(4, 2 ** round(math.log2(layout.bins) / 2))
-    pixels, live, level = _pixels(spectra, _whitener(recent, masked, layout), width)
+    pixels, live, level = _pixels(blocks.spectra, whitener, width)
     shapes = _tile_shapes(len(live), width)
     best = np.zeros((len(times) + 1, 6))
     _best_tiles(pixels, live, shapes, least_snr**2 / 2, width // 2, best)
-    tick = layout.duration / width
-    origin = times[0] - layout.duration / 2 - tick / 2
+    hop = times[-1] - times[-2]
+    tick = 2 * hop / width
+    origin = times[-1] - len(times) * hop - tick / 2
     hits = []
     for _, row, first, shape, energy, expected in best[best[:, 0] > 1]:
         rows, ticks = shapes[int(shape)]
@@ -62,18 +62,16 @@ def find_hits(
         background = level[int(row) :][:rows].mean()
         # Against the past level, since a loud burst's ringing lifts its rows' median.
         snr = math.sqrt(2 * (energy - expected) * background)
-        hits.append(Hit(start, end, low, high, snr, float(energy / expected), float(background)))
+        hits.append(Hit(start, end, low, high, snr, float(energy / expected)))
     return hits
 
 
-def _whitener(recent: Window, masked: Mask, layout: Layout) -> Floats:
+def _whitener(level: Floats, blocks: int, masked: Mask, layout: Layout) -> Floats:
     """Each bin's inverse amplitude, or zero at a line."""
-    widths = layout.widths
-    shape = widths**2 / (widths + (widths - 1) * 8 / 9)
-    level = recent.median() / (1 - 1 / (9 * shape)) ** 3
     floor = median_filter(level, 11, mode="nearest")
-    lines = masked | (level > _LINE_CONTRAST * floor * (1 + 4 / len(recent.times)))
-    return np.repeat(np.where(lines, 0.0, np.maximum(level, floor) ** -0.5), widths)
+    lines = masked | (level > _LINE_CONTRAST * floor * (1 + 4 / blocks))
+    lines |= leaking_cells(level, layout)
+    return np.repeat(np.where(lines, 0.0, np.maximum(level, floor) ** -0.5), layout.widths)
 
 
 def _pixels(

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d, median_filter
 
-from streampsd.changes.blocks import Layout
+from streampsd.conditioning.blocks import Layout
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats, Ints, Mask, Singles
 

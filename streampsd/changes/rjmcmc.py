@@ -1,215 +1,163 @@
-"""Reversible-jump MCMC (Green 1995) over the number and the places of changes in a window.
+"""Reversible-jump MCMC (Green 1995) over the number, the places and the ranges of recent steps.
 
-Band b of block i holds a Gamma sum of shape a_b. Cuts divide the blocks into stretches, and a
-range of bands divides the spectrum into two zones, inside and outside. Each zone has a level of
-its own in each stretch. With A and S the sums of shapes and of power there, and a flat prior on
-the log level, Laplace's method integrates the level out:
-
-    log m = -A log(S / A) - A + log sqrt(2 pi / A) - log(prior width)
-
-The spectrum itself is free, so each zone counts relative to having no cut. Each cut has the
-same prior odds. The moves are birth, death, relocate, and a change of the range.
+A state is a set of cuts, each at a tick and in a range of bands. Its weight is the product, over
+its cuts, of the prior odds, the range's prior and the Bayes factor of `evidence`, whose stretches
+end at the neighbouring cuts. The moves are birth, death, a fresh draw of one cut, and a shift of
+one cut by a tick. Births are proposed by the evidence that each cut would have alone.
 """
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from numba import njit
 
+from streampsd.changes.evidence import LONGEST, Evidence, log_bayes_factor
 from streampsd.core.arrays import Floats, Ints
 
-MOST_CUTS = 8
-OCCAM = math.log(math.sqrt(2 * math.pi) / 2.0)
-"""The constant of log m, for a prior on the log level that is two nepers wide."""
-
-_RECENT_BLOCKS = 24
-_THINNING = 10
-
-
-@dataclass(frozen=True)
-class Choice:
-    """A discrete distribution, as a table with repeats to draw from and its log probabilities."""
-
-    table: Ints
-    log_probability: Floats
-
-    @classmethod
-    def of(cls, counts: Ints) -> "Choice":
-        with np.errstate(divide="ignore"):
-            return cls(np.repeat(np.arange(counts.size), counts), np.log(counts / counts.sum()))
-
-
-@lru_cache
-def range_prior(bands: int) -> Choice:
-    """Over low * (bands + 1) + high. The whole band is the likeliest, then an end of it."""
-    low, high = np.divmod(np.arange((bands + 1) ** 2), bands + 1)
-    counts = np.where(high > low, -(-8 // np.maximum(high - low, 1)), 0)
-    counts[(low == 0) | (high == bands)] *= 3
-    counts[bands] = max(counts.sum() // 2, 1)
-    return Choice.of(counts)
-
-
-@lru_cache(maxsize=512)
-def place_proposal(blocks: int) -> Choice:
-    """Half of all births go to the newest blocks, since the chain has met the others before."""
-    counts = np.ones(blocks + 1, np.int64)
-    counts[-_RECENT_BLOCKS:] += blocks // _RECENT_BLOCKS
-    return Choice.of(counts)
+MOST_CUTS = 4
+# The share of births that are proposed from the prior, so that every cut can be born and die.
+_FROM_PRIOR = 0.3
+_THINNING = 4
 
 
 @dataclass(frozen=True)
 class Draws:
     cuts: Ints
-    """(draw, MOST_CUTS): the first block after each cut, rising, padded with zeros."""
+    """(draw, MOST_CUTS): the ticks of the cuts, rising, padded with zeros."""
     ranges: Ints
-    """(draw,): indices into `range_prior`."""
+    """(draw, MOST_CUTS)"""
     best: Ints
-    """The cuts of the most probable state that was met."""
+    """(2, cut): the ticks and ranges of the most probable state that was met."""
 
     def probability(self, first: float, last: float) -> float:
-        """Of a cut between two places, both included."""
+        """Of a cut between two ticks, both included."""
         return float(((self.cuts >= max(first, 1)) & (self.cuts <= last)).any(axis=1).mean())
 
 
+def places(ticks: int) -> range:
+    """A cut needs a tick on either side, and an old one has had all the evidence it will get."""
+    return range(max(ticks - LONGEST - 1, 1), ticks - 1)
+
+
+def lone_factors(evidence: Evidence) -> Floats:
+    """(place, range): the log Bayes factor of each cut, were it the only one."""
+    allowed = places(len(evidence.sums) - 1)
+    table = np.empty((len(allowed), evidence.sums.shape[1]))
+    _fill(evidence, allowed.start, table)
+    return table
+
+
+def birth_proposal(lone: Floats, log_prior: Floats) -> Floats:
+    weights = lone + log_prior
+    weights = np.exp(weights - max(weights.max(), -1e3))
+    prior = np.exp(log_prior) / len(lone)
+    if not weights.any():
+        return np.broadcast_to(prior, lone.shape)
+    return _FROM_PRIOR * prior + (1 - _FROM_PRIOR) * weights / weights.sum()
+
+
 def sample_cuts(
-    power: Floats,
-    shapes: Floats,
+    evidence: Evidence,
+    lone: Floats,
+    log_prior: Floats,
     log_odds: float,
     rng: np.random.Generator,
-    warm: tuple[Ints, int] | None = None,
-    iterations: int = 4000,
+    warm: Ints | None = None,
+    iterations: int = 1600,
 ) -> Draws:
-    """`power` is (block, band), with means in proportion to `shapes`.
+    """`log_odds` is of a cut at any one tick, and `warm` is a state to start from, like `best`.
 
-    `warm` is the cuts and the range to start from. The first quarter of the chain is dropped.
+    The first quarter of the chain is dropped.
     """
-    blocks, bands = power.shape
-    sums = np.zeros((blocks + 1, bands + 1))
-    np.cumsum(np.cumsum(power, axis=0), axis=1, out=sums[1:, 1:])
-    cuts, chosen = warm or (np.empty(0, np.int64), bands)
-    edges = [0, *sorted({int(cut) for cut in cuts if 0 < cut < blocks})[-MOST_CUTS:]]
-    start = np.zeros(MOST_CUTS + 3, np.int64)
-    start[: len(edges) + 1] = *edges, blocks
-    ranges, places = range_prior(bands), place_proposal(blocks)
-    trace = np.zeros((iterations // _THINNING + 1, MOST_CUTS + 1), np.int64)
-    _run(
-        (sums, np.concatenate([[0.0], np.cumsum(shapes)]), float(log_odds)),
-        (ranges.table, ranges.log_probability),
-        (places.table, places.log_probability),
-        (start, np.zeros_like(start), len(edges) - 1, int(chosen)),
-        rng.random((iterations // _THINNING * _THINNING, 5)),
-        trace,
-    )
-    kept, best = trace[len(trace) // 4 : -1], trace[-1, :-1]
-    return Draws(kept[:, :-1], kept[:, -1], best[best > 0])
+    allowed = places(len(evidence.sums) - 1)
+    start = np.zeros((2, MOST_CUTS + 1), np.int64)
+    if warm is not None:
+        kept = warm[:, (warm[0] >= allowed.start) & (warm[0] < allowed.stop)][:, -MOST_CUTS:]
+        start[:, : kept.shape[1]] = kept
+    proposal = birth_proposal(lone, log_prior).ravel()
+    uniforms = rng.random((iterations // _THINNING * _THINNING, 4))
+    trace = np.zeros((iterations // _THINNING + 1, 2, MOST_CUTS + 1), np.int64)
+    births = np.cumsum(proposal), proposal
+    _run(evidence, log_prior + log_odds, allowed.start, births, start, uniforms, trace)
+    draws, best = trace[len(trace) // 4 : -1, :, :MOST_CUTS], trace[-1]
+    return Draws(draws[:, 0], draws[:, 1], best[:, best[0] > 0])
 
 
 @njit(cache=True, error_model="numpy")
-def _marginal(shape: float, power: float) -> float:
-    if shape < 1e-9:
-        return 0.0
-    return OCCAM + (shape - 0.5) * math.log(shape) - shape * math.log(max(power, 1e-12 * shape))
+def _fill(evidence: Evidence, first_place: int, table: Floats) -> None:
+    ticks = len(evidence.sums) - 1
+    for place in range(table.shape[0]):
+        for index in range(table.shape[1]):
+            table[place, index] = log_bayes_factor(evidence, 0, first_place + place, ticks, index)
 
 
 @njit(cache=True, error_model="numpy")
-def _log_density(sums: Floats, shapes: Floats, edges: Ints, count: int, chosen: int) -> float:
-    """The log Bayes factor against no cut, or -inf if a stretch is empty."""
-    if count == 0:
-        return 0.0
-    low, high = chosen // len(shapes), chosen % len(shapes)
-    inside = shapes[high] - shapes[low]
-    outside = shapes[-1] - inside
+def _log_weight(evidence: Evidence, log_prior: Floats, state: Ints, count: int) -> float:
     total = 0.0
-    for stretch in range(-1, count + 1):
-        first = edges[max(stretch, 0)]
-        last = edges[count + 1 if stretch < 0 else stretch + 1]
-        if last <= first:
-            return -math.inf
-        power = sums[last, high] - sums[last, low] - sums[first, high] + sums[first, low]
-        rest = sums[last, -1] - sums[first, -1] - power
-        both = _marginal((last - first) * inside, power) + _marginal((last - first) * outside, rest)
-        total += -both if stretch < 0 else both
+    for each in range(count):
+        first = state[0, each - 1] + 1 if each else 0
+        last = state[0, each + 1] if each + 1 < count else len(evidence.sums) - 1
+        index = state[1, each]
+        total += log_prior[index] + log_bayes_factor(evidence, first, state[0, each], last, index)
     return total
 
 
-@njit(cache=True, error_model="numpy")
-def _edit(edges: Ints, count: int, dropped: int, added: int, out: Ints) -> int:
-    """Copies the edges without one index and with one more place; -1 means none."""
-    size = 1
-    for index in range(1, count + 2):
-        if 0 <= added <= edges[index]:
-            out[size] = added
+@njit(cache=True)
+def _edit(state: Ints, count: int, dropped: int, tick: int, index: int, out: Ints) -> int:
+    """Copies the state without one cut and with one more, where -1 means none."""
+    size = 0
+    for each in range(count + 1):
+        if tick >= 0 and (each == count or tick <= state[0, each]):
+            out[0, size], out[1, size] = tick, index
+            size, tick = size + 1, -1
+        if each < count and each != dropped:
+            out[0, size], out[1, size] = state[0, each], state[1, each]
             size += 1
-            added = -1
-        if index != dropped:
-            out[size] = edges[index]
-            size += 1
-    return size - 2
+    for each in range(size, out.shape[1]):
+        out[0, each] = out[1, each] = 0
+    return size
 
 
 @njit(cache=True, error_model="numpy")
 def _run(
-    target: tuple[Floats, Floats, float],
-    range_choice: tuple[Ints, Floats],
-    place_choice: tuple[Ints, Floats],
-    start: tuple[Ints, Ints, int, int],
+    evidence: Evidence,
+    log_prior: Floats,
+    first_place: int,
+    births: tuple[Floats, Floats],
+    state: Ints,
     uniforms: Floats,
     trace: Ints,
 ) -> None:
     """Fills `trace` with thinned states, and its last row with the best one."""
-    sums, shapes, log_odds = target
-    ranges, log_range = range_choice
-    places, log_place = place_choice
-    edges, proposed, count, chosen = start
-    density = _log_density(sums, shapes, edges, count, chosen) + count * log_odds
-    best = -math.inf
+    cumulative, chances = births
+    ranges, proposed = len(log_prior), np.zeros_like(state)
+    count = int((state[0] > 0).sum())
+    weight, best = _log_weight(evidence, log_prior, state, count), 0.0
+    if weight == -math.inf:
+        state[:], count, weight = 0, 0, 0.0
     for turn in range(len(uniforms)):
-        move, which, where, other, accept = uniforms[turn]
-        dropped, added, new_chosen, hastings = -1, -1, chosen, 0.0
-        index, place = 1 + int(which * count), places[int(where * len(places))]
-        if other < 0.5 and move < 0.6:
-            # Drawn from its prior, which cancels. A narrow change needs both at once.
-            new_chosen = ranges[int(2 * other * len(ranges))]
+        move, which, where, accept = uniforms[turn]
+        drawn = min(np.searchsorted(cumulative, where * cumulative[-1]), len(chances) - 1)
+        dropped, tick, index = int(which * count), first_place + drawn // ranges, drawn % ranges
+        old = max(state[0, dropped] - first_place, 0) * ranges + state[1, dropped]
         if move < 0.3:  # birth
-            added, hastings = place, -log_place[place] - math.log(count + 1)
-            if count == MOST_CUTS:
-                hastings = -math.inf
-        elif count == 0 and move < 0.85:
-            hastings = -math.inf
+            dropped, hastings = -1, (count < MOST_CUTS) / (chances[drawn] * (count + 1))
+        elif count == 0:
+            hastings = 0.0
         elif move < 0.6:  # death
-            dropped, hastings = index, log_place[edges[index]] + math.log(count)
-        elif move < 0.85:  # relocate, far or near
-            dropped, added = index, place
-            if other < 0.3:
-                hastings = log_place[edges[index]] - log_place[place]
-            else:
-                shift = int(where * 4) - 2
-                added = edges[index] + (shift if shift < 0 else shift + 1)
-                hastings = 0.0 if 0 < added < edges[count + 1] else -math.inf
-        elif other < 0.3:
-            new_chosen = ranges[int(where * len(ranges))]
-        else:  # one end of the range moves by one band
-            new_chosen = chosen + (1 if which < 0.5 else len(shapes)) * (1 if where < 0.5 else -1)
-            known = 0 <= new_chosen < len(log_range)
-            hastings = log_range[new_chosen] - log_range[chosen] if known else -math.inf
-        if hastings > -math.inf:
-            new_count = _edit(edges, count, dropped, added, proposed)
-            new = _log_density(sums, shapes, proposed, new_count, new_chosen) + new_count * log_odds
-            if math.log(accept) < new - density + hastings:
-                edges, proposed = proposed, edges
-                count, chosen, density = new_count, new_chosen, new
-        score = density + (log_range[chosen] if count else 0.0)
-        if score > best:
-            best = score
-            _record(edges, count, chosen, trace[-1])
+            tick, hastings = -1, chances[old] * count
+        elif move < 0.85:  # fresh draw
+            hastings = chances[old] / chances[drawn]
+        else:  # shift
+            tick, index = state[0, dropped] + (1 if where < 0.5 else -1), state[1, dropped]
+            hastings = 1.0 if tick >= first_place else 0.0
+        if hastings > 0:
+            size = _edit(state, count, dropped, tick, index, proposed)
+            new = _log_weight(evidence, log_prior, proposed, size)
+            if accept < hastings * math.exp(min(new - weight, 700)):
+                state, proposed, count, weight = proposed, state, size, new
+        if weight > best:
+            best, trace[-1] = weight, state
         if turn % _THINNING == 0:
-            _record(edges, count, chosen, trace[turn // _THINNING])
-
-
-@njit(cache=True)
-def _record(edges: Ints, count: int, chosen: int, row: Ints) -> None:
-    for index in range(MOST_CUTS):
-        row[index] = edges[index + 1] if index < count else 0
-    row[MOST_CUTS] = chosen
+            trace[turn // _THINNING] = state

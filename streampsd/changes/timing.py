@@ -1,4 +1,4 @@
-"""When a step happened, to a fraction of a block, and whether it was a step at all."""
+"""When a step happened, to a fraction of a block."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,21 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from streampsd.changes.blocks import BLOCKS_A_SEGMENT
 from streampsd.core.arrays import Floats, Mask
 
 _POINTS_A_HOP = 8
 _REACH_BLOCKS = 48
-_SLOW_BLOCKS = 6 * BLOCKS_A_SEGMENT
 # How likely an outlier is: in a block with a transient, above or below, and in any other block.
 _LOUD_OUTLIER, _QUIET_OUTLIER, _CLEAN_OUTLIER = 0.1, 3e-3, 1e-4
 _BURST_BLOCKS, _BURST_ODDS = 6, 3e-3
-# The band and the levels were fitted to the same data. Set so that the intervals cover 90%.
-_WEIGHT = 0.8
-# A sudden step in a steep spectrum clicks, which the model of a block does not know.
-_BLUR_POINTS = 1.3
-# In log likelihood.
-_STEP_MARGIN = 1.5
+# The band and the levels were fitted to the same data. Set so that the intervals cover 90% of
+# the steps in real noise.
+_WEIGHT = 0.7
+# A sudden step in a steep spectrum clicks. So a block that holds it is likely to be too loud, and
+# the time is blurred.
+_CLICK, _BLUR_POINTS = 0.1, 2.0
 
 
 @dataclass(frozen=True)
@@ -49,6 +47,7 @@ def step_time(
     phase = np.clip((edges[:, None] - times) / duration + 0.5, 0, 1)
     share = _share_before(phase, (1, -4 / 3, 1 / 3))
     variance_share = _share_before((phase[1:] + phase[:-1]) / 2, (1, -1.6, 0.8, -8 / 35, 1 / 35))
+    clicks = np.abs(share[1:] + share[:-1] - 1) < 0.998
     log_fits = np.zeros((len(edges) - 1, len(times)))
     for track in tracks:
         log_means = np.log(track.before * share + track.after * (1 - share))
@@ -60,7 +59,8 @@ def step_time(
         fit = shapes * (error + 1 - np.exp(error)) + np.log(shapes / (2 * np.pi)) / 2
         # A transient only adds power, so it hardly explains a block that is too quiet.
         dirty = np.where(error > 0, _LOUD_OUTLIER, _QUIET_OUTLIER)
-        outlier = np.where(clean, _CLEAN_OUTLIER, dirty) / (1 + np.abs(error)) ** 2
+        outlier = np.where(clean, _CLEAN_OUTLIER, dirty)
+        outlier = np.where(clicks & (error > 0), _CLICK, outlier) / (1 + np.abs(error)) ** 2
         log_fits += np.log(np.exp(fit) + outlier)
     log_density = log_fits.sum(axis=1)
     if tracks[0].after > tracks[0].before:
@@ -91,17 +91,3 @@ def _share_before(phase: Floats, cosines: tuple[float, ...]) -> Floats:
     for order, weight in enumerate(cosines[1:], 1):
         share[inside] += weight * np.sin(2 * np.pi * order * phase[inside]) / (2 * np.pi * order)
     return np.clip(share, 0, 1)
-
-
-def is_drift(power: Floats, shape: float, cut: int) -> bool:
-    """Whether a slow ramp, flat before and after, fits the log power as well as a step."""
-    count = len(power)
-    blocks = np.arange(count)
-    knots = np.unique(np.linspace(0, count, count // (2 * BLOCKS_A_SEGMENT) + 2).round())
-    start, end = (grid.ravel() for grid in np.meshgrid(knots, knots))
-    slow = (end - start >= min(_SLOW_BLOCKS, count)) & (start < cut) & (cut < end)
-    ramps = np.clip((blocks - start[slow, None]) / (end - start)[slow, None], 0, 1)
-    curves = np.vstack([blocks >= cut, ramps])
-    curves -= curves.mean(axis=1, keepdims=True)
-    explained = (curves @ np.log(power + 1e-300)) ** 2 / (curves**2).sum(axis=1)
-    return bool((explained[0] - explained[1:].max(initial=0)) * shape / 2 < _STEP_MARGIN)

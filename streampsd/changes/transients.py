@@ -1,18 +1,30 @@
-"""The recent transients: what they cover, and whether each has been raised."""
+"""The recent transients: what they cover, which are usual here, and whether each was raised."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import correlate1d, maximum_filter1d
 
-from streampsd.changes.blocks import BLOCKS_A_SEGMENT, Layout
 from streampsd.changes.excess_power import Hit
-from streampsd.core.arrays import Floats, Mask
+from streampsd.changes.window import Window
+from streampsd.conditioning.blocks import BLOCKS_A_SEGMENT, Layout
+from streampsd.conditioning.clean import Bursts
+from streampsd.core.arrays import Floats, Mask, Singles
 
 # In blocks. A loud burst rings through the tiles of both blocks that hold it.
 _ECHO = 0.8
-_HABIT_SEGMENTS = 30
-_CROWD_BLOCKS = 20, 8 * BLOCKS_A_SEGMENT
+
+_HABIT_BANDS = 8
+# Bursts that come in so many of so many segments are the band's noise, and are not cut out.
+_NOISE = 24, 32
+# Bursts that come in so many of so many segments are cut out, but nobody is told of each.
+_USUAL = 20, 128
+# A burst stands out from those if it is this many times as loud.
+_LOUDER = 2.0
+
+# A burst reaches as far in frequency as the mean over this many cells is this far above the noise.
+_WIDE_CELLS, _RAISED = 9, 2.5
 
 
 @dataclass(frozen=True)
@@ -24,31 +36,55 @@ class Transient:
     f_high: float
     snr: float
     power_ratio: float
-    background: float
     raised: bool = False
-    part: bool = False
-    """The slow rest of another, so not raised by itself."""
     silent: bool = False
-    """Left out of the change evidence only: too faint or too usual to raise."""
-    ordinary: bool = False
-    """One of a lasting crowd, which is the noise itself. It is left out of nothing."""
-
-    @property
-    def stands(self) -> bool:
-        return not self.silent and not self.ordinary
+    """It is cut out, but is too faint or too usual to raise, or is the rest of another."""
 
     def overlaps(self, low: float, high: float) -> bool:
         return self.gps_low <= high and self.gps_high >= low
 
 
-def with_hits(known: Sequence[Transient], hits: Iterable[Hit], layout: Layout) -> list[Transient]:
+@dataclass(frozen=True)
+class BurstHabits:
+    loudest: Singles
+    """(segment, band): the greatest SNR in each of the last segments, or zero."""
+
+    @classmethod
+    def new(cls) -> "BurstHabits":
+        return cls(np.zeros((0, _HABIT_BANDS), np.float32))
+
+    def taught(self, hits: Iterable[Hit], layout: Layout) -> "BurstHabits":
+        newest = np.zeros(_HABIT_BANDS, np.float32)
+        for hit in hits:
+            bands = _bands(hit, layout)
+            newest[bands] = np.maximum(newest[bands], min(hit.snr, 1e30))
+        return BurstHabits(np.vstack([self.loudest, newest])[-_USUAL[1] :])
+
+    def explains(self, hit: Hit, habit: tuple[int, int], layout: Layout) -> bool:
+        times, segments = habit
+        bands = _bands(hit, layout)
+        past = np.sort(self.loudest[-segments:, (bands.start + bands.stop - 1) // 2])
+        return len(past) >= times and bool(hit.snr < _LOUDER * past[-times])
+
+
+def _bands(hit: Hit, layout: Layout) -> slice:
+    low, high = np.sqrt(layout.cell_hz[[0, -1]])
+    first, last = (np.sqrt([hit.f_low, hit.f_high]) - low) / (high - low) * _HABIT_BANDS
+    return slice(min(int(first), _HABIT_BANDS - 1), min(int(last) + 1, _HABIT_BANDS))
+
+
+def with_hits(
+    known: Sequence[Transient], hits: Iterable[Hit], habits: BurstHabits, layout: Layout
+) -> list[Transient]:
     """Loudest first, each hit widens a transient beside it or becomes a new one."""
     transients = list(known)
     for hit in sorted(hits, key=lambda hit: -hit.snr):
+        if habits.explains(hit, _NOISE, layout):
+            continue
         middle = (hit.gps_low + hit.gps_high) / 2
-        new = Transient(middle, **vars(hit))
+        new = Transient(middle, **vars(hit), silent=habits.explains(hit, _USUAL, layout))
         for index, old in enumerate(transients):
-            if abs(old.gps - middle) <= _ECHO * layout.duration and not (old.silent or old.part):
+            if abs(old.gps - middle) <= _ECHO * layout.duration:
                 transients[index] = replace(
                     old if old.raised or old.snr >= new.snr else new,
                     gps_low=min(old.gps_low, new.gps_low),
@@ -60,46 +96,28 @@ def with_hits(known: Sequence[Transient], hits: Iterable[Hit], layout: Layout) -
     return sorted(transients, key=lambda transient: transient.gps)
 
 
-def with_crowds(transients: list[Transient], times: Floats, layout: Layout) -> list[Transient]:
-    """Bursts that leave no clean block for long are a new kind of noise, and soon so if the
-    level between them has risen too. Otherwise it would be thrown out for ever."""
-    for blocks in _CROWD_BLOCKS:
-        crowd = [each for each in transients if each.gps_high > times[-blocks:][0]]
-        if len(times) < blocks or len(crowd) < blocks // 4:
-            continue
-        covered = 1 - _untouched(times[-blocks:], crowd, layout).mean()
-        goes_on = covered >= 0.5 and any(each.ordinary for each in crowd)
-        risen = np.median([each.background for each in crowd]) >= 2
-        if goes_on or (covered >= 0.9 and (risen or blocks == _CROWD_BLOCKS[-1])):
-            usual = _usual(crowd)
-            return [replace(each, ordinary=True) if each in usual else each for each in transients]
-    # Sparser bursts that never stop leave the evidence enough blocks, but the pool no segment.
-    if len(times) >= _HABIT_SEGMENTS * BLOCKS_A_SEGMENT and len(transients) >= _HABIT_SEGMENTS // 2:
-        span = times[-_HABIT_SEGMENTS * BLOCKS_A_SEGMENT :]
-        crowd = [each for each in transients if each.gps_high > span[0]]
-        spared = _untouched(span, crowd, layout).reshape(_HABIT_SEGMENTS, -1).all(axis=1)
-        if spared.sum() <= 1:
-            usual = _usual(crowd)
-            return [replace(each, silent=True) if each in usual else each for each in transients]
-    return transients
+def covered(transient: Transient, times: Floats, layout: Layout) -> tuple[Mask, Mask]:
+    """The blocks that it touches, and the cells of its own band."""
+    blocks = (times > transient.gps_low - layout.reach) & (
+        times < transient.gps_high + layout.reach
+    )
+    return blocks, (layout.cell_hz[1:] > transient.f_low) & (layout.cell_hz[:-1] < transient.f_high)
 
 
-def _usual(crowd: Sequence[Transient]) -> set[Transient]:
-    most = 3 * np.median([each.snr for each in crowd])
-    return {each for each in crowd if each.snr < most and not each.part}
-
-
-def clean_blocks(times: Floats, transients: Iterable[Transient], layout: Layout) -> Mask:
-    return _untouched(times, [each for each in transients if not each.ordinary], layout)
-
-
-def _untouched(times: Floats, transients: Iterable[Transient], layout: Layout) -> Mask:
-    reach = layout.reach
-    clean = np.ones(len(times), bool)
+def bursts_in(
+    newest: Window, usual: Floats, transients: Iterable[Transient], layout: Layout
+) -> Bursts:
+    """`usual` is the power of each cell without them."""
+    excess = np.zeros(newest.codes.shape)
     for transient in transients:
-        first, last = times.searchsorted([transient.gps_low - reach, transient.gps_high + reach])
-        clean[first:last] = False
-    return clean
+        blocks, own = covered(transient, newest.times, layout)
+        if not blocks.any():
+            continue
+        ratio = np.exp(np.minimum(newest.logs[blocks] - np.log(usual), 200))
+        wide = correlate1d(ratio, np.full(_WIDE_CELLS, 1 / _WIDE_CELLS), axis=1, mode="nearest")
+        cut = maximum_filter1d((wide > _RAISED) | own, _WIDE_CELLS, axis=1)
+        excess[blocks] = np.maximum(excess[blocks], cut * np.maximum(wide - 1, 1e-6))
+    return Bursts(newest.times, excess)
 
 
 def onsets(
@@ -114,7 +132,6 @@ def onsets(
         each
         for each in transients
         if each is click
-        or (each.ordinary and each.gps_high > low)
         or (each.overlaps(low, high + BLOCKS_A_SEGMENT * hop) and each.power_ratio < 3 * ratio)
     ]
 
@@ -123,7 +140,7 @@ def due(
     transients: Sequence[Transient], pending_gps: float, now: float, layout: Layout
 ) -> list[Transient]:
     """Those to raise now. What may yet turn out to be the onset of a change is held back."""
-    new = [each for each in transients if each.stands and not (each.raised or each.part)]
+    new = [each for each in transients if not (each.raised or each.silent)]
     held_from, start = pending_gps - layout.duration, now
     for each in reversed(new):
         if each.gps_high > start - layout.hop:

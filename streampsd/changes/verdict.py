@@ -1,250 +1,164 @@
-"""From sampled cuts to what an operator should hear: a change, a long transient, or nothing."""
+"""From the sampled cuts to what an operator should hear.
+
+The posterior says whether the level stepped. A step is a change once it has lasted, if it still
+holds and if it leads away from the channel's usual level.
+"""
 
 import math
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from streampsd.changes.blocks import BLOCKS_A_SEGMENT, WINDOW_BLOCKS
-from streampsd.changes.evidence import Contrast, Evidence, inner
+from streampsd.changes.alarms import LASTING, Alarm, Change
+from streampsd.changes.evidence import LONGEST, Evidence, log_bayes_factor, ticks_before
+from streampsd.changes.excursions import LOUD, excursion
+from streampsd.changes.measure import Scene
+from streampsd.changes.ranges import ranges_for
 from streampsd.changes.rjmcmc import Draws
-from streampsd.changes.timing import PowerTrack, is_drift, step_time
 from streampsd.changes.transients import Transient
-from streampsd.core.arrays import Floats
+from streampsd.changes.usual import UsualLevel
+from streampsd.changes.window import BLOCKS_A_TICK
+from streampsd.core.arrays import Floats, Singles
 
 LEAST_PROBABILITY = 0.9
 
-# A change must last this many blocks. In a narrow band it might be a line, which takes longer
-# to know, or scattered light, which takes longer to end.
-_LASTING, _LASTING_NARROW = 13, 20
+# A step in a narrow band may be a line, which takes three segments to know.
+_LASTING_NARROW = 6
 _NARROW_SHARE, _NARROW_BINS = 0.05, 24
-_LONGEST_WAIT = 23
-_LEAST_CLEAN = 6
-_WOBBLE_BLOCKS = 18
-_LOUD_RATIO = 1.5
-_CLICKING_RATIO = 3
-# A cut this near the old end of a full window has lost the data that it was judged by.
-_FADING_BLOCKS = 8 * BLOCKS_A_SEGMENT
-
-
-@dataclass(frozen=True)
-class Change:
-    gps: float
-    gps_low: float
-    gps_high: float
-    settled_gps: float
-    """Data from here on are of the new state."""
-    probability: float
-    f_low: float
-    f_high: float
-    power_ratio: float
+# A step leads away from the usual level if this share of it lies beyond that level.
+_AWAY = 0.55
+# A level is a plateau if it holds for so many ticks, within this many times the usual scatter.
+_PLATEAU, _CALM = 12, 2.5
 
 
 @dataclass(frozen=True)
 class Verdict:
-    probability: float
-    """Of a change that is large enough, whether or not it has lasted yet."""
     change: Change | None = None
-    excursion: Transient | None = None
-    """A stretch that differed and has ended."""
+    loud_start: Transient | None = None
+    waiting: bool = False
+    """Whether a step has yet to last."""
     pending_gps: float = math.inf
-    """From here on the data differ much, and it is too early to say how."""
-    drift_gps: float = -math.inf
-    """Older data differ from the present by a slow drift."""
+    """When such a step began, if it is large enough to pass for a transient meanwhile."""
 
 
 @dataclass(frozen=True)
-class Judge:
-    evidence: Evidence
-    draws: Draws
-    log_odds: float
-    least_change: float
-    least_snr: float
-    from_start: bool
-    """Whether the window starts with the stream, and not at a change."""
+class _Cut:
+    """A probable step in the range `index`, with the stretches that its neighbours leave it."""
 
-    def verdict(self) -> Verdict:
-        """On the oldest cut that calls for one."""
-        count = len(self.evidence.power)
-        edges = self._solid_edges()
-        probability = 0.0 if len(self.draws.best) else self.draws.probability(0, count)
-        drift_gps = -math.inf
-        for index in range(1, len(edges) - 1):
-            if len(self.evidence.all_times) == WINDOW_BLOCKS and edges[index] < _FADING_BLOCKS:
-                continue
-            verdict = self._judge(edges[index - 1 :])
-            if verdict.drift_gps == -math.inf and verdict.probability >= LEAST_PROBABILITY:
-                return verdict
-            probability = max(probability, verdict.probability)
-            drift_gps = max(drift_gps, verdict.drift_gps)
-        return Verdict(probability, drift_gps=drift_gps)
+    index: int
+    level: Floats
+    before: slice
+    tick: int
+    after: slice
 
     @property
-    def _needed(self) -> float:
-        """The log Bayes factor at one place that makes a change near it probable."""
-        return max(-self.log_odds - 2, 1)
+    def shift(self) -> float:
+        return float(self.level[self.after].mean() - self.level[self.before].mean())
 
-    def _margin(self, contrast: Contrast) -> float:
-        """At least 1 if the contrast is both clear and large enough."""
-        clear = contrast.log_bayes_factor / self._needed
-        return min(clear, math.log(contrast.size) / max(math.log(self.least_change), 1e-9))
 
-    def _solid_edges(self) -> list[int]:
-        """The window's ends and the best cuts, less the faint ones that real noise is full of."""
-        edges = [0, *self.draws.best.tolist(), len(self.evidence.power)]
-        margins: dict[tuple[int, ...], float] = {}
-        while triples := list(zip(edges, edges[1:], edges[2:], strict=False)):
-            for first, cut, last in set(triples) - set(margins):
-                contrast = self.evidence.contrast(slice(first, cut), slice(cut, last))
-                margins[first, cut, last] = self._margin(contrast)
-            weakest = min(triples, key=margins.__getitem__)
-            if margins[weakest] >= 1:
-                break
-            edges.remove(weakest[1])
-        return edges
+def judge(
+    scene: Scene,
+    evidence: Evidence,
+    draws: Draws,
+    log_odds: Floats,
+    usual: UsualLevel,
+    alarms: Sequence[Alarm],
+    from_start: bool,
+) -> Verdict:
+    """On the oldest probable cut that calls for a verdict.
 
-    def _judge(self, edges: list[int]) -> Verdict:
-        """Judges the cut `edges[1]`, together with those that follow it closely."""
-        first, cut, last = edges[:3]
-        before, after = slice(first, cut), slice(cut, last)
-        onset = net = self.evidence.contrast(before, after)
-        probability = self.draws.probability((first + cut) / 2, (cut + last) / 2)
-        if cut < BLOCKS_A_SEGMENT and self.from_start and onset.ratio * _LOUD_RATIO < 1:
+    `log_odds` is of a cut in each range. `from_start` is whether
+    the window starts with the stream, and not at a change.
+    """
+    count, layout = len(scene.ticks), scene.layout
+    edges = [-1, *draws.best[0].tolist(), count]
+    for earlier, tick, later, index in zip(
+        edges, edges[1:], edges[2:], draws.best[1], strict=False
+    ):
+        probability = draws.probability((earlier + tick) / 2, (tick + later) / 2)
+        # A cut may be probable only because it ends the stretch of its neighbour.
+        alone = log_bayes_factor(evidence, earlier + 1, tick, later, index) + log_odds[index]
+        if probability < LEAST_PROBABILITY or alone < 0:
+            continue
+        level = scene.seen.levels[:, index]
+        tick = _sharpened(level, earlier + 1, tick, later)
+        age = count - tick - 1
+        before = slice(max(earlier + 1, tick - ticks_before(age)), tick)
+        cut = _Cut(index, level, before, tick, slice(tick + 1, later))
+        if from_start and tick < 2 and cut.shift < 0:
             # Nothing tells a loud start from a burst.
-            return Verdict(probability, excursion=self._excursion(onset, before, 1 / onset.ratio))
-        if cut < _LEAST_CLEAN and not self.from_start:
-            # The last change has not quite settled.
-            excursion = replace(self._excursion(onset, before, 1 / onset.ratio), part=True)
-            return Verdict(probability, excursion=excursion)
-        lasting = _LASTING_NARROW if self._is_narrow(onset) else _LASTING
-        for resume, end in pairwise(edges[2:]):
-            if self._age(cut) - self._age(resume) >= lasting:
-                break
-            after = slice(resume, end)
-            net = self.evidence.contrast(before, after)
-            if self._margin(net) < 1:
-                excursion = self._excursion(onset, slice(cut, resume), onset.ratio)
-                return Verdict(probability, excursion=excursion)
-        # What is on its way back must first come to rest.
-        growth = math.log(net.ratio) / math.log(onset.ratio)  # 1 if the onset was all
-        age = self._age(cut if 0.7 < growth < 2 else after.start)
-        if (age < lasting and self._age(cut) < _LONGEST_WAIT) or (
-            len(self.evidence.power) - cut < _LEAST_CLEAN
-        ):
-            loud = onset.size >= _LOUD_RATIO
-            return Verdict(probability, pending_gps=self._time(cut) if loud else math.inf)
-        if not self._convinces(net, before, after):
-            return Verdict(0.0)
-        if after.start == cut and is_drift(*self._clean_series(net), cut):
-            return Verdict(0.0, drift_gps=self._time(cut))
-        change = self._change(net, before, slice(cut, last), after, growth, probability)
-        return Verdict(probability, change=change)
-
-    def _convinces(self, contrast: Contrast, before: slice, after: slice) -> bool:
-        """Real noise wobbles for a few segments at a time, most of all in narrow bands."""
-        if before.stop < BLOCKS_A_SEGMENT and contrast.size < _LOUD_RATIO:
-            return False
-        shortest = min(before.stop - before.start, len(self.evidence.power) - before.stop)
-        wobble = _WOBBLE_BLOCKS * (2 if self._is_narrow(contrast) else 1) / max(shortest, _LASTING)
-        power, shape = self._clean_series(contrast)
-        scatter = _scatter([power[before], power[after]], shape)
-        # A few bursts can raise the mean, but not the quietest part.
-        quiet = np.quantile(power[after], 1 / 3) / np.quantile(power[before], 1 / 3)
-        even = math.log(max(quiet, 1e-100)) / math.log(contrast.ratio) > 0.4
-        return even and contrast.log_bayes_factor >= self._needed * max(1 + wobble, scatter)
-
-    def _change(
-        self,
-        net: Contrast,
-        before: slice,
-        first: slice,
-        after: slice,
-        growth: float,
-        probability: float,
-    ) -> Change:
-        """`first` is the stretch after the onset, and `after` the one that lasted."""
-        evidence = self.evidence
-        # Fitted to the blocks in doubt, the band would only confirm the sampled place.
-        late = slice(
-            max(min((after.start + after.stop) // 2, after.stop - 10), after.start), after.stop
+            start = slice(0, tick + 1)
+            return Verdict(loud_start=excursion(scene, index, start, cut.after, start))
+        # What follows an alarm at once is the rest of its onset.
+        if not from_start and tick < LASTING:
+            continue
+        if not (_holds(cut, evidence) and _is_news(cut, scene, evidence, usual.level, alarms)):
+            continue
+        # Where further cuts follow, the last stretch is the one that has to last.
+        onset = max(
+            (edge for edge in edges if tick <= edge <= tick + LASTING < count), default=tick
         )
-        sure = evidence.contrast(before, late)
-        if sure.log_bayes_factor < self._needed or (sure.ratio > 1) != (net.ratio > 1):
-            sure, late = net, after
-        level_between = growth < 2 and after != first and first.stop - first.start >= _LEAST_CLEAN
-        sure = evidence.sharpened(sure, before, late)
-        low, gps, high = self._when(sure, before, first if level_between else late)
-        # A sudden step is part way in two blocks at most. More are a slope.
-        if growth >= 2 and self._age(first.start) - self._age(after.start) > 3:
-            low = min(low, self._time(first.start))
-        settled = high if after == first else max(high, self._time(after.start))
-        if after == first:
-            cut = np.clip(np.searchsorted(evidence.times, gps), before.start + 1, after.stop - 1)
-            before, after = slice(before.start, cut), slice(cut, after.stop)
-        net = evidence.sharpened(evidence.contrast(before, after), before, after)
-        ratio = evidence.ratio(net.cells, before, after)
-        return Change(gps, low, high, settled, probability, *self._band(net), ratio)
-
-    def _when(self, contrast: Contrast, before: slice, after: slice) -> list[float]:
-        evidence = self.evidence
-        blocks = np.flatnonzero(evidence.clean)
-        span = slice(blocks[before.start], blocks[after.stop - 1] + 1)
-        # A transient seldom covers a whole wide band, so the rest can still tell the time.
-        dirty = contrast.size > _CLICKING_RATIO or not evidence.clean[span].all()
-        tracks = []
-        for cells in evidence.parts(contrast.cells) if dirty else [contrast.cells]:
-            series, shape = evidence.series(cells)
-            early, late = series[blocks[before]], series[blocks[after]]
-            shape /= _scatter([early, late], shape)
-            tracks.append(PowerTrack(series[span], shape, _level(early), _level(late)))
-        times, clean = evidence.all_times[span], evidence.clean[span]
-        around = blocks[before.stop] - span.start
-        return list(step_time(times, clean, tracks, around, evidence.layout.duration).tolist())
-
-    def _clean_series(self, contrast: Contrast) -> tuple[Floats, float]:
-        series, shape = self.evidence.series(contrast.cells)
-        return series[self.evidence.clean], shape
-
-    def _excursion(self, contrast: Contrast, stretch: slice, ratio: float) -> Transient:
-        times, layout = self.evidence.times[stretch], self.evidence.layout
-        power, shape = self._clean_series(contrast)
-        power = power[stretch]
-        gps = float(np.average(times, weights=power if ratio > 1 else None))
-        snr = math.sqrt(2 * abs(ratio - 1) * shape * len(times))
-        faint = contrast.size < _LOUD_RATIO or snr < self.least_snr
-        low, high = float(times[0]) - layout.hop / 2, float(times[-1]) + layout.hop / 2
-        return Transient(gps, low, high, *self._band(contrast), snr, ratio, 1.0, silent=faint)
-
-    def _band(self, contrast: Contrast) -> tuple[float, float]:
-        hertz = self.evidence.layout.cell_hz
-        return float(hertz[contrast.cells.start]), float(hertz[contrast.cells.stop])
-
-    def _is_narrow(self, contrast: Contrast) -> bool:
-        layout = self.evidence.layout
-        bins = layout.widths[contrast.cells].sum()
-        return bool(bins < max(_NARROW_SHARE * layout.bins, _NARROW_BINS))
-
-    def _time(self, cut: int) -> float:
-        return float(self.evidence.times[cut - 1 : cut + 1].mean())
-
-    def _age(self, cut: int) -> int:
-        """Blocks since a cut, those with a transient included."""
-        return int((self.evidence.all_times > self._time(cut)).sum())
+        settled = slice(onset + 1, count)
+        cells, log_ratio = scene.band(ranges_for(layout).cells(index, layout), before, settled)
+        if log_ratio / cut.shift < 0.5 or abs(log_ratio) < evidence.least_shift:
+            continue
+        narrow = layout.widths[cells].sum() < min(
+            max(_NARROW_SHARE * layout.bins, _NARROW_BINS), layout.bins
+        )
+        if age < (_LASTING_NARROW if narrow else LASTING):
+            start_gps = scene.window.times[tick * BLOCKS_A_TICK]
+            return Verdict(
+                waiting=True, pending_gps=start_gps if abs(cut.shift) > LOUD else math.inf
+            )
+        span, step = min(age, LONGEST), scene.step(cells, log_ratio, before, settled)
+        deviation = math.sqrt(evidence.variance[span, index])
+        return Verdict(Change(step, probability, before, span, deviation))
+    return Verdict()
 
 
-def _level(power: Floats) -> float:
-    return max(float(inner(power).mean()), 1e-100)
+def _sharpened(level: Floats, first: int, tick: int, last: int) -> int:
+    """The evidence for a large step hardly changes from tick to tick, but least squares does."""
+    first, last = max(first, tick - LONGEST), min(last, tick + LONGEST)
+
+    def misfit(cut: int) -> float:
+        return sum(
+            float(side.var()) * len(side) for side in (level[first:cut], level[cut + 1 : last])
+        )
+
+    return min(range(max(tick - 2, first + 1), min(tick + 3, last - 1)), key=misfit)
 
 
-def _scatter(stretches: list[Floats], shape: float) -> float:
-    """The variance of half segments about their stretch's level, over that of Gaussian noise."""
-    squares, freedom = 0.0, 0
-    for power in stretches:
-        groups = (len(power) - 2) // 4
-        if groups > 1:
-            logs = np.log(power[1 : 1 + 4 * groups].reshape(groups, 4).mean(axis=1) + 1e-300)
-            squares, freedom = squares + float(logs.var()) * groups, freedom + groups - 1
-    if not freedom:
-        return 1.0
-    return max(squares / freedom * 4 * shape / (1 + math.sqrt(2 / freedom)), 1.0)
+def _holds(cut: _Cut, evidence: Evidence) -> bool:
+    """Whether the level has stayed past the step's middle: on the whole, of late, and now."""
+    progress = (cut.level[cut.tick + 1 :] - cut.level[cut.before].mean()) / cut.shift
+    doubt = 2 * math.sqrt(evidence.scatter[1, cut.index]) / abs(cut.shift)
+    lately = progress[-max(len(progress) // 3, 2) :]
+    return bool(min(progress.mean(), lately.mean(), progress[-1] + doubt) >= 0.5)
+
+
+def _is_news(
+    cut: _Cut, scene: Scene, evidence: Evidence, usual: Floats | None, alarms: Sequence[Alarm]
+) -> bool:
+    """A step back towards the usual level is news only if it stops short, between two plateaus."""
+    cells, shift = ranges_for(scene.layout).cells(cut.index, scene.layout), cut.shift
+    undone = [alarm.before for alarm in alarms if alarm.is_undone_by(cells, shift, scene)]
+    levels: Sequence[Floats | Singles] = undone if usual is None else [*undone, usual]
+    beyond = [scene.level(cells, each)[cut.after].mean() / shift for each in levels]
+    recent = (cut.level[cut.after].mean() - np.median(cut.level[: cut.tick])) / shift
+    if min([*beyond, recent]) >= _AWAY:
+        return True
+    sides = cut.level[cut.before][-_PLATEAU - 1 : -1], cut.level[cut.after][1:]
+    calm = _CALM * evidence.scatter[_PLATEAU, cut.index]
+    return bool(
+        undone
+        and max(beyond[: len(undone)]) < -0.25
+        and all(_is_flat(x, calm, shift) for x in sides)
+    )
+
+
+def _is_flat(side: Floats, calm: float, shift: float) -> bool:
+    if len(side) < _PLATEAU:
+        return False
+    first, second = np.array_split(side, 2)
+    return bool(side.var() < calm and abs(first.mean() - second.mean()) < abs(shift) / 4)

@@ -1,4 +1,4 @@
-"""One segment, downsampled and differenced, with its periodogram."""
+"""One segment, downsampled and differenced, with its periodograms."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -6,14 +6,27 @@ from functools import lru_cache
 import numpy as np
 
 from streampsd.conditioning.filters import downsample, response
-from streampsd.conditioning.periodogram import periodogram
+from streampsd.conditioning.periodogram import (
+    HANN_CORRELATION,
+    SHARP_CORRELATION,
+    periodogram,
+    without_leaks,
+)
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats
 from streampsd.core.samples import Segment
 
 # A noiseless input, such as a ramp or a pure tone, has bins of exactly zero, which have no log.
-_LEAST_SHARE = 1e-30
+# This far under the peak there is only the rounding of floats, whose spurs would pass for lines.
+_LEAST_SHARE = 1e-22
 _LEAST_POWER = 1e-250
+
+# Bins 2 and 3 stand this far over bins 5 to 12 once the spectrum falls as about f^-4.
+_TOO_RED = 100.0
+# Four differences flatten f^-8 and leave f^-12 harmless. More would make a white floor leak.
+_MOST_DIFFERENCES = 4
+# Samples repeat this often once the noise is down to a few counts.
+_COARSE_REPEATS = 0.05
 
 
 @dataclass(frozen=True)
@@ -22,25 +35,80 @@ class Conditioned:
     """Of the segment, that is, of `samples[history]`."""
     samples: Floats
     """At `plan.rate`, differenced: the history, then the segment."""
+    flat: Floats
+    """The same, differenced as often again as their redness calls for."""
+    further_differences: int
     history: int
-    periodogram: Floats
-    """Of the segment, on `plan.frequencies`, as a PSD of the raw input."""
+    frames: Floats
+    """(frame, frequency), as PSDs of the input. The last frame is the segment. With a history,
+    one that lies half a segment earlier comes before it."""
+    correlation: Floats
+    """For each bin, how many neighbours are worth one independent ordinate."""
+    rounding: float
+    """The PSD of the input's rounding, if it is in coarse counts, and otherwise zero."""
+    drift: float
+    """The share by which the segment lasts longer on its stamps than at the nominal rate."""
+
+    @property
+    def periodogram(self) -> Floats:
+        return self.frames[-1]
 
 
-def condition(segment: Segment, plan: Plan) -> Conditioned:
+def condition(segment: Segment, plan: Plan, gain: Floats | None = None) -> Conditioned:
+    """The periodograms are divided by `gain`, which turns them into physical units."""
     history = len(segment.history) // plan.factor
     lead = segment.history[len(segment.history) - history * plan.factor :]
     raw = np.concatenate([lead, segment.samples])
-    raw -= raw[0]  # a large offset would cost the filter its precision
-    slow = downsample(raw, plan)
-    samples = np.empty_like(slow)
-    np.subtract(slow[1:], slow[:-1], out=samples[1:])
-    samples[0] = samples[1]
-    power = periodogram(samples[history:], plan.rate)[plan.bins]
+    raw -= raw[0]  # A large offset would cost the filter its precision.
+    samples = _differenced(downsample(raw, plan))
+    starts = [0, history] if history >= plan.length // 2 else [history]
+    flat, differences = samples, 1
+    while True:
+        frames = np.stack([flat[start : start + plan.length] for start in starts])
+        power = periodogram(frames, plan.rate)
+        if (
+            differences == _MOST_DIFFERENCES
+            or power[:, 2:4].mean() < _TOO_RED * power[:, 5:13].mean()
+        ):
+            break
+        flat, differences = _differenced(flat), differences + 1
+    power, sharp = without_leaks(frames, power, plan.rate)
+    power = power[:, plan.bins]
     power = np.maximum(power, max(_LEAST_SHARE * power.max(), _LEAST_POWER))
-    return Conditioned(segment.gps_start, samples, history, power / _band_response(plan))
+    power /= _band_response(plan, differences) * (1.0 if gain is None else gain)
+    correlation = np.where(sharp[plan.bins], SHARP_CORRELATION, HANN_CORRELATION)
+    rounding = _rounding(segment)
+    return Conditioned(
+        segment.gps_start,
+        samples,
+        flat,
+        differences - 1,
+        history,
+        power,
+        correlation,
+        rounding,
+        segment.drift,
+    )
+
+
+def _differenced(samples: Floats) -> Floats:
+    """The first value is carried on from the next two, so that a trend leaves no kink."""
+    out = np.empty_like(samples)
+    np.subtract(samples[1:], samples[:-1], out=out[1:])
+    out[0] = 2 * out[1] - out[2]
+    return out
+
+
+def _rounding(segment: Segment) -> float:
+    samples = segment.samples
+    moved = samples[1:] != samples[:-1]
+    if not 0 < np.count_nonzero(moved) < (1 - _COARSE_REPEATS) * len(moved):
+        return 0.0
+    count = np.abs(np.diff(samples)[moved]).min()
+    return float(count**2 / 6 / segment.sample_rate)
 
 
 @lru_cache
-def _band_response(plan: Plan) -> Floats:
-    return response(plan, plan.frequencies)
+def _band_response(plan: Plan, differences: int) -> Floats:
+    further = (2 * np.sin(np.pi * plan.frequencies / plan.rate)) ** (2 * differences - 2)
+    return response(plan, plan.frequencies) * further

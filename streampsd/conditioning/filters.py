@@ -11,7 +11,7 @@ from streampsd.core.arrays import Floats
 # A Kaiser window for 100 dB between 0.4 and 0.6 of the new rate: what passes the filter above
 # the new Nyquist frequency folds to outside the band.
 _KAISER_BETA = 10.06
-_FIR_REACH = 17
+FIR_REACH = 17
 
 # Edwards et al. (2019) give the order. Order 10 falls 80 dB only at 2.5 times its corner.
 _BUTTERWORTH_ORDER = 10
@@ -25,7 +25,7 @@ def downsample(samples: Floats, plan: Plan) -> Floats:
         return samples
     count = len(samples) // plan.factor
     if plan.antialias == "fir":
-        padded = _pad(samples, _FIR_REACH * plan.factor)
+        padded = _pad(samples, FIR_REACH * plan.factor)
         return _decimate(padded, _fir(plan.factor), plan.factor, count)
     from scipy.signal import sosfilt
 
@@ -54,7 +54,7 @@ def _pad(samples: Floats, reach: int) -> Floats:
 
 @lru_cache
 def _fir(factor: int) -> Floats:
-    lags = np.arange(-_FIR_REACH * factor, _FIR_REACH * factor + 1)
+    lags = np.arange(-FIR_REACH * factor, FIR_REACH * factor + 1)
     taps = np.sinc(lags / factor) * np.kaiser(len(lags), _KAISER_BETA)
     return taps / taps.sum()
 

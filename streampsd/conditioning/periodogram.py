@@ -1,24 +1,69 @@
-"""The Hann periodogram, and how much its window correlates neighbouring bins."""
+"""The Hann periodogram, and a sharper window for the bins into which Hann's leaks."""
 
 from functools import lru_cache
 
 import numpy as np
+from scipy.ndimage import correlate1d
 
-from streampsd.core.arrays import Floats
+from streampsd.core.arrays import Floats, Mask
 
 HANN_CORRELATION = 35 / 18
 """N sum(w^4) / sum(w^2)^2: this many neighbouring bins are worth one independent ordinate."""
+SHARP_CORRELATION = 96577 / 30492
+"""The same for the cube of the Hann window, whose skirts fall by 42 dB an octave and not by 18."""
+
+# Hann's skirt is under this share of a peak from the fourth bin on, so flatter spectra are safe.
+_SKIRT = 1e-5
+# A skirt this far over the floor, in the mean of nine bins, reaches well beyond its own line.
+_LEAKING, _LEAK_BINS = 30.0, 9
+# A skirt falls as the sixth power of distance: this much further out, it is a tenth of the floor.
+_SKIRT_REACH = 2.6
+# A bin lies on a main lobe if it stands this far over the bins that no lobe could reach from it.
+_LOBE_CONTRAST, _LOBE_BINS = 20.0, 6
 
 
 @lru_cache
-def hann(length: int) -> Floats:
-    window = np.sin(np.pi * np.arange(length) / length) ** 2
+def hann(length: int, power: int = 1) -> Floats:
+    window = np.sin(np.pi * np.arange(length) / length) ** (2 * power)
     window.flags.writeable = False
     return window
 
 
-def periodogram(samples: Floats, rate: float) -> Floats:
+def periodogram(samples: Floats, rate: float, power: int = 1) -> Floats:
     """One-sided, in units squared per hertz, along the last axis, after centring."""
-    length = samples.shape[-1]
-    spectrum = np.fft.rfft((samples - samples.mean(axis=-1, keepdims=True)) * hann(length))
-    return (spectrum.real**2 + spectrum.imag**2) * (2 / (rate * 0.375 * length))
+    window = hann(samples.shape[-1], power)
+    # A strong tone has a mean of its own, which the sharper window would spread over three bins.
+    centre = samples.mean(axis=-1) if power == 1 else samples @ window / window.sum()
+    spectrum = np.fft.rfft((samples - centre[..., None]) * window)
+    return (spectrum.real**2 + spectrum.imag**2) * (2 / (rate * _energy(len(window), power)))
+
+
+def without_leaks(frames: Floats, plain: Floats, rate: float) -> tuple[Floats, Mask]:
+    """The Hann periodograms `plain` of `frames`, and the bins that took the sharper window."""
+    wide = _running_mean(plain, _LEAK_BINS)
+    if _SKIRT * plain.max() < wide.min():
+        return plain, np.zeros(plain.shape[1], bool)
+    sharp = periodogram(frames, rate, 3)
+    # A burst at the edge of a frame also parts the windows, but only a leak does so in each frame.
+    leaking = np.logical_and.reduce(wide > _LEAKING * _running_mean(sharp, _LEAK_BINS))
+    if not leaking.any():
+        return plain, leaking
+    for start, stop in np.flatnonzero(np.diff(leaking, prepend=False, append=False)).reshape(-1, 2):
+        margin = round((_SKIRT_REACH - 1) * (stop - start + _LEAK_BINS // 2))
+        leaking[max(start - margin, 0) : stop + margin] = True
+    # The sharper window has the wider main lobe, where Hann's may be the lower.
+    total = sharp.sum(axis=0)
+    around = np.pad(_running_mean(total, 3), _LOBE_BINS, mode="edge")
+    lobe = total > _LOBE_CONTRAST * np.minimum(around[: -2 * _LOBE_BINS], around[2 * _LOBE_BINS :])
+    leaking &= ~lobe | (total < plain.sum(axis=0))
+    return np.where(leaking, sharp, plain), leaking
+
+
+def _running_mean(values: Floats, width: int) -> Floats:
+    """A running sum would lose the floor beside a peak to rounding."""
+    return correlate1d(values, np.full(width, 1 / width), mode="mirror")
+
+
+@lru_cache
+def _energy(length: int, power: int) -> float:
+    return float(np.sum(hann(length, power) ** 2))

@@ -12,33 +12,65 @@ QUANTILES = (0.05, 0.5, 0.95)
 
 
 class Flag(IntFlag):
-    """The bits of a row's `flags`. Their values are stored, so they never change."""
+    """The bits of a row's `flags`. Their values are stored, so they never change.
+
+    Example:
+        >>> import numpy as np, streampsd
+        >>> noise = np.random.default_rng(0).standard_normal(8 * 256)
+        >>> results = streampsd.Monitor("pump", sample_rate=256, segment=4).push(noise)
+        >>> [streampsd.Flag.COLD in result.row.flags for result in results]
+        [True, False]
+    """
 
     COLD = 1
+    """There was no rolling PSD before this row, so both posteriors rest on its segment alone."""
     TRANSIENT = 2
+    """The segment holds a transient, or a large step that has yet to last."""
     CHANGE = 4
+    """A change was raised with this row."""
     UNCONVERGED = 8
+    """The segment posterior's sampler missed its target."""
     NOT_OBSERVING = 16
+    """The sensor was not observing, so the segment taught nothing."""
     SHED = 32
+    """Samples were dropped before this row, because the daemon could not keep up."""
     CLIPPED = 64
+    """Some samples lie on a limit of the sensor's range."""
 
 
 @dataclass(frozen=True)
 class Row:
-    """Spectra are one-sided, in log10 of input units squared per hertz."""
+    """One segment's spectra and figures.
+
+    Spectra are one-sided, in log10 of input units squared per hertz. An axis of quantiles holds
+    the 5, 50 and 95% points.
+
+    Example:
+        >>> import numpy as np, streampsd
+        >>> noise = np.random.default_rng(0).standard_normal(64 * 256)
+        >>> row = streampsd.Monitor("pump", sample_rate=256, segment=4).push(noise)[-1].row
+        >>> row.gps_start, row.pool_segments, row.log10_rolling_psd.shape
+        (60.0, 16, (3, 405))
+    """
 
     gps_start: float
+    """The time of the segment's first sample."""
     log10_psd: Floats
     """(quantile, frequency): this segment alone."""
     log10_rolling_psd: Floats
-    """(quantile, frequency): the clean segments since the last change."""
+    """(quantile, frequency): the spectrum now, transients aside, from this and earlier segments."""
     ess: float
+    """The least effective sample size of the segment posterior. Infinite if it was not sampled."""
     rhat: float
+    """The greatest split R-hat of the segment posterior."""
     swap_rate: float
     """The least over neighbouring temperatures. NaN without tempering."""
     pool_segments: int
+    """How many segments the shape of the rolling PSD rests on."""
     flags: Flag
+    """What is special about this row."""
     change_probability: float
+    """The posterior probability of a step in the last 13 segments, or since the last change."""
     band_rms: Floats
     """(quantile, band), in input units, from the segment posterior."""
     bns_range_mpc: Floats
@@ -51,9 +83,23 @@ class Row:
 
 @dataclass(frozen=True)
 class Result:
+    """What a monitor gives for one segment.
+
+    Example:
+        >>> import numpy as np, streampsd
+        >>> noise = np.random.default_rng(0).standard_normal(4 * 256)
+        >>> (result,) = streampsd.Monitor("pump", sample_rate=256, segment=4).push(noise)
+        >>> result.frequencies[[0, -1]].tolist(), result.events
+        ([1.25, 102.25], ())
+    """
+
     row: Row
+    """The spectra and figures, as the store keeps them."""
     events: tuple[Event, ...]
+    """Those that were raised with this segment. They may have happened earlier."""
     sample_rate: float
-    """Of the input, in Hz."""
+    """The input's rate, in Hz."""
     frequencies: Floats
+    """The frequencies of the spectra, in Hz."""
     log10_periodogram: Floats
+    """(frequency,): the segment's own periodogram, in the units of the spectra."""

@@ -14,3 +14,6 @@ class Reference:
     """The PSD without its lines."""
     lines: Mask
     segments: int
+    """How many independent periodograms a line's level rests on."""
+    deviation: Floats
+    """The standard deviation of log S, without the wander of whole bands."""

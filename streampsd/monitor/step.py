@@ -7,38 +7,38 @@ from hashlib import sha256
 import numpy as np
 
 from streampsd import engines
-from streampsd.changes.detector import Findings, WatchState, watch
-from streampsd.conditioning.condition import condition
+from streampsd.changes.detector import DetectorState, Findings, detect
+from streampsd.conditioning.blocks import Blocks, blocks_of
+from streampsd.conditioning.clean import cleaned
+from streampsd.conditioning.condition import Conditioned, condition
 from streampsd.conditioning.plan import Plan, plan_for
-from streampsd.core.arrays import Floats
+from streampsd.conditioning.response import epoch_changes, power_gain
 from streampsd.core.rows import Flag, Result, Row
 from streampsd.core.samples import Segment
 from streampsd.inference.protocol import Arrays, Diagnostics, Engine
-from streampsd.inference.reference import Reference
-from streampsd.posteriors.derived import band_rms, bns_range
+from streampsd.posteriors.derived import band_rms, band_weights, bns_range
 from streampsd.posteriors.pool import Pool
-from streampsd.posteriors.rolling import rolling_posterior
+from streampsd.posteriors.rolling import Rolling
 from streampsd.posteriors.segment import segment_posterior
 from streampsd.settings.analysis import Analysis
 
-# After a longer gap, what came before says too little about what comes after.
+# After a longer gap the old shape says too little. What the channel taught is kept.
 _LONGEST_GAP_SEGMENTS = 32
+# The window hides this share of either end of a segment.
+_HIDDEN_SHARE = 1 / 16
 
 # A cold row is a closed form, with no Monte Carlo error.
 _UNSAMPLED = Diagnostics(math.inf, 1.0, 1.0, (), 0, True)
-_NOTHING_FOUND = Findings((), 0.0, -math.inf, (), ())
+_NOTHING_FOUND = Findings((), 0.0, None, (), (), ())
 
 
 @dataclass(frozen=True)
 class MonitorState:
     plan: Plan
     gps_end: float
-    """Of the last segment that was observing."""
+    """The end of the last segment that was observing."""
     pool: Pool
-    reference: Reference
-    deviation: Floats
-    """The reference's standard deviation in log S."""
-    watch: WatchState
+    detector: DetectorState
     warm: Arrays | None
 
 
@@ -52,38 +52,42 @@ def step(
 ) -> tuple[MonitorState | None, Result]:
     """The next state, and the segment's row and events. None is the state of a cold start."""
     plan = plan_for(settings, segment.sample_rate)
-    watch_rng, engine_rng = _random_streams(name, settings.seed, segment.first_sample)
-    state = state if state and _goes_on(state, segment, plan) else None
-    if not state or segment.gps_start - state.gps_end > plan.duration / 2:
-        # What came just before was not watched, and may not have been observing.
-        segment = replace(segment, history=segment.history[:0])
-    data = condition(segment, plan)
-    latest = Pool.of(segment.gps_start, data.periodogram)
+    detector_rng, engine_rng = _random_streams(name, settings.seed, segment.first_sample)
+    state, segment = _continued(state, segment, settings, plan)
+    data = condition(segment, plan, power_gain(settings, plan, segment))
+    blocks, memory = blocks_of(data, plan), settings.memory_segments
+    gap = (segment.gps_start - state.gps_end) / plan.duration if state else math.inf
+    warm = state is not None and -0.5 < gap <= _LONGEST_GAP_SEGMENTS
+    if state and warm:
+        before = Rolling.of(state.pool, plan)
+    else:
+        before = Rolling.of(Pool.first(cleaned(data, blocks, None, plan), memory, plan), plan)
+    reference = before.reference()
 
-    # Transients and changes decide what the pool holds. Time that is not observing never joins.
-    pool, findings, watched = state.pool if state else latest, _NOTHING_FOUND, None
-    if segment.observing:
-        before = state.reference if state else rolling_posterior(*latest.mean(), plan)[1]
-        watching = state.watch if state else None
-        watched, findings = watch(name, settings, plan, watching, data, before, watch_rng)
-        pool = _judged(pool.then(latest) if state else latest, findings, watching, plan)
-        pool = pool.newest(settings.memory_segments, plan.duration)
-    pooled = pool if pool.segments else latest
-    rolling, reference = rolling_posterior(*pooled.mean(), plan)
-
-    own, warm, diagnostics = rolling, None, _UNSAMPLED
-    if state:
-        own, fit = segment_posterior(
-            data.periodogram,
-            state.reference,
-            state.deviation,
-            plan,
-            check_analysis(settings),
-            engine_rng,
-            state.warm,
+    # Time that is not observing teaches nothing, and neither does a sensor that shows no count.
+    now, findings, detector = before, _NOTHING_FOUND, None
+    if segment.observing and np.ptp(segment.samples) > 0:
+        detector = state.detector if state else None
+        detector, findings = detect(
+            name, settings, plan, detector, data, blocks, reference.smooth, detector_rng
         )
-        warm, diagnostics = fit.warm, fit.diagnostics
+        if warm:
+            pool = _pool_after(before, data, blocks, findings, gap, memory)
+        else:
+            habits = state.pool.wander.allan if state else None
+            pool = Pool.first(cleaned(data, blocks, findings.bursts, plan), memory, plan, habits)
+        now = Rolling.of(pool, plan)
+    own = rolling = now.marginals()
 
+    chain, diagnostics = None, _UNSAMPLED
+    if state and warm:
+        engine = check_analysis(settings)
+        own, fit = segment_posterior(
+            data.periodogram, reference, plan, engine, engine_rng, state.warm
+        )
+        chain, diagnostics = fit.warm, fit.diagnostics
+
+    wander_sd, wander_seconds = now.wander(band_weights(plan))
     row = Row(
         gps_start=segment.gps_start,
         log10_psd=own.log_psd / math.log(10),
@@ -91,15 +95,16 @@ def step(
         ess=diagnostics.ess,
         rhat=diagnostics.rhat,
         swap_rate=min(diagnostics.swap_rates, default=math.nan),
-        pool_segments=pooled.segments,
-        flags=_flags(segment, findings, diagnostics, cold=state is None),
+        pool_segments=max(round(now.pool.segments), 1),
+        flags=_flags(segment, findings, diagnostics, cold=not warm),
         change_probability=findings.change_probability,
         band_rms=band_rms(own, plan),
         bns_range_mpc=bns_range(rolling, plan, settings.strain),
+        wander_sd=wander_sd,
+        wander_seconds=wander_seconds,
     )
-    if watched:
-        deviation = rolling.deviation
-        state = MonitorState(plan, segment.gps_end, pool, reference, deviation, watched, warm)
+    if detector:
+        state = MonitorState(plan, segment.gps_end, now.pool, detector, chain)
     log10_periodogram = np.log10(data.periodogram)
     return state, Result(
         row, findings.events, plan.sample_rate, plan.frequencies, log10_periodogram
@@ -112,22 +117,36 @@ def _random_streams(name: str, seed: int, first_sample: int) -> list[np.random.G
     return np.random.default_rng([seed, digest, first_sample]).spawn(2)
 
 
-def _goes_on(state: MonitorState, segment: Segment, plan: Plan) -> bool:
-    """A drifting clock may overlap two runs a little. One that was set back starts anew."""
-    gap = (segment.gps_start - state.gps_end) / plan.duration
-    return state.plan == plan and -0.5 < gap <= _LONGEST_GAP_SEGMENTS
+def _continued(
+    state: MonitorState | None, segment: Segment, settings: Analysis, plan: Plan
+) -> tuple[MonitorState | None, Segment]:
+    """The state, if it is of the same grid and sensor, and the segment as far as it may be used."""
+    margin = _HIDDEN_SHARE * plan.duration
+    if state and replace(state.plan, rms_bands=plan.rms_bands) != plan:
+        state = None
+    if state and epoch_changes(settings, state.gps_end - margin, segment.gps_start + margin):
+        state = None
+    if epoch_changes(settings, segment.gps_start + margin, segment.gps_end - margin):
+        # The segment mixes two gains.
+        state, segment = None, replace(segment, observing=False)
+    if not state or segment.gps_start - state.gps_end > plan.duration / 2:
+        # What came just before was not watched, and may not have been observing.
+        segment = replace(segment, history=segment.history[:0])
+    return state, segment
 
 
-def _judged(pool: Pool, findings: Findings, before: WatchState | None, plan: Plan) -> Pool:
-    if findings.since_gps > (before.since_gps if before else -math.inf):
-        # The window hides a segment's first eighth, unless the change was violent.
-        changes = [event.details for event in findings.events if event.kind == "change"]
-        mild = all(0.2 < each["power_ratio"] < 5 and not each["supersedes"] for each in changes)
-        pool = pool.since(findings.since_gps - mild * plan.duration / 8)
-    pool = pool.without(findings.transients, plan.duration)
-    for low, high, gps in findings.moved_lines:
-        pool = pool.forgetting((plan.frequencies >= low) & (plan.frequencies <= high), gps)
-    return pool
+def _pool_after(
+    before: Rolling, data: Conditioned, blocks: Blocks, findings: Findings, gap: float, memory: int
+) -> Pool:
+    pool, plan = before.pool, before.plan
+    if gap > 0.5:
+        pool = replace(pool, wander=pool.wander.after_gap(gap))
+    for f_low, f_high, ratio in findings.steps:
+        pool = pool.stepped(f_low, f_high, ratio, plan)
+    if findings.moved_lines:
+        pool = pool.forgetting(findings.moved_lines, plan)
+    clean = cleaned(data, blocks, findings.bursts, plan)
+    return pool.then(clean, before.accounts, before.shape, memory, plan)
 
 
 def _flags(segment: Segment, findings: Findings, diagnostics: Diagnostics, cold: bool) -> Flag:

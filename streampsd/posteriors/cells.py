@@ -7,20 +7,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from streampsd.conditioning.plan import Plan
-from streampsd.core.arrays import Floats, Ints, Mask
+from streampsd.core.arrays import Floats, Mask
+from streampsd.core.bins import BinGroups
 
 
 @dataclass(frozen=True)
-class Cells:
-    starts: Ints
-    """The first bin of each cell."""
-    sizes: Ints
+class Cells(BinGroups):
     position: Floats
     """Of each cell: its log frequency, with the band scaled to [0, 1]."""
     bin_position: Floats
-
-    def sum(self, values: Floats) -> Floats:
-        return np.add.reduceat(values, self.starts, axis=-1)
 
     def at_bins(self, values: Floats) -> Floats:
         """Straight between the cells' centres, and on to the end of the last, widest cell."""
@@ -28,7 +23,7 @@ class Cells:
         end = y[-1] + (y[-1] - y[-2]) * (1 - x[-1]) / (x[-1] - x[-2])
         return np.interp(self.bin_position, np.append(x, 1), np.append(y, end))
 
-    def mean(self, values: Floats, weights: Floats | Mask) -> tuple[Floats, Floats]:
+    def weighted_mean(self, values: Floats, weights: Floats | Mask) -> tuple[Floats, Floats]:
         """Each cell's weighted mean, 1 where it has no weight, and its weight."""
         weights = weights.astype(np.float64, copy=False)
         total = self.sum(weights)

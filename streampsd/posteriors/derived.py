@@ -22,7 +22,7 @@ _LOG_LOUDEST_STRAIN = np.log(1e-36)
 
 def band_rms(posterior: Marginals, plan: Plan) -> Floats:
     """(quantile, band), in input units."""
-    return np.sqrt(posterior.integrals(_band_weights(plan), 1))
+    return np.sqrt(posterior.integrals(band_weights(plan), 1))
 
 
 def bns_range(posterior: Marginals, plan: Plan, strain: bool | None) -> Floats:
@@ -39,7 +39,7 @@ def bns_range(posterior: Marginals, plan: Plan, strain: bool | None) -> Floats:
 
 
 @lru_cache
-def _band_weights(plan: Plan) -> Floats:
+def band_weights(plan: Plan) -> Floats:
     """Each bin's width inside each band."""
     low, high = np.array(plan.rms_bands).T[:, :, None]
     half = 0.5 / plan.duration

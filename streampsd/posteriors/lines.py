@@ -1,55 +1,31 @@
-"""Which bins of a mean periodogram have a level of their own, and the posterior of that level.
+"""Which bins of a mean periodogram have a level of their own.
 
-The mean of m periodograms is Gamma(m) / m times the true level, whatever the window.
+The mean of m periodograms is Gamma(m) / m times the true level, whatever the window. Its cube
+root is nearly normal, with the mean 1 - 1 / 9m and the variance 1 / 9m (Wilson and Hilferty 1931).
 """
 
-from dataclasses import dataclass
-from functools import lru_cache
-
 import numpy as np
-from scipy.special import digamma, gammainc, gammainccinv, gammaincinv
+from scipy.special import ndtri
 
-from streampsd.core.arrays import Floats, Ints, Mask
-from streampsd.core.rows import QUANTILES
+from streampsd.core.arrays import Floats, Mask
 
-# Chances that a bin of plain noise passes each test.
-_PEAK_CHANCE = 3e-5
-_SHOULDER_CHANCE = 0.15
-_NOTCH_CHANCE = 1e-6
-
-
-@dataclass(frozen=True)
-class GammaTable:
-    """Each array is indexed by the number of periodograms."""
-
-    peak: Floats
-    shoulder: Floats
-    notch: Floats
-    kept_mean: Floats
-    """Of the bins that are not peaks: under 1, since the highest were taken out."""
-    log_mean: Floats
-    log_quantiles: Floats
-    """(quantile, m): of the level over the mean periodogram, under the prior 1 / level."""
+# The normal scores that a bin of plain noise passes with these chances.
+_PEAK, _SHOULDER, _NOTCH = -ndtri(3e-5), -ndtri(0.15), ndtri(1e-6)
+# With more lines than this, there is no smooth level to speak of.
+_MOST_LINES = 0.9
 
 
-@lru_cache
-def gamma_table(most: int) -> GammaTable:
-    m = np.maximum(np.arange(most + 1), 1.0)
-    peak = gammainccinv(m, _PEAK_CHANCE)
-    return GammaTable(
-        peak=peak / m,
-        shoulder=gammainccinv(m, _SHOULDER_CHANCE) / m,
-        notch=gammaincinv(m, _NOTCH_CHANCE) / m,
-        kept_mean=gammainc(m + 1, peak) / gammainc(m, peak),
-        log_mean=digamma(m) - np.log(m),
-        log_quantiles=np.log(m / gammainccinv(m, np.array(QUANTILES)[:, None])),
-    )
+def median_bias(counts: Floats) -> Floats:
+    """The log of the median of such a mean, over the true level."""
+    return 3 * np.log1p(-1 / (9 * counts))
 
 
-def find_lines(ratio: Floats, counts: Ints, table: GammaTable) -> Mask:
+def find_lines(log_ratio: Floats, counts: Floats) -> Mask:
     """Peaks over the smooth level with the shoulders that touch them, and notches."""
-    peaks = ratio > table.peak[counts]
-    return with_shoulders(peaks, ratio > table.shoulder[counts]) | (ratio < table.notch[counts])
+    variance = 1 / (9 * counts)
+    scores = (np.exp(np.minimum(log_ratio / 3, 100)) - 1 + variance) / np.sqrt(variance)
+    lines = with_shoulders(scores > _PEAK, scores > _SHOULDER) | (scores < _NOTCH)
+    return lines & (lines.mean() <= _MOST_LINES)
 
 
 def with_shoulders(peaks: Mask, raised: Mask) -> Mask:

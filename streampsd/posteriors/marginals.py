@@ -6,10 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from streampsd.conditioning.periodogram import HANN_CORRELATION
-from streampsd.core.arrays import Floats, Mask
+from streampsd.core.arrays import Floats
 from streampsd.core.rows import QUANTILES
-from streampsd.posteriors.cells import Cells
 
 NORMAL_SCORES = ndtri(QUANTILES)[:, None]
 
@@ -18,16 +16,8 @@ NORMAL_SCORES = ndtri(QUANTILES)[:, None]
 class Marginals:
     log_psd: Floats
     """(quantile, frequency), natural log."""
-    lines: Mask
-    """Bins with a level of their own."""
-    cells: Cells
-    smooth_variance: Callable[[Floats], Floats]
-    """The variance of sum(weights * log S) over the cells, for each row of weights."""
-
-    @property
-    def deviation(self) -> Floats:
-        """The standard deviation of log S that the interval's width stands for."""
-        return (self.log_psd[-1] - self.log_psd[0]) / (NORMAL_SCORES[-1] - NORMAL_SCORES[0])
+    variance_of_sums: Callable[[Floats], Floats]
+    """The variance of sum(weights * log S), for each row of weights."""
 
     def integrals(self, weights: Floats, exponent: int) -> Floats:
         """(quantile, row): sum(weights * S**exponent), by the delta method on its log.
@@ -36,11 +26,5 @@ class Marginals:
         """
         terms = weights * np.exp(exponent * self.log_psd[1])
         totals = terms.sum(axis=1)
-        shares = terms / totals[:, None]
-        lines = np.flatnonzero(self.lines)
-        variance = HANN_CORRELATION * np.sum(
-            (shares[:, lines] * self.deviation[lines]) ** 2, axis=1
-        )
-        shares[:, lines] = 0
-        variance += self.smooth_variance(self.cells.sum(shares))
+        variance = self.variance_of_sums(terms / totals[:, None])
         return totals * np.exp(NORMAL_SCORES * np.sqrt(variance))

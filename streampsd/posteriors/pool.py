@@ -1,86 +1,125 @@
-"""The periodograms that the rolling posterior rests on."""
+"""All that the rolling posterior remembers of a channel, and how a segment joins it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streampsd.core.arrays import Floats, Ints, Mask
+from streampsd.conditioning.blocks import layout_for
+from streampsd.conditioning.clean import Cleaned
+from streampsd.conditioning.plan import Plan
+from streampsd.core.arrays import Floats, Mask, Singles
+from streampsd.posteriors import detail
+from streampsd.posteriors.detail import Accounts
+from streampsd.posteriors.shape import Shape, fit_shape, spline_for
+from streampsd.wander.allan import Allan
+from streampsd.wander.hats import hats_for
+from streampsd.wander.running import RunningMeans
+from streampsd.wander.tracker import Wander
 
-# The pool travels with every step, so its logs are kept in 16 bits, to 0.2% in power.
-_STEP = 0.002
-_MOST = 32767
-_FORGOTTEN = -32768
-
-# A segment left out as a transient waits this long, in case it was the onset of a change.
-_PENDING_SEGMENTS = 8
+# Half-overlapping Hann frames share a little: this many are worth one independent frame.
+_OVERLAP = 1.056
+# A frame has half its weight where the level has just jumped by this much, since the jump may
+# have come anywhere within it.
+_UNSETTLED = math.sqrt(2)
 
 
 @dataclass(frozen=True)
 class Pool:
-    """Segments in order of time."""
-
-    gps_start: Floats
-    clean: Mask
-    offsets: Floats
-    levels: NDArray[np.int16]
-    """(segment, frequency): the log periodogram less the segment's offset, in steps."""
+    means: RunningMeans
+    """Of the frames, with the levels taken out: the long mean, then `detail.MEMORIES`."""
+    memory: int
+    """Of the long mean. In frames that gives the variance of a plain mean of so many segments."""
+    segments: float
+    correlation: Singles
+    wander: Wander
+    shape: Shape
+    scores: Singles
+    """Of the accounts of the detail."""
 
     @classmethod
-    def of(cls, gps_start: float, periodogram: Floats) -> "Pool":
-        logs = np.log(periodogram)
-        offset = logs.mean()
-        levels = np.clip(np.rint((logs - offset) / _STEP), -_MOST, _MOST).astype(np.int16)
-        return cls(np.array([gps_start]), np.array([True]), np.array([offset]), levels[None])
+    def of(
+        cls,
+        logs: Floats,
+        frames: Floats,
+        correlation: Floats,
+        wander: Wander,
+        memory: int,
+        plan: Plan,
+    ) -> "Pool":
+        """From the log of a mean periodogram, which rests on so many `frames` in each bin."""
+        means = RunningMeans.of(logs, frames, 1 + len(detail.MEMORIES))
+        shape = fit_shape(logs, _counts(means, memory), correlation, spline_for(plan), None)
+        segments = min(max(float(frames.mean()), 1.0), memory)
+        scores = detail.no_scores(len(logs))
+        return cls(means, memory, segments, correlation.astype(np.float32), wander, shape, scores)
 
-    @property
-    def segments(self) -> int:
-        return int(self.clean.sum())
-
-    def then(self, later: "Pool") -> "Pool":
-        return Pool(
-            np.concatenate([self.gps_start, later.gps_start]),
-            np.concatenate([self.clean, later.clean]),
-            np.concatenate([self.offsets, later.offsets]),
-            np.concatenate([self.levels, later.levels]),
+    @classmethod
+    def first(cls, data: Cleaned, memory: int, plan: Plan, habits: Allan | None = None) -> "Pool":
+        """`habits` is what the channel taught before a long gap."""
+        wander = Wander.new(plan, habits)
+        wander = wander.measured(data.cell_power, data.cell_blocks, memory / 2, plan)
+        return cls.of(
+            np.log(data.frames[-1]), data.weights[-1], data.correlation, wander, memory, plan
         )
 
-    def since(self, gps: float) -> "Pool":
-        return self._only(self.gps_start >= gps)
+    @property
+    def counts(self) -> Floats:
+        """How many independent periodograms the long mean is worth, in each bin."""
+        return _counts(self.means, self.memory)
 
-    def without(self, spans: Sequence[tuple[float, float]], duration: float) -> "Pool":
-        """The clean segments are now those that touch none of these spans of time."""
-        clean = np.ones_like(self.clean)
-        for low, high in spans:
-            clean &= (self.gps_start >= high) | (self.gps_start + duration <= low)
-        return replace(self, clean=clean)
+    def then(
+        self, data: Cleaned, accounts: Accounts, shape: Floats, memory: int, plan: Plan
+    ) -> "Pool":
+        """One segment on. The `accounts` and the log `shape` are those that predicted it."""
+        hats = hats_for(plan).at_bins
+        wander = self.wander.measured(data.cell_power, data.cell_blocks, memory / 2, plan)
+        earlier, later = hats @ self.wander.levels.total, hats @ wander.levels.total
+        levels = [np.logaddexp(earlier, later) - math.log(2), later][-len(data.frames) :]
+        frames = np.log(data.frames) - levels
+        weights = data.weights / (1 + ((later - earlier) / _UNSETTLED) ** 2)
+        ratio = np.exp(np.minimum(frames[-1] - shape, 50))
+        scores = accounts.scored(self.scores, ratio, weights[-1] * (self.means.weight > 0))
+        means, memories = self.means, np.minimum([memory, *detail.MEMORIES], memory)
+        for frame, weight in zip(frames, weights, strict=True):
+            means = means.added(frame, weight, memories)
+        correlation = (self.correlation + (data.correlation - self.correlation) / 4).astype(
+            np.float32
+        )
+        logs = means.logs[0] + hats @ wander.taken_out
+        fitted = fit_shape(logs, _counts(means, memory), correlation, spline_for(plan), self.shape)
+        segments = min(self.segments + float(data.weights.max(axis=0).mean()), memory)
+        return Pool(means, memory, segments, correlation, wander, fitted, scores)
 
-    def forgetting(self, bins: Mask, gps: float) -> "Pool":
-        """Without what these bins held before a time. The newest clean segment always stays."""
-        older = self.gps_start < min(gps, self.gps_start[self.clean].max(initial=-np.inf))
-        return replace(self, levels=np.where(older[:, None] & bins, _FORGOTTEN, self.levels))
+    def stepped(self, f_low: float, f_high: float, ratio: float, plan: Plan) -> "Pool":
+        """After a change. The levels carry it, and the shape is stale only beside its edges."""
+        nodes, edges = hats_for(plan).nodes, layout_for(plan).cell_hz
+        spans = [
+            (nodes[max(above - 2, 0)], nodes[min(above + 1, len(nodes) - 1)])
+            for edge in (f_low, f_high)
+            if nodes[1] < edge < nodes[-1] * 0.98
+            for above in [int(np.searchsorted(nodes, edge))]
+        ]
+        moved = (np.append(nodes[1:], np.inf) > f_low) & (np.append(0, nodes[:-1]) < f_high)
+        stale = _within(spans, (edges[1:] + edges[:-1]) / 2)
+        wander = self.wander.stepped(moved, math.log(ratio), stale)
+        return replace(self, wander=wander).forgetting(spans, plan)
 
-    def newest(self, memory: int, duration: float) -> "Pool":
-        later_clean = np.cumsum(self.clean[::-1])[::-1]
-        age = (self.gps_start.max(initial=-np.inf) - self.gps_start) / duration
-        return self._only(np.where(self.clean, later_clean <= memory, age < _PENDING_SEGMENTS))
+    def forgetting(self, spans: Sequence[tuple[float, float]], plan: Plan) -> "Pool":
+        """Without what it held in these spans of frequency."""
+        stale = _within(spans, plan.frequencies)
+        segments = self.segments * (1 - float(stale.mean()))
+        return replace(self, means=self.means.forgetting(stale), segments=segments)
 
-    def mean(self) -> tuple[Floats, Ints]:
-        """The mean periodogram of the clean segments, and how many each bin rests on."""
-        levels, offsets = self.levels[self.clean], self.offsets[self.clean]
-        power = np.exp(levels * np.float32(_STEP))
-        counts = np.full(levels.shape[1], len(levels))
-        if levels.min() == _FORGOTTEN:
-            known = levels != _FORGOTTEN
-            known[:, ~known.any(axis=0)] = True
-            power *= known
-            counts = known.sum(axis=0)
-        top = offsets.max()
-        total = np.einsum("s,sf->f", np.exp(offsets - top), power)
-        return total * np.exp(top) / counts, counts
 
-    def _only(self, kept: Mask) -> "Pool":
-        if kept.all():
-            return self
-        return Pool(self.gps_start[kept], self.clean[kept], self.offsets[kept], self.levels[kept])
+def _counts(means: RunningMeans, memory: int) -> Floats:
+    overlap = np.where(means.weight > 1, _OVERLAP, 1.0)
+    return 1 / (overlap * means.variance(memory))
+
+
+def _within(spans: Sequence[tuple[float, float]], frequencies: Floats) -> Mask:
+    inside = np.zeros(len(frequencies), bool)
+    for low, high in spans:
+        inside |= (frequencies >= low) & (frequencies <= high)
+    return inside

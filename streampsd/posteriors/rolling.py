@@ -1,100 +1,117 @@
-"""The rolling posterior: a penalised cubic spline for log S against log frequency, plus lines.
-
-The spline's coefficients take a Laplace approximation, at the smoothing of greatest evidence.
-"""
+"""The rolling posterior, which is the spectrum now: log S = shape + levels + detail."""
 
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property
 
 import numpy as np
 
 from streampsd.conditioning.periodogram import HANN_CORRELATION
 from streampsd.conditioning.plan import Plan
-from streampsd.core.arrays import Floats, Ints, Mask
-from streampsd.inference import banded
-from streampsd.inference.bases import SplineBasis, difference_penalty, spline_basis
-from streampsd.inference.laplace import BandedFit, fit_banded, fit_path
+from streampsd.core.arrays import Floats
 from streampsd.inference.reference import Reference
-from streampsd.posteriors.cells import Cells, cells_for
-from streampsd.posteriors.lines import GammaTable, find_lines, gamma_table
+from streampsd.posteriors import detail
+from streampsd.posteriors.detail import Accounts
+from streampsd.posteriors.lines import median_bias
 from streampsd.posteriors.marginals import NORMAL_SCORES, Marginals
+from streampsd.posteriors.pool import Pool
+from streampsd.posteriors.shape import spline_for
+from streampsd.wander.hats import hats_for
 
-_KNOTS_PER_DECADE = 36
-_LEAST_KNOTS = 12
-_CELLS_PER_KNOT = 6
-# Stiffer splines would suit a featureless curve, but promise more than a real sensor keeps.
-_SMOOTHINGS = np.geomspace(30, 0.03, 7)
-_FIRST_SMOOTHING = 10.0
-_ROUNDS = 3
-_MEDIAN_REACH = 8
+# Real wander is not straight between our nodes. The hats miss this share of its variance, times
+# the cube of their spacing in e-folds.
+_BETWEEN_NODES = 0.25
+# The filter takes the learned motion for exact, which leaves out this much of the levels' variance.
+_UNSURE_MOTION = 1.2
+# The spline is kept rougher than a smooth floor needs, so its posterior is wider than its error.
+_SPLINE_SHARE = 0.8
+# A random walk has no size, so it is reported by how far it goes in this many segments.
+_WALK_SEGMENTS = 64
 
 
 @dataclass(frozen=True)
-class _Model:
-    cells: Cells
-    cell_basis: SplineBasis
-    bin_basis: SplineBasis
-    penalty: Floats
+class Rolling:
+    pool: Pool
+    plan: Plan
+    shape: Floats
+    """The log of the shape with its lines, with the levels taken out as they are in the pool."""
+    accounts: Accounts
+    log_pooled: Floats
+    """The log of the shape and its detail, at the pool's mean level."""
+    over_floor: Floats
+    """The log of each line over the spline, and zero elsewhere."""
+    own_variance: Floats
+    """Of log S: what each bin shares only with its next neighbours."""
 
+    @classmethod
+    def of(cls, pool: Pool, plan: Plan) -> "Rolling":
+        hats, wander, lines = hats_for(plan).at_bins, pool.wander, pool.shape.lines
+        pooled_level, counts = hats @ wander.taken_out, pool.counts
+        smooth = pool.shape.log_smooth(spline_for(plan)) - pooled_level
+        shape = np.where(lines, pool.means.logs[0] - median_bias(counts), smooth)
+        recent = np.exp(np.clip(pool.means.logs[1:] - shape.astype(np.float32), -40, 40))
+        variances = np.array([pool.means.variance(min(m, pool.memory)) for m in detail.MEMORIES])
+        steady = np.exp(np.clip(lines * (pooled_level - hats @ wander.levels.total), -40, 40))
+        accounts = Accounts.of(recent, variances, steady)
+        ratio, variance = accounts.averaged(pool.scores)
+        own = variance + lines * (1 + 0.5 / counts) / counts
+        log_pooled = shape + pooled_level + np.log(ratio)
+        return cls(pool, plan, shape, accounts, log_pooled, shape - smooth, own)
 
-def rolling_posterior(power: Floats, counts: Ints, plan: Plan) -> tuple[Marginals, Reference]:
-    """`power` is the mean of `counts` periodograms in each bin."""
-    model, table = _model(plan), gamma_table(int(counts.max()))
-    logs = np.log(power)
-    scale = logs.mean()
-    logs -= scale
-    scaled = np.exp(logs)
-    fit, log_smooth, lines = _fit(model, table, scaled, logs, counts)
+    def marginals(self) -> Marginals:
+        return self._with_levels(*self._levels)
 
-    deviation = model.cells.at_bins(np.sqrt(fit.variance(model.cell_basis)))
-    log_psd = log_smooth + NORMAL_SCORES * deviation
-    log_psd[:, lines] = logs[lines] + table.log_quantiles[:, counts[lines]]
-    log_psd += scale
-    variance = partial(_variance, model.cell_basis, fit)
-    reference = Reference(np.exp(log_psd[1]), np.exp(log_smooth + scale), lines, int(counts.max()))
-    return Marginals(log_psd, lines, model.cells, variance), reference
+    def forecast(self) -> Marginals:
+        """The spectrum of the next segment."""
+        return self._with_levels(*self.pool.wander.levels.next(self.pool.wander.motion))
 
+    def reference(self) -> Reference:
+        log_psd = self.log_pooled + hats_for(self.plan).at_bins @ self._levels[0]
+        return Reference(
+            np.exp(log_psd),
+            np.exp(log_psd - self.over_floor),
+            self.pool.shape.lines,
+            max(round(self.pool.counts.mean()), 1),
+            np.sqrt(self._fine_variance),
+        )
 
-def _fit(
-    model: _Model, table: GammaTable, power: Floats, logs: Floats, counts: Ints
-) -> tuple[BandedFit, Floats, Mask]:
-    """Find lines against the spline and fit the spline around them, in turn."""
-    cells, basis = model.cells, model.cell_basis
-    typical = np.exp(cells.typical(logs - table.log_mean[counts], _MEDIAN_REACH))
-    weights = counts / HANN_CORRELATION
-    fit = fit_banded(basis, typical, cells.sum(weights), _FIRST_SMOOTHING * model.penalty)
-    log_smooth = model.bin_basis.evaluate(fit.mode)
-    unbiased = power / table.kept_mean[counts]
-    for _ in range(_ROUNDS):
-        lines = find_lines(power * np.exp(-log_smooth), counts, table)
-        if lines.mean() > 0.9:  # no smooth level to speak of
-            lines[:] = False
-        fit = _best_smoothing(model, *cells.mean(unbiased, weights * ~lines), fit.mode)
-        log_smooth = model.bin_basis.evaluate(fit.mode)
-    return fit, log_smooth, lines
+    def wander(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The standard deviation of the log power, and its memory in seconds, in some bands.
 
+        `weights` is (band, frequency).
+        """
+        motion, shares = self.pool.wander.motion, weights @ hats_for(self.plan).at_bins
+        sizes = np.array([motion.flicker, motion.size, motion.drift * _WALK_SEGMENTS])
+        memories = np.broadcast_arrays(0.5, motion.memory, _WALK_SEGMENTS)
+        variance = shares @ sizes.sum(axis=0)
+        log_memory = shares @ np.sum(sizes * np.log(memories), axis=0) / variance
+        return np.sqrt(variance / shares.sum(axis=1)), np.exp(log_memory) * self.plan.duration
 
-def _best_smoothing(model: _Model, power: Floats, count: Floats, start: Floats) -> BandedFit:
-    precisions = _SMOOTHINGS[:, None, None] * model.penalty
-    fits = fit_path(model.cell_basis, power, count, precisions, start, 1e-3)
-    rank = model.cell_basis.size - 2
-    evidence = [fit.log_integral for fit in fits] + rank * np.log(_SMOOTHINGS) / 2
-    return fits[np.argmax(evidence)]
+    @cached_property
+    def _levels(self) -> tuple[Floats, Floats]:
+        mean, covariance = self.pool.wander.levels.now(self.pool.wander.motion)
+        return mean, _UNSURE_MOTION * covariance
 
+    @cached_property
+    def _fine_variance(self) -> Floats:
+        """Of log S, but for the levels."""
+        motion, shape = self.pool.wander.motion, self.pool.shape
+        hats = hats_for(self.plan)
+        spacing = np.gradient(np.log(hats.nodes))
+        missed = hats.at_bins @ (_BETWEEN_NODES * spacing**3 * (motion.size + motion.flicker))
+        smooth = _SPLINE_SHARE * shape.variance(spline_for(self.plan))
+        return smooth * ~shape.lines + self.own_variance + missed
 
-def _variance(basis: SplineBasis, fit: BandedFit, weights: Floats) -> Floats:
-    projected = np.zeros((len(weights), basis.size))
-    for row, coefficients in zip(weights, projected, strict=True):
-        banded.add_projection(basis.first, basis.values, row, coefficients)
-        banded.solve_lower(fit.factor, coefficients)
-    return np.sum(projected**2, axis=1)
+    def _with_levels(self, mean: Floats, covariance: Floats) -> Marginals:
+        hats, shape = hats_for(self.plan).at_bins, self.pool.shape
+        variance = self._fine_variance + np.einsum("fn,fn->f", hats @ covariance, hats)
 
+        def variance_of_sums(weights: Floats) -> Floats:
+            nodes = weights @ hats
+            return (
+                shape.variance_of_sums(spline_for(self.plan), weights * ~shape.lines)
+                + HANN_CORRELATION * weights**2 @ self.own_variance
+                + np.einsum("rn,rn->r", nodes @ covariance, nodes)
+            )
 
-@lru_cache
-def _model(plan: Plan) -> _Model:
-    count = max(round(_KNOTS_PER_DECADE * np.log10(plan.last_bin / plan.first_bin)), _LEAST_KNOTS)
-    cells = cells_for(plan, _CELLS_PER_KNOT * count)
-    knots = np.linspace(0, 1, count)
-    cell_basis = spline_basis(cells.position, knots)
-    penalty = difference_penalty(cell_basis.size, 2)
-    return _Model(cells, cell_basis, spline_basis(cells.bin_position, knots), penalty)
+        log_psd = self.log_pooled + hats @ mean + NORMAL_SCORES * np.sqrt(variance)
+        return Marginals(log_psd, variance_of_sums)

@@ -1,8 +1,7 @@
 """The segment posterior: an engine's posterior of the ratio to the reference, plus lines."""
 
-from functools import partial
-
 import numpy as np
+from scipy.special import gammainccinv
 
 from streampsd.conditioning.periodogram import HANN_CORRELATION
 from streampsd.conditioning.plan import Plan
@@ -12,7 +11,7 @@ from streampsd.inference.protocol import Arrays, Engine, Fit, Ordinates
 from streampsd.inference.reference import Reference
 from streampsd.inference.sampling import sample
 from streampsd.posteriors.cells import Cells, cells_for
-from streampsd.posteriors.lines import gamma_table, with_shoulders
+from streampsd.posteriors.lines import with_shoulders
 from streampsd.posteriors.marginals import NORMAL_SCORES, Marginals
 
 _CELLS = 128
@@ -33,13 +32,11 @@ _JUMP_DENSITY = 0.02 / 20
 def segment_posterior(
     periodogram: Floats,
     reference: Reference,
-    deviation: Floats,
     plan: Plan,
     engine: Engine,
     rng: np.random.Generator,
     warm: Arrays | None,
 ) -> tuple[Marginals, Fit]:
-    """`deviation` is the reference's own standard deviation in log S."""
     cells = cells_for(plan, _CELLS)
     log_smooth = np.log(reference.smooth)
     log_ratio = np.log(periodogram) - log_smooth
@@ -48,11 +45,17 @@ def segment_posterior(
     fit = sample(engine, data, rng, warm)
 
     low, median, high = (cells.at_bins(row) for row in _quantiles(fit.log_psd) + scale)
-    margin = _UNRESOLVED_SHARE * (NORMAL_SCORES[-1] * deviation) ** 2
+    margin = _UNRESOLVED_SHARE * (NORMAL_SCORES[-1] * reference.deviation) ** 2
     below, above = np.sqrt((median - low) ** 2 + margin), np.sqrt((high - median) ** 2 + margin)
     log_psd = log_smooth + median + np.array([-below, np.zeros_like(median), above])
     log_psd[:, lines] = _line_levels(periodogram, reference, np.exp(median[lines]), lines)
-    return Marginals(log_psd, lines, cells, partial(_variance, fit.log_psd)), fit
+    own = lines * ((log_psd[-1] - log_psd[0]) / (2 * NORMAL_SCORES[-1])) ** 2
+
+    def variance_of_sums(weights: Floats) -> Floats:
+        smooth = np.var(fit.log_psd @ cells.sum(weights * ~lines).T, axis=0)
+        return smooth + HANN_CORRELATION * weights**2 @ own
+
+    return Marginals(log_psd, variance_of_sums), fit
 
 
 def ratio_ordinates(log_ratio: Floats, lines: Mask, cells: Cells) -> tuple[Ordinates, float]:
@@ -61,7 +64,7 @@ def ratio_ordinates(log_ratio: Floats, lines: Mask, cells: Cells) -> tuple[Ordin
         lines = ~lines
     rough = log_ratio[~lines].mean()
     ratio = np.exp(np.clip(log_ratio - rough, -100, 100))
-    power, bins = cells.mean(ratio, ~lines)
+    power, bins = cells.weighted_mean(ratio, ~lines)
     scale = np.average(np.log(power), weights=bins)
     power = np.where(bins > 0, power * np.exp(-scale), 1.0)
     return Ordinates(cells.position, power, bins / HANN_CORRELATION), float(rough + scale)
@@ -84,9 +87,11 @@ def _line_levels(periodogram: Floats, reference: Reference, ratio: Floats, lines
     that keeps a chance of 5%.
     """
     m = reference.segments
-    table = gamma_table(m + 1).log_quantiles
+    # The quantiles of a level over the mean of so many periodograms, under the prior 1 / level.
+    counts = np.array([m, m + 1, m + 1, 1])
+    table = np.log(counts / gammainccinv(counts, np.array(QUANTILES)[:, None]))
     power, smooth = periodogram[lines], reference.smooth[lines]
-    level = reference.psd[lines] * np.exp(-table[1, m])
+    level = reference.psd[lines] * np.exp(-table[1, 0])
     priors = np.array([level * ratio, np.maximum(level - smooth, 0) + smooth * ratio])
     shares = power / priors
     evidence = np.log(shares / 2) - (m + 1) * np.log1p(shares / m)
@@ -94,7 +99,7 @@ def _line_levels(periodogram: Floats, reference: Reference, ratio: Floats, lines
     chances = np.exp(evidence - evidence.max(axis=0))
     likely = chances > 0.05 * chances.sum(axis=0)
     means = np.log(np.vstack([(m * priors + power) / (m + 1), power]))
-    low, median, high = means + table[:, [m + 1, m + 1, 1], None]
+    low, median, high = means + table[:, 1:, None]
     return np.array(
         [
             np.where(likely, low, np.inf).min(axis=0),
@@ -110,7 +115,3 @@ def _quantiles(draws: Floats) -> Floats:
     whole, part = np.divmod(np.array(QUANTILES) * (len(draws) - 1), 1)
     below = whole.astype(int)
     return (ordered[:, below] * (1 - part) + ordered[:, below + 1] * part).T
-
-
-def _variance(draws: Floats, weights: Floats) -> Floats:
-    return np.var(draws @ weights.T, axis=0)

@@ -39,4 +39,5 @@ def test_noiseless_stretches_break_nothing(noiseless, first):
     watcher = Watcher(100)
     events = watcher.push(samples)
     json.dumps([event.to_json() for event in events], allow_nan=False)
-    assert watcher.findings.since_gps / 10.24 == pytest.approx(first + 8, abs=1)
+    last = standing(events, "change")[-1]
+    assert last.gps / 10.24 == pytest.approx(first + 8, abs=1)

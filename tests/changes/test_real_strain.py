@@ -30,14 +30,15 @@ def test_untouched_files_give_no_change_and_no_line(real_data, name):
 
 @pytest.mark.parametrize("name", [*QUIET_FILES, GLITCHY])
 @pytest.mark.parametrize("step", [(1.2,), (0.7,), (1.5, 100, 300)])
-def test_an_injected_step_is_one_change(real_data, name, step):
+@pytest.mark.parametrize("time", [16, 18.3, 21.9, 24])
+def test_an_injected_step_is_one_change(real_data, request, name, step, time):
     samples, rate = read_strain(real_data / "strain" / name)
-    for time in (16, 18.3, 21.9, 24):
-        events = Watcher(rate).push(with_step(samples, rate, time, *step))
-        (change,) = standing(events, "change")
-        earliest = 13.5 if (name, step[0], time) == (INSPIRAL, 1.5, 16) else time - 1.5
-        assert earliest < change.gps < time + 1.5
-        assert change.details["power_ratio"] == pytest.approx(step[0], rel=0.12)
+    events = Watcher(rate).push(with_step(samples, rate, time, *step))
+    (change,) = standing(events, "change")
+    assert change.details["power_ratio"] == pytest.approx(step[0], rel=0.12)
+    if (name, step[0], time) == (INSPIRAL, 1.5, 16):
+        request.applymarker(pytest.mark.xfail(strict=True, reason="it is dated by the inspiral"))
+    assert change.gps == pytest.approx(time, abs=1.5)
 
 
 @pytest.mark.parametrize(

@@ -1,140 +1,151 @@
-from dataclasses import replace
-from itertools import combinations, pairwise
+from itertools import combinations, product
 
 import numpy as np
 import pytest
-from scipy import integrate, special
+from scipy import integrate, special, stats
 
 from streampsd.changes import rjmcmc
-from streampsd.changes.rjmcmc import MOST_CUTS, OCCAM, range_prior, sample_cuts
+from streampsd.changes.evidence import LONGEST, Evidence, log_bayes_factor, running_sums
+from streampsd.changes.rjmcmc import MOST_CUTS, lone_factors, places, sample_cuts
 
-BLOCKS, SHAPES, LOG_ODDS = 9, np.array([3.0, 5.0, 4.0]), -1.0
+LOG_PRIOR, LOG_ODDS = np.log([0.2, 0.3, 0.5]), 0.5
 CHAINS, ITERATIONS = 24, 30_000
+RUN = rjmcmc._run
 
 
-def marginal(shape, power):
-    return OCCAM - shape * np.log(power / shape) - shape - np.log(shape) / 2 if shape else 0.0
+def evidence_of(levels, variance=0.04, tails=0.1, least_shift=0.0):
+    shape = LONGEST + 1, levels.shape[1]
+    tables = np.full(shape, variance), np.full(shape, 1e9), np.full((2, *shape), tails)
+    return Evidence(*running_sums(levels), *tables, least_shift, 0)
 
 
-def log_bayes_factor(power, shapes, cuts, chosen):
-    low, high = divmod(chosen, len(shapes) + 1)
-    inside = (np.arange(len(shapes)) >= low) & (np.arange(len(shapes)) < high)
+def states(ticks):
+    """Every set of cuts that leaves a tick between any two."""
+    for count in range(MOST_CUTS + 1):
+        for cuts in combinations(places(ticks), count):
+            if np.all(np.diff(cuts) > 1):
+                yield from ((cuts, chosen) for chosen in product(range(3), repeat=count))
 
-    def evidence(edges):
-        return sum(
-            marginal((last - first) * shapes[zone].sum(), power[first:last, zone].sum())
-            for first, last in pairwise(edges)
-            for zone in (inside, ~inside)
+
+def summary(cuts, ranges, ticks):
+    """Indicators of the number of cuts, and of a cut at each place in each range."""
+    cells = ((cuts * 3 + ranges)[:, :, None] == np.arange(3, 3 * ticks)).any(axis=1)
+    return np.hstack([(cuts > 0).sum(axis=1)[:, None] == np.arange(MOST_CUTS + 1), cells])
+
+
+def enumerated(evidence, factor=log_bayes_factor):
+    ticks = len(evidence.sums) - 1
+    every, logs = list(states(ticks)), []
+    for cuts, chosen in every:
+        edges = [-1, *cuts, ticks]
+        terms = zip(edges, cuts, edges[2:], chosen, strict=False)
+        logs.append(
+            sum(factor(evidence, a + 1, c, b, i) + LOG_PRIOR[i] + LOG_ODDS for a, c, b, i in terms)
         )
-
-    return evidence([0, *cuts, len(power)]) - evidence([0, len(power)])
-
-
-def summary(cuts, chosen, blocks, bands):
-    """Indicators of the number of cuts, of each place and of the range."""
-    places = (cuts[:, :, None] == np.arange(1, blocks)).any(axis=1)
-    counts = places.sum(axis=1)[:, None] == np.arange(MOST_CUTS + 1)
-    return np.hstack([counts, places, chosen[:, None] == np.arange((bands + 1) ** 2)])
+    padded = np.array([[[*part, *[0] * (MOST_CUTS - len(part))] for part in s] for s in every])
+    return special.softmax(logs) @ summary(padded[:, 0], padded[:, 1], ticks)
 
 
-def enumerated(power, shapes):
-    prior = range_prior(len(shapes)).log_probability
-    states = [
-        (cuts, chosen)
-        for count in range(MOST_CUTS + 1)
-        for cuts in combinations(range(1, len(power)), count)
-        for chosen in np.flatnonzero(prior > -np.inf)
-    ]
-    weights = special.softmax(
-        [log_bayes_factor(power, shapes, c, r) + LOG_ODDS * len(c) + prior[r] for c, r in states]
-    )
-    cuts = np.array([[*cuts, *[0] * (MOST_CUTS - len(cuts))] for cuts, _ in states])
-    return weights @ summary(cuts, np.array([chosen for _, chosen in states]), *power.shape)
-
-
-def worst_miss(power, shapes, exact, log_odds=LOG_ODDS, warm=None):
+def worst_miss(evidence, exact, warm=None, proposed_by=None):
     """In standard errors, which come from the scatter of independent chains."""
-    rng = np.random.default_rng(1)
-    chains = [sample_cuts(power, shapes, log_odds, rng, warm, ITERATIONS) for _ in range(CHAINS)]
-    means = np.array([summary(c.cuts, c.ranges, *power.shape).mean(axis=0) for c in chains])
+    rng, lone = np.random.default_rng(1), lone_factors(proposed_by or evidence)
+    chains = [
+        sample_cuts(evidence, lone, LOG_PRIOR, LOG_ODDS, rng, warm, ITERATIONS)
+        for _ in range(CHAINS)
+    ]
+    ticks = len(evidence.sums) - 1
+    means = np.array([summary(c.cuts, c.ranges, ticks).mean(axis=0) for c in chains])
     independent = exact * (1 - exact) / (CHAINS * len(chains[0].cuts))
     variance = np.maximum(means.var(axis=0, ddof=1) / CHAINS, independent) + 1e-9
     return np.max(np.abs(means.mean(axis=0) - exact) / np.sqrt(variance))
 
 
 @pytest.fixture(scope="module")
-def problem():
-    levels = np.ones((BLOCKS, 3))
-    levels[4:, 1:] = 2.2
-    power = np.random.default_rng(0).gamma(SHAPES, levels)
-    return power, SHAPES, enumerated(power, SHAPES)
+def levels():
+    levels = np.random.default_rng(0).normal(0, 0.4, (10, 3))
+    levels[5:, 1:] += 0.5
+    return levels
 
 
 @pytest.fixture
-def lopsided(monkeypatch):
-    """Births favour some places, as they do in a long window."""
+def without_hastings(monkeypatch):
+    """Births still favour some cuts, but the sampler takes them for even."""
 
-    def use(told_the_truth):
-        counts = np.arange(1, 99) ** 2
+    def run(evidence, log_prior, first, births, *rest):
+        cumulative, chances = births
+        RUN(evidence, log_prior, first, (cumulative, np.full_like(chances, chances.mean())), *rest)
 
-        def proposal(blocks):
-            true = rjmcmc.Choice.of(counts[: blocks + 1])
-            flat = np.full(blocks + 1, -np.log(blocks + 1))
-            return true if told_the_truth else replace(true, log_probability=flat)
-
-        monkeypatch.setattr(rjmcmc, "place_proposal", proposal)
-
-    return use
+    monkeypatch.setattr(rjmcmc, "_run", run)
 
 
-@pytest.mark.parametrize("warm", [None, (np.array([1, 2, 7, 7, 40]), 1)])
-def test_matches_exact_enumeration(problem, lopsided, warm):
-    lopsided(told_the_truth=True)
-    assert worst_miss(*problem, warm=warm) < 4.5
+@pytest.mark.parametrize("warm", [None, np.array([[1, 2, 7, 7, 40], [0, 1, 2, 1, 0]])])
+def test_matches_exact_enumeration(levels, warm):
+    evidence = evidence_of(levels)
+    assert worst_miss(evidence, enumerated(evidence), warm) < 4.5
 
 
-def test_enumeration_rejects_a_missing_hastings_term(problem, lopsided):
-    lopsided(told_the_truth=False)
-    assert worst_miss(*problem) > 10
+def test_enumeration_rejects_a_missing_hastings_term(levels, without_hastings):
+    evidence = evidence_of(levels)
+    assert worst_miss(evidence, enumerated(evidence)) > 10
 
 
-def test_enumeration_rejects_another_likelihood(problem):
-    power, shapes, exact = problem
-    assert worst_miss(power * 1.3, shapes * 1.3, exact) > 10
+def test_enumeration_rejects_another_likelihood(levels):
+    assert worst_miss(evidence_of(levels, variance=0.03), enumerated(evidence_of(levels))) > 10
 
 
-def prior(blocks, bands, log_odds):
-    counts = np.arange(MOST_CUTS + 1)
-    weights = special.softmax(np.log(special.comb(blocks - 1, counts)) + log_odds * counts)
-    places = np.full(blocks - 1, weights @ counts / (blocks - 1))
-    return np.concatenate([weights, places, np.exp(range_prior(bands).log_probability)])
+@pytest.fixture
+def prior_miss(levels, monkeypatch):
+    """Runs the chain's own Python, with a Bayes factor of 1 wherever a cut is possible."""
+
+    def possible(evidence, first, cut, last, index):
+        return 0.0 if first < cut < last - 1 else -np.inf
+
+    monkeypatch.setattr(rjmcmc, "log_bayes_factor", possible)
+    monkeypatch.setattr(rjmcmc, "_log_weight", rjmcmc._log_weight.py_func)
+    monkeypatch.setitem(globals(), "RUN", RUN.py_func)
+    monkeypatch.setitem(globals(), "ITERATIONS", 4000)
+    evidence = evidence_of(levels)
+    return lambda: worst_miss(evidence, enumerated(evidence, possible))
 
 
-def test_returns_the_prior_with_the_likelihood_off():
-    assert worst_miss(np.zeros((60, 4)), np.zeros(4), prior(60, 4, -2.5), -2.5) < 4.5
+@pytest.fixture
+def compiled_first(levels):
+    lone_factors(evidence_of(levels))
 
 
-def test_prior_recovery_rejects_a_missing_hastings_term(lopsided):
-    lopsided(told_the_truth=False)
-    assert worst_miss(np.zeros((60, 4)), np.zeros(4), prior(60, 4, -2.5), -2.5) > 10
+def test_returns_the_prior_with_the_likelihood_off(compiled_first, prior_miss, monkeypatch):
+    monkeypatch.setattr(rjmcmc, "_run", RUN)
+    assert prior_miss() < 4.5
 
 
-def test_the_marginal_is_the_integral_over_the_level():
-    shape, power = 20.0, 31.0
-    exact = integrate.quad(lambda u: np.exp(shape - shape * u - power * np.exp(-u)) / 2, -3, 4)[0]
-    assert marginal(shape, power) + shape == pytest.approx(np.log(exact), abs=1 / (10 * shape))
+def test_prior_recovery_rejects_a_missing_hastings_term(
+    compiled_first, prior_miss, without_hastings
+):
+    assert prior_miss() > 10
 
 
-def test_a_warm_chain_keeps_an_old_narrow_change_that_a_short_cold_one_misses():
-    rng, shapes, levels = np.random.default_rng(0), np.full(40, 15.0), np.ones((256, 40))
-    levels[20:, 17] = 2
-    power = rng.gamma(shapes, levels)
-    long = sample_cuts(power, shapes, -14, rng, iterations=200_000)
-    assert long.best == pytest.approx([20], abs=2)
+@pytest.mark.parametrize("freedom", [4, 30])
+def test_the_bayes_factor_is_a_ratio_of_two_densities(freedom):
+    """With tiny shifts the tempering is nothing, so the step's density must integrate to 1."""
+
+    def step_density(z):
+        levels = np.repeat([[0.0], [z * 1e-6]], [27, 26], axis=0)
+        factor = log_bayes_factor(evidence_of(levels, 1e-12, 1 / freedom), 0, 26, 53, 0)
+        return np.exp(factor) * stats.t.pdf(z, freedom)
+
+    total = 2 * integrate.quad(step_density, 1e-3, 1e4, points=[1, 10, 100])[0]
+    assert total == pytest.approx(1, abs=0.01)
+
+
+def test_a_warm_chain_keeps_a_cut_that_a_short_cold_one_misses():
+    levels = np.random.default_rng(0).normal(0, 0.3, (40, 200))
+    levels[20:, 17] += 2
+    evidence, log_prior = evidence_of(levels, 0.01), np.full(200, -np.log(200))
+    blind, rng = np.zeros_like(lone_factors(evidence)), np.random.default_rng(0)
 
     def found(warm):
-        chains = [sample_cuts(power, shapes, -14, rng, warm, 200) for _ in range(20)]
+        chains = [sample_cuts(evidence, blind, log_prior, -5, rng, warm, 200) for _ in range(20)]
         return np.mean([chain.probability(15, 25) for chain in chains])
 
-    assert found((long.best, long.ranges[-1])) > 0.95
+    assert found(np.array([[20], [17]])) > 0.95
     assert found(None) < 0.5

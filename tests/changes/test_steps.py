@@ -6,6 +6,7 @@ import pytest
 from streampsd.demo.simulator import Glitch, Step
 from streampsd.store.codec import decode, encode
 from testbed.alarms import SLOW_RATE, STRAIN_RATE, Scene, standing
+from testbed.spectra import monitor_rows
 
 pytestmark = pytest.mark.parametrize("rate", [STRAIN_RATE, SLOW_RATE])
 
@@ -31,7 +32,8 @@ def test_a_large_step_is_one_change_within_four_segments(rate, ratio, time):
     assert change.details["power_ratio"] == pytest.approx(ratio, rel=0.25)
     assert change.details["f_high"] - change.details["f_low"] > 0.8 * scene.top
     assert standing(events, "transient") == standing(events, "line") == []
-    assert scene.watcher.findings.since_gps >= change.details["gps_high"]
+    assert change.details["reverts"] is None
+    assert 0 <= change.details["usual_per_day"] <= 0.1
 
 
 def test_a_rise_in_the_first_segment_is_a_change_and_a_loud_start_is_not(rate):
@@ -51,8 +53,12 @@ def test_a_change_names_its_band(rate):
 def test_repeated_steps_are_each_raised_once(rate):
     steps = [Step(5.2, 3), Step(8.5, 3), Step(11.1, 1 / 9), Step(15, 5, 0.3, 0.6)]
     scene = Scene(rate, 24, steps=steps)
-    times = [change.gps / scene.duration for change in changes(scene)]
-    assert times == pytest.approx([step.time for step in steps], abs=0.25)
+    found = changes(scene)
+    times = [change.gps / scene.duration for change in found]
+    assert times == pytest.approx([5.2, 8.5, 11.1, 11.1, 15], abs=0.25)
+    reverts = [change.details["reverts"] for change in found]
+    assert reverts[:2] + reverts[4:] == [None] * 3
+    assert set(reverts[2:4]) == {found[0].id, found[1].id}
 
 
 @pytest.mark.parametrize("ratio", [10, 0.01])
@@ -85,10 +91,13 @@ def test_a_step_into_impulsive_noise_is_not_thrown_out(rate):
     assert first.raised_gps / scene.duration <= 12.4
 
 
-def test_slow_drift_shortens_the_pool_without_a_storm(rate):
+def test_slow_drift_raises_no_storm_and_the_spectrum_keeps_up(rate):
     scene = Scene(rate, 130)
-    assert len(changes(scene, scene.samples * 2 ** (np.maximum(scene.times - 20, 0) / 100))) <= 2
-    assert scene.watcher.findings.since_gps / scene.duration > 105
+    drifting = scene.samples * 2 ** (np.maximum(scene.times - 20, 0) / 100)
+    assert len(changes(scene, drifting)) <= 2
+    rows = [monitor_rows(each, rate)[-1] for each in (scene.samples, drifting)]
+    rise = np.median((rows[1].log10_rolling_psd - rows[0].log10_rolling_psd)[1])
+    assert rise == pytest.approx(np.log10(4) * 1.095, abs=0.03)
 
 
 def test_a_change_below_the_least_size_is_not_raised(rate):
@@ -98,9 +107,10 @@ def test_a_change_below_the_least_size_is_not_raised(rate):
 
 
 def test_fewer_false_alarms_ask_for_more_evidence(rate):
-    steps = [Step(12.5, 1.2, 0, 0.25 if rate == STRAIN_RATE else 1)]
+    steps = [Step(112.5, 1.2, 0, 0.25 if rate == STRAIN_RATE else 1)]
     eager, wary = (
-        changes(Scene(rate, 26, steps=steps, false_alarms_per_day=alarms)) for alarms in (10, 1e-12)
+        changes(Scene(rate, 126, steps=steps, false_alarms_per_day=alarms))
+        for alarms in (10, 1e-12)
     )
     assert len(eager) == 1
     assert not wary or wary[0].raised_gps > eager[0].raised_gps

@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 import xarray
 
-from streampsd.monitor.step import MonitorState
 from streampsd.store import checkpoint
-from streampsd.store.codec import decode
 from streampsd.store.journal import Journal
+from streampsd.store.monitor_state import decode_state
 from testbed import streams
 from testbed.daemon import Daemon
 from tests.fixtures.make_format_1 import GAIN, JOURNALLED, MONITORS, SAVED, STORED
@@ -26,7 +25,7 @@ def test_the_journal_and_the_state_open_whole(tmp_path):
         folder = tmp_path / "psd.zarr.journal" / "monitors" / name
         saved = checkpoint.load(folder / "state")
         assert saved.stored_rows == SAVED // 4
-        assert decode(MonitorState, saved.monitor).warm
+        assert decode_state(saved.monitor).warm
         chunks = [record.chunk for record in Journal(folder, "X:A").read(saved.position)]
         assert [chunk.gps_start - streams.START for chunk in chunks] == [*range(SAVED, JOURNALLED)]
         assert {(chunk.samples.dtype.str, len(chunk.samples)) for chunk in chunks} == {("<i2", 256)}

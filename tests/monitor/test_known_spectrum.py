@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from streampsd import Monitor
+from streampsd.conditioning import condition
 from streampsd.conditioning.plan import plan_for
 from streampsd.demo.simulator import LINES, Simulator, Step, detector_floor, detector_psd
-from streampsd.posteriors import rolling, segment
 from streampsd.settings.analysis import Analysis
 from testbed.spectra import covered, monitor_rows, stacked, windowed_log10_psd
 
@@ -40,8 +40,7 @@ def test_every_row_reaches_its_ess(rows):
 
 
 def test_without_the_windows_weight_the_intervals_are_too_narrow(samples, monkeypatch):
-    monkeypatch.setattr(rolling, "HANN_CORRELATION", 1.0)
-    monkeypatch.setattr(segment, "HANN_CORRELATION", 1.0)
+    monkeypatch.setattr(condition, "HANN_CORRELATION", 1.0)
     quantiles = stacked(monitor_rows(samples[: len(samples) // 2], 16384)[32:], "log10_rolling_psd")
     assert covered(quantiles, TRUTH)[:, AWAY].mean() < 0.86
 

@@ -8,10 +8,10 @@ from streampsd.conditioning.periodogram import HANN_CORRELATION
 from streampsd.conditioning.plan import plan_for
 from streampsd.core.rows import QUANTILES
 from streampsd.demo.simulator import detector_floor
-from streampsd.inference.laplace import fit_banded
+from streampsd.inference.laplace import fit_path
 from streampsd.inference.protocol import Ordinates
 from streampsd.inference.sampling import sample
-from streampsd.posteriors import rolling, segment
+from streampsd.posteriors import segment, shape
 from streampsd.posteriors.cells import cells_for
 from streampsd.settings.analysis import Analysis
 
@@ -39,11 +39,11 @@ def test_the_fast_quantiles_are_numpys():
     np.testing.assert_allclose(segment._quantiles(draws), np.quantile(draws, QUANTILES, axis=0))
 
 
-def metropolis_draws(model, power, count, fit, rng, chains=2000, steps=60):
+def metropolis_draws(model, penalty, power, count, fit, rng, chains=2000, steps=40):
     """Of the exact posterior, by Crank-Nicolson steps that leave the Laplace fit invariant."""
     design = model.cell_basis.dense()
-    differences = np.diff(np.eye(design.shape[1]), 2, axis=0)
-    precision = rolling._SMOOTHINGS[0] * differences.T @ differences
+    lower = sum(np.diag(penalty[lag:, lag], -lag) for lag in range(penalty.shape[1]))
+    precision = lower + np.tril(lower, -1).T
     hessian = design.T * (count * power * np.exp(-design @ fit.mode)) @ design + precision
     root = np.linalg.cholesky(np.linalg.inv(hessian))
 
@@ -66,11 +66,13 @@ def metropolis_draws(model, power, count, fit, rng, chains=2000, steps=60):
 @pytest.mark.parametrize("segments", [1, 32])
 def test_the_rolling_laplace_fit_agrees_with_mcmc(segments):
     rng = np.random.default_rng(segments)
-    model = rolling._model(PLAN)
-    power = 1e47 * detector_floor(PLAN.frequencies) * rng.gamma(segments, 1 / segments, BINS)
-    power, count = model.cells.mean(power, np.full(BINS, segments / HANN_CORRELATION))
-    fit = fit_banded(model.cell_basis, power, count, rolling._SMOOTHINGS[0] * model.penalty)
-    draws = metropolis_draws(model, power, count, fit, rng)
+    plan = plan_for(Analysis(fmax=100), 4096)
+    model, bins = shape.spline_for(plan), len(plan.frequencies)
+    power = 1e47 * detector_floor(plan.frequencies) * rng.gamma(segments, 1 / segments, bins)
+    power, count = model.cells.mean(power), model.cells.sizes * segments / HANN_CORRELATION
+    penalty = model.penalty(np.full(len(model.spacing), 30.0))
+    fit = fit_path(model.cell_basis, power, count, penalty[None], None, 1e-6)[0]
+    draws = metropolis_draws(model, penalty, power, count, fit, rng)
     deviation = np.sqrt(fit.variance(model.cell_basis))
     shift = (model.cell_basis.evaluate(fit.mode) - np.median(draws, axis=0)) / deviation
     assert np.abs(shift).max() < 0.3

@@ -4,7 +4,8 @@ import pytest
 from streampsd.conditioning.plan import plan_for
 from streampsd.demo.simulator import detector_floor
 from streampsd.posteriors.derived import band_rms, bns_range
-from streampsd.posteriors.rolling import rolling_posterior
+from streampsd.posteriors.marginals import NORMAL_SCORES, Marginals
+from streampsd.posteriors.shape import fit_shape, spline_for
 from streampsd.settings.analysis import Analysis
 from testbed.spectra import monitor_rows
 
@@ -15,7 +16,10 @@ FLOOR = detector_floor(PLAN.frequencies)
 def posterior_of(psd, rng, segments=8):
     """From ordinates whose neighbours repeat in pairs, about as a Hann window makes them."""
     noise = np.repeat(rng.gamma(segments, 1 / segments, len(psd) // 2 + 1), 2)[: len(psd)]
-    return rolling_posterior(psd * noise, np.full(len(psd), segments), PLAN)[0]
+    spline, each = spline_for(PLAN), np.ones(len(psd))
+    shape = fit_shape(np.log(psd * noise), segments * each, 2 * each, spline, None)
+    quantiles = shape.log_smooth(spline) + NORMAL_SCORES * np.sqrt(shape.variance(spline))
+    return Marginals(quantiles, lambda weights: shape.variance_of_sums(spline, weights))
 
 
 def gwpy_range(psd):

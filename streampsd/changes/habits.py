@@ -1,0 +1,172 @@
+"""What a channel has taught of the shifts that its own wander makes, in each range and span."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from numba import njit
+
+from streampsd.changes.evidence import LONGEST, Evidence, gust, running_sums, shift_at, ticks_before
+from streampsd.changes.ranges import RangeLevels, ranges_for
+from streampsd.conditioning.blocks import Layout
+from streampsd.core.arrays import Floats, Ints
+
+_SPANS = np.array([1, 2, 3, 4, 6, 9, 13, 18, LONGEST])
+_BEFORE = np.array([ticks_before.py_func(span) for span in _SPANS])
+# The variance of a shift between independent ticks, over that of one tick.
+_WHITE = (1 / _SPANS + 1 / _BEFORE)[:, None]
+# (n, span): every other n lies between two of the spans.
+_EVERY_N = np.log(np.maximum(np.arange(LONGEST + 1), 1))
+_BETWEEN = np.array([np.interp(_EVERY_N, np.log(_SPANS), row) for row in np.eye(len(_SPANS))]).T
+# Bands are weighed by their wander over this one of the spans, with so many of their neighbours.
+_WEIGHING_SPAN, _WEIGHING_BANDS = 4, 8
+
+_MEMORY_SEGMENTS = 1024.0
+# Ticks teach only at this age or more, so that a step is raised before it can be learned.
+_LEAST_AGE = 6
+# So that changes do not deafen, a shift teaches the variance, and the tails, as so many standard
+# deviations at most. The usual scatter is that of calm times, so it has a closer bound.
+_CLIP, _TAIL_CLIP, _SCATTER_CLIP = 2.6, 5.0, 1.65
+
+# The prior of the wander weighs as this many independent shifts. Its variance is this many times
+# that of the next shorter span, plus `_prior_wander`, plus the unrest that the window shows.
+_PRIOR_SHIFTS, _GROWTH = 4.0, 1.2
+# Learned tails have half their weight after this many segments, and are never lighter than this.
+_TAIL_SEGMENTS, _MOST_FREEDOM = 32.0, 200.0
+# Below, a pair holds Student's degrees of freedom for a part of the band, and for all of it. Real
+# disturbances are uneven in frequency, so the whole band has the lighter tails.
+# These are the heaviest that are believed. Heavier ones would explain a step however long it lasts.
+_LEAST_FREEDOM = 1.5 + np.array([0.4 * _SPANS, 0.1 * _SPANS**2])
+# The wander's own share of a shift has these at first, and gains these for each shift it teaches.
+_FIRST_FREEDOM, _FREEDOM_A_SHIFT = 4.0, np.array([[0.3], [1.5]])
+# Where there is wander, there are bursts too, though none may have come yet. They make short rises.
+_RISE_FREEDOM = 0.5 + 0.1 * _SPANS**2
+# An alarm that is over within so many ticks was such a burst.
+_BURST_TICKS = 20
+
+
+@dataclass(frozen=True)
+class Habits:
+    """Each array is a running mean, and its first axis is the span."""
+
+    excess: Floats
+    """(span, range): the square of a shift in calm, less what Gaussian noise explains."""
+    scatter: Floats
+    """(span, range): the scatter of the ticks, less the same."""
+    fourth: Floats
+    """(span, 2): the fourth power of z over all ranges, for falls and for rises."""
+    counts: Floats
+    """(span,): how many segments have taught."""
+
+    @classmethod
+    def new(cls, layout: Layout) -> "Habits":
+        zeros = np.zeros((len(_SPANS), len(ranges_for(layout).low)))
+        return cls(zeros, zeros, np.zeros((len(_SPANS), 2)), np.zeros(len(_SPANS)))
+
+    def band_wander(self, layout: Layout) -> Floats:
+        """The variance that wander adds to each band, as if it were independent in each tick."""
+        excess = self._expected(self.excess, 1.0)[_WEIGHING_SPAN] / _WHITE[_WEIGHING_SPAN]
+        ranges = ranges_for(layout)
+        widths = ranges.high - ranges.low
+        # Bands that move together count once, so each takes the wander of those around it.
+        around = ranges.members * (widths == widths[widths <= _WEIGHING_BANDS].max())
+        return np.maximum(excess[: len(around)], around @ (widths * excess) / around.sum(axis=1))
+
+    def evidence(self, seen: RangeLevels, least_shift: float, gap: int, layout: Layout) -> Evidence:
+        untaught = (_PRIOR_SHIFTS / (self._shifts + _PRIOR_SHIFTS))[:, None]
+        wander = self._expected(self.excess, _GROWTH)
+        wander += untaught * (_prior_wander(layout) + 2 * seen.unrest)
+        variance = seen.chance * _WHITE + wander
+        return Evidence(
+            *running_sums(seen.levels),
+            np.exp(_BETWEEN @ np.log(variance)),
+            _BETWEEN @ (seen.chance + self._expected(self.scatter, 1.0)),
+            _BETWEEN @ self._tails(wander / variance),
+            least_shift,
+            gap,
+        )
+
+    def taught(self, seen: RangeLevels, evidence: Evidence) -> "Habits":
+        """Learns one shift of each span, from ticks that no cut of that span has after it yet."""
+        ends = len(seen.levels) - np.maximum(_SPANS + 1, _LEAST_AGE)
+        cuts = ends - _SPANS - 1
+        ready = cuts - evidence.gap >= np.minimum(_SPANS, _BEFORE)
+        variance, usual = evidence.variance[_SPANS], evidence.scatter[_SPANS]
+        shifts, scatter = np.zeros((2, *variance.shape))
+        _measure(evidence, np.where(ready, cuts, 0), ends, usual, shifts, scatter)
+        counts = np.minimum(self.counts + ready, _MEMORY_SEGMENTS)
+        share = (ready / np.maximum(counts, 1))[:, None]
+        live = seen.chance < 1e3
+        # While few shifts have been seen, the bounds are up to three times as wide.
+        youth = (1 + 8 / (1 + counts / _SPANS))[:, None]
+        excess = np.minimum(shifts**2, youth * _CLIP**2 * variance) - seen.chance * _WHITE
+        spread = np.minimum(scatter, youth * _SCATTER_CLIP**2 * usual) - seen.chance
+        fourth = np.minimum(shifts**2 / variance, _TAIL_CLIP**2) ** 2 * live
+        sides = [np.sum(fourth, axis=1, where=side) for side in (shifts < 0, shifts > 0)]
+        return Habits(
+            self.excess + share * live * (excess - self.excess),
+            self.scatter + share * live * (spread - self.scatter),
+            self.fourth + share * (2 * np.array(sides).T / max(live.sum(), 1) - self.fourth),
+            counts,
+        )
+
+    def after_return(self, ticks: float, rose: bool) -> "Habits":
+        """An alarm that was soon over was wander after all, and belongs in the tails."""
+        if ticks > _BURST_TICKS:
+            return self
+        shares = (ticks >= _SPANS) / np.maximum(self.counts, 2 * _TAIL_SEGMENTS)
+        far = 2 * _TAIL_CLIP**4 * np.outer(shares, [not rose, rose])
+        return replace(self, fourth=self.fourth + far)
+
+    @property
+    def _shifts(self) -> Floats:
+        """(span,): how many independent shifts have taught."""
+        return 2 * self.counts / (_SPANS + _BEFORE / 2)
+
+    def _expected(self, means: Floats, growth: float) -> Floats:
+        expected, prior = np.empty_like(means), np.zeros(means.shape[1])
+        for span, trust in enumerate(self._shifts / (self._shifts + _PRIOR_SHIFTS)):
+            expected[span] = np.maximum(trust * means[span] + (1 - trust) * prior, 0)
+            prior = growth * expected[span]
+        return expected
+
+    def _tails(self, share: Floats) -> Floats:
+        """(side, span, range). `share` is the part of each variance that is wander."""
+        # Student's fourth moment is near 3 + 18 / freedom.
+        seen = self.counts / (self.counts + _TAIL_SEGMENTS) * (self.fourth.T - 3) / 18
+        learned = np.clip(seen[:, None], 1 / _MOST_FREEDOM, 1 / _LEAST_FREEDOM)
+        falls = _FIRST_FREEDOM + _FREEDOM_A_SHIFT * self._shifts
+        prior = 1 / np.array([falls, np.minimum(falls, _RISE_FREEDOM)])
+        whole = (np.arange(share.shape[1]) == share.shape[1] - 1) * 1
+        # The Gaussian rest of a variance adds nothing to the fourth cumulant.
+        return np.maximum(
+            learned.swapaxes(1, 2)[..., whole], share**2 * prior.swapaxes(1, 2)[..., whole]
+        )
+
+
+@lru_cache
+def _prior_wander(layout: Layout) -> Floats:
+    """What a young channel is suspected of: about as much wander as could have gone unseen.
+
+    That is 0.003 in the log power of all of strain, and 0.04 for a slow sensor's few bins. Lower
+    and narrower ranges wander more, each as the fourth root.
+    """
+    ranges, edges = ranges_for(layout), layout.cell_hz[layout.band_edges]
+    low, high = edges[ranges.low], edges[ranges.high]
+    lower = (edges[0] + edges[-1]) / (low + high)
+    narrower = (edges[-1] - edges[0]) / (high - low)
+    return min(4 / layout.bins, 0.1) ** 2 * np.sqrt(lower * narrower)
+
+
+@njit(cache=True, error_model="numpy")
+def _measure(
+    evidence: Evidence, cuts: Ints, ends: Ints, usual: Floats, shifts: Floats, scatter: Floats
+) -> None:
+    """For each span whose cut is not zero: the shifts, scaled to calm times, and the scatter."""
+    for span in np.flatnonzero(cuts):
+        for index in range(shifts.shape[1]):
+            shift, scatter[span, index], short = shift_at(
+                evidence.sums, evidence.squares, evidence.gap, cuts[span], ends[span], index
+            )
+            calming = short * gust(scatter[span, index], usual[span, index])
+            shifts[span, index] = shift / np.sqrt(calming)

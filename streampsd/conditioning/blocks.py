@@ -1,0 +1,151 @@
+"""Half-overlapping blocks of a quarter segment, and their spectra."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streampsd.conditioning.condition import Conditioned
+from streampsd.conditioning.filters import FIR_REACH, response
+from streampsd.conditioning.periodogram import hann
+from streampsd.conditioning.plan import Plan
+from streampsd.core.arrays import Floats, Ints, Mask
+
+BLOCKS_A_SEGMENT = 8
+CORRELATION = 2.11
+"""This many bins of half-overlapping Hann blocks are worth one independent ordinate."""
+
+_CELLS = 320
+_BANDS = 40
+# Below this bin a slope biases the window's main lobe, so one more difference would be a step.
+_SLOPED_BINS = 5
+# Under this share of the peak there is only the rounding of floats.
+_LEAST_SHARE = 1e-20
+_LEAST_POWER = 1e-250
+_SKIRT_SHARE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A block's bins are summed into narrow cells, and cells into bands."""
+
+    length: int
+    """Samples in a block."""
+    duration: float
+    first_bin: int
+    cell_edges: Ints
+    """In bins from `first_bin`."""
+    band_edges: Ints
+    """In cells."""
+    cell_hz: Floats
+    """The cells' edges in Hz."""
+
+    @property
+    def bins(self) -> int:
+        return int(self.cell_edges[-1])
+
+    @property
+    def widths(self) -> Ints:
+        return self.cell_edges[1:] - self.cell_edges[:-1]
+
+    @cached_property
+    def freedom(self) -> Floats:
+        """The Gamma shape of each cell's power in one block. Neighbouring bins are correlated."""
+        return self.widths**2 / (self.widths + (self.widths - 1) * 8 / 9)
+
+    @property
+    def hop(self) -> float:
+        return self.duration / 2
+
+    @property
+    def reach(self) -> float:
+        """From a block's middle to where its window leaves a millionth of the power."""
+        return 0.49 * self.duration
+
+
+@lru_cache
+def layout_for(plan: Plan) -> Layout:
+    length = plan.length // 4
+    scale = length / plan.length
+    # The window spreads the mean over bin 1.
+    first = max(math.ceil(plan.first_bin * scale), 2)
+    bins = min(math.floor(plan.last_bin * scale), (length - 1) // 2) - first + 1
+    cells = np.arange(bins + 1) if bins <= _CELLS else _root_spaced(first, bins, _CELLS)
+    bands = np.searchsorted(cells, _root_spaced(first, bins, min(_BANDS, max(bins // 3, 1))))
+    duration = length / plan.rate
+    hertz = (first + cells - 0.5) / duration
+    hertz[[0, -1]] = plan.frequencies[[0, -1]]
+    return Layout(length, duration, first, cells, np.unique(bands), hertz)
+
+
+def _root_spaced(first: int, bins: int, count: int) -> Ints:
+    """Even in the root of frequency: fine where the spectrum is steep, and never very wide."""
+    edges = np.linspace(math.sqrt(first), math.sqrt(first + bins), count + 1) ** 2 - first
+    return np.unique(np.rint(edges).astype(np.int64))
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The blocks that end in one segment."""
+
+    times: Floats
+    """The middle of each."""
+    spectra: NDArray[np.complex128]
+    """(block, bin): their Fourier transforms."""
+    power: Floats
+    """(block, cell): the mean power in each cell."""
+
+
+def blocks_of(data: Conditioned, plan: Plan) -> Blocks:
+    layout = layout_for(plan)
+    # The filter guesses at the samples beyond the ends, which beside a strong tone is a click.
+    guessed = min(FIR_REACH, layout.length // 8) if plan.factor > 1 else 0
+    ends = data.history + np.arange(1, BLOCKS_A_SEGMENT + 1) * plan.length // BLOCKS_A_SEGMENT
+    starts = np.maximum(ends[ends >= layout.length] - layout.length - guessed, guessed)
+    spectra = _spectra(data.samples, starts, layout)
+    if data.further_differences:
+        bins = layout.first_bin + np.arange(layout.bins)
+        gain = (1 - np.exp(-2j * np.pi * bins / layout.length)) ** data.further_differences
+        flatter = _spectra(data.flat, starts, layout) / gain
+        spectra = np.where(bins < _SLOPED_BINS, spectra, flatter)
+    power = np.add.reduceat(spectra.real**2 + spectra.imag**2, layout.cell_edges[:-1], axis=1)
+    power /= layout.widths
+    if data.rounding:
+        # A rare count is no burst, and a block with none is no dip: both are under the rounding.
+        middles = (layout.cell_hz[1:] + layout.cell_hz[:-1]) / 2
+        power += data.rounding * response(plan, middles) * plan.rate * layout.length * 0.375 / 2
+    power = np.clip(power, max(_LEAST_SHARE * power.max(), _LEAST_POWER), 1 / _LEAST_POWER)
+    times = data.gps_start + (starts - data.history + layout.length / 2) / plan.rate * (
+        1 + data.drift
+    )
+    return Blocks(times, spectra, power)
+
+
+def _spectra(samples: Floats, starts: Ints, layout: Layout) -> NDArray[np.complex128]:
+    blocks = np.stack([samples[start : start + layout.length] for start in starts])
+    curves, fit = _trends(layout.length)
+    spectra = np.fft.rfft((blocks - blocks @ fit @ curves) * hann(layout.length))
+    return spectra[:, layout.first_bin : layout.first_bin + layout.bins]
+
+
+@lru_cache
+def _trends(length: int) -> tuple[Floats, Floats]:
+    """Parabolas, and their fit under the window. What is slower than a block would leak."""
+    curves = np.linspace(-1, 1, length) ** np.arange(3)[:, None]
+    weighted = curves * hann(length)
+    return curves, np.array(np.linalg.solve(weighted @ curves.T, weighted).T, float, order="C")
+
+
+def leaking_cells(power: Floats, layout: Layout) -> Mask:
+    """Those in which a peak's skirt matters. It is no noise: it all lies at a block's two ends."""
+    return _skirts(layout) @ power > _SKIRT_SHARE * power
+
+
+@lru_cache(maxsize=16)
+def _skirts(layout: Layout) -> Floats:
+    """(cell, cell): how much of the one's mean power the Hann window leaks into the other."""
+    middles = (layout.cell_edges[1:] + layout.cell_edges[:-1]) / 2
+    apart = np.abs(middles[:, None] - middles)
+    return layout.widths / (np.pi * np.maximum(apart, 1) ** 3) ** 2 * (apart >= 3)

@@ -1,0 +1,57 @@
+"""A segment with its transients cut out, in time and in frequency."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from streampsd.conditioning.blocks import BLOCKS_A_SEGMENT, Blocks, layout_for
+from streampsd.conditioning.condition import Conditioned
+from streampsd.conditioning.plan import Plan
+from streampsd.core.arrays import Floats, Ints
+
+# The squared Hann window of a frame, summed over the middles of its blocks.
+_WINDOW_SUM = 0.375 * BLOCKS_A_SEGMENT
+
+
+@dataclass(frozen=True)
+class Bursts:
+    """Where the transients lie in the newest blocks."""
+
+    times: Floats
+    excess: Floats
+    """(block, cell): a transient's power over the noise's. It is positive wherever one lies."""
+
+
+@dataclass(frozen=True)
+class Cleaned:
+    frames: Floats
+    """(frame, frequency): the periodograms, scaled down by the share that is a transient's."""
+    weights: Floats
+    """(frame, frequency): the square of the share that is noise."""
+    correlation: Floats
+    cell_power: Floats
+    """(cell,): the mean power of the segment's clean blocks."""
+    cell_blocks: Floats
+    """(cell,): how many there are."""
+
+
+def cleaned(data: Conditioned, blocks: Blocks, bursts: Bursts | None, plan: Plan) -> Cleaned:
+    count = len(blocks.times)
+    kept, noise = np.ones(blocks.power.shape), np.ones(data.frames.shape)
+    if bursts is not None and bursts.excess.any():
+        kept = (bursts.excess[-count:] == 0) * 1.0
+        middles = data.gps_start + plan.duration * np.array([0, 0.5])[-len(data.frames) :]
+        lags = np.clip((bursts.times - middles[:, None]) / plan.duration, -0.5, 0.5)
+        excess = np.cos(np.pi * lags) ** 4 @ bursts.excess / _WINDOW_SUM
+        noise = 1 / (1 + excess[:, _cell_of_bin(plan)])
+    clean = kept.sum(axis=0)
+    means = np.sum(blocks.power * kept, axis=0) / np.maximum(clean, 1)
+    # With no clean block, the quietest one stands in, as a bound that counts for little.
+    power = np.where(clean > 0, means, blocks.power.min(axis=0))
+    return Cleaned(data.frames * noise, noise**2, data.correlation, power, np.maximum(clean, 0.01))
+
+
+@lru_cache
+def _cell_of_bin(plan: Plan) -> Ints:
+    return np.searchsorted(layout_for(plan).cell_hz[1:-1], plan.frequencies)

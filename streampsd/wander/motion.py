@@ -1,0 +1,94 @@
+"""How much each level moves and how fast: the posterior mean, given its Allan variances.
+
+A level is the sum of a flicker with no memory, a Gauss-Markov process and a random walk. Each
+point of a grid predicts the Allan variances, which are scaled chi-square variables about it.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+
+from streampsd.core.arrays import Floats, Singles
+from streampsd.wander.allan import LAGS, Allan
+
+# Standard deviations of the log power, and memories in segments.
+_FLICKERS = (0.0, 0.05, 0.1, 0.2, 0.35, 0.6, 1.0)
+_SIZES = (0.0, 0.02, 0.04, 0.07, 0.11, 0.17, 0.27, 0.42, 0.65, 1.0, 1.6)
+_MEMORIES = (2.0, 5.0, 12.0, 30.0)
+_DRIFTS = (0.0, 0.004, 0.015, 0.05)
+# For each of the three: the prior chance that it is absent, and else the scale of a Cauchy prior.
+_PRIORS = (0.8, 0.1), (0.6, 0.05), (0.8, 0.005)
+
+# Shifts that overlap in time are worth this many independent ones for each span's length.
+_FREEDOM_A_SPAN = 0.7
+# A level has too few data of its own, so its prior is in part the others' posteriors.
+_OWN_PRIOR, _NEIGHBOURS, _ALL_LEVELS = 0.3, 0.35, 0.35
+_PRIOR_LINK, _CLOSEST_LINK = 0.4, 0.99
+
+
+@dataclass(frozen=True)
+class Motion:
+    """The first three are variances of each node's log power."""
+
+    flicker: Floats
+    size: Floats
+    """Of the Gauss-Markov process."""
+    drift: Floats
+    """What the random walk gains in a segment."""
+    memory: Floats
+    """In segments."""
+    links: Floats
+    """(node - 1,): the correlation of each level's moves with the next one's."""
+
+
+def motion_of(allan: Allan) -> Motion:
+    grid, predicted, prior = _grid()
+    known = allan.counts.min(axis=1) > 0
+    squares, chance = allan.squares[known], allan.chance[known]
+    freedom = _FREEDOM_A_SPAN * (allan.counts[known] / LAGS[known, None] + 0.5)
+    total = predicted[:, known, None] + chance[:, 0].astype(np.float32)
+    misfit = np.log(total) + squares[:, 0].astype(np.float32) / total
+    evidence = np.einsum("gln,ln->gn", misfit, (-freedom / 2).astype(np.float32))
+    likelihood = np.exp(np.maximum(evidence - evidence.max(axis=0), -60))
+    alone = likelihood * prior
+    alone /= alone.sum(axis=0)
+    beside = np.hstack([alone[:, 1:2], alone, alone[:, -2:-1]])
+    weights = likelihood * (
+        _OWN_PRIOR * prior
+        + _NEIGHBOURS * (beside[:, :-2] + beside[:, 2:]) / 2
+        + _ALL_LEVELS * alone.mean(axis=1, keepdims=True)
+    )
+    flicker, size, kick, drift = grid.T @ weights / weights.sum(axis=0)
+    memory = -2 / np.log1p(-kick / size)
+    return Motion(flicker, size, drift, memory, _links(squares, chance, freedom))
+
+
+def _links(squares: Floats, chance: Floats, freedom: Floats) -> Floats:
+    scale = np.maximum(squares[:, :1], chance[:, :1]).mean(axis=2, keepdims=True)
+    own, shared = np.einsum("lkn,ln->kn", (squares - chance) / scale, freedom)
+    # The prior weighs as much as the sums' own scatter.
+    scatter = np.sqrt(freedom.sum(axis=0)) + 1e-9
+    own = np.maximum(own, 0) + scatter
+    links = (shared + _PRIOR_LINK * scatter)[:-1] / np.sqrt(own[1:] * own[:-1])
+    return np.clip(links, 0, _CLOSEST_LINK)
+
+
+@lru_cache
+def _grid() -> tuple[Floats, Singles, Singles]:
+    """For each point: the variances to average, the Allan variances, and the prior."""
+    points = [p for p in product(_FLICKERS, _SIZES, _DRIFTS, _MEMORIES) if p[1] or p[3] == 2]
+    *sizes, memory = np.array(points).T[:, :, None]
+    prior = np.ones_like(memory)
+    for values, (absent, scale) in zip(sizes, _PRIORS, strict=True):
+        weights = (values > 0) / (1 + (values / scale) ** 2)
+        prior *= (1 - absent) * weights / weights.sum() + absent * (values == 0) / sum(values == 0)
+    flicker, size, drift = (values**2 for values in sizes)
+    keep = np.exp(-1 / memory)
+    lost = (1 - keep**LAGS) / (LAGS * (1 - keep))
+    within = ((1 + keep) - 2 * keep * lost) / (LAGS * (1 - keep))
+    allan = 2 * flicker / LAGS + 2 * size * (within - keep * lost**2)
+    allan += drift * (2 * LAGS**2 + 1) / (3 * LAGS)
+    grid = np.hstack([flicker, size, size * (1 - keep**2), drift])
+    return grid, allan.astype(np.float32), (prior / prior.sum()).astype(np.float32)

@@ -1,0 +1,98 @@
+"""The wander of one channel: measured in each segment, learned, and filtered."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streampsd.conditioning.blocks import BLOCKS_A_SEGMENT, CORRELATION, layout_for
+from streampsd.conditioning.plan import Plan
+from streampsd.core.arrays import Floats, Mask
+from streampsd.wander.allan import Allan
+from streampsd.wander.hats import hats_for, measure
+from streampsd.wander.kalman import Levels
+from streampsd.wander.motion import Motion, motion_of
+from streampsd.wander.running import RunningMeans
+
+# In segments, for the baseline and for the cells' unrest.
+_MEMORY = 32.0
+# A cell counts as restless by what it has beyond this many times the variance of plain noise.
+_CALM = 1.5
+# The motion changes slowly, so it is fitted anew only when this share of its data is new.
+_REFIT_SHARE = 1 / 16
+_LONGEST_WAIT = 4
+
+
+@dataclass(frozen=True)
+class Wander:
+    baseline: RunningMeans
+    """The power of the blocks' cells, with the levels taken out."""
+    unrest: Floats
+    """(cell,): the variance of its log about the levels that chance does not explain."""
+    allan: Allan
+    motion: Motion
+    unfitted: int
+    """Segments that the motion has not been fitted to."""
+    levels: Levels
+    taken_out: Floats
+    """(node,): the running mean of the levels by which the pool's frames were divided."""
+    segments: int
+
+    @classmethod
+    def new(cls, plan: Plan, allan: Allan | None = None) -> "Wander":
+        """`allan` is what the channel taught before a break."""
+        nodes, cells = len(hats_for(plan).nodes), np.zeros(len(layout_for(plan).widths))
+        allan = allan.broken() if allan else Allan.new(nodes)
+        baseline, levels = RunningMeans.of(cells, cells, 1), Levels.new(nodes)
+        return cls(baseline, cells, allan, motion_of(allan), 0, levels, np.zeros(nodes), 0)
+
+    def measured(self, power: Floats, blocks: Floats, memory: float, plan: Plan) -> "Wander":
+        """One segment on. `power` is each cell's mean over so many `blocks`.
+
+        `memory` is the pool's, in segments.
+        """
+        hats, layout, logs = hats_for(plan), layout_for(plan), np.log(power)
+        # A cell that has no baseline yet says nothing of the levels, but that they start here.
+        known = self.baseline.weight > 0
+        before = np.where(known, self.baseline.logs[0], logs - hats.at_cells @ self.levels.total)
+        vague = self.baseline.variance(_MEMORY) * known
+        shapes = blocks * layout.widths / CORRELATION * (known | ~known.any())
+        shapes /= 1 + shapes * np.maximum(self.unrest, 0) + vague
+        seen = measure(logs - before, shapes, self.levels.total, hats)
+
+        rest = logs - hats.at_cells @ seen.levels
+        chance = _CALM * (1 + vague) / np.maximum(blocks * layout.freedom, 1)
+        excess = np.minimum((rest - before) ** 2, 9) - chance
+        share = blocks / BLOCKS_A_SEGMENT
+        unrest = self.unrest + share * known * (excess - self.unrest) / min(
+            self.segments + 4, _MEMORY
+        )
+        baseline = self.baseline.added(rest, share, np.array([_MEMORY]))
+        # The baseline learns only what is finer than the hats, or the levels would lose their zero.
+        moved = np.clip(baseline.logs[0] - before, -0.5, 0.5) * (baseline.weight > 1)
+        coarse = (hats.at_cells @ (hats.from_cells @ moved)).astype(np.float32)
+        baseline = replace(baseline, logs=baseline.logs - coarse)
+
+        allan, motion, unfitted = self.allan.taught(seen), self.motion, self.unfitted + 1
+        if unfitted >= min(_REFIT_SHARE * allan.counts[0].max(), _LONGEST_WAIT):
+            motion, unfitted = motion_of(allan), 0
+        newest = 1 / min(self.segments + 1, max(memory, 1))
+        levels = self.levels.updated(motion, seen, newest)
+        taken_out = self.taken_out + newest * (levels.total - self.taken_out)
+        return Wander(
+            baseline, unrest, allan, motion, unfitted, levels, taken_out, self.segments + 1
+        )
+
+    def stepped(self, nodes: Mask, log_ratio: float, stale_cells: Mask) -> "Wander":
+        """After a change of these levels: it is no wander, and they are free to follow it."""
+        moves = np.ones((len(nodes), len(nodes))) if nodes.all() else np.diag(nodes * 1.0)
+        return replace(
+            self,
+            baseline=self.baseline.forgetting(stale_cells),
+            allan=self.allan.broken(),
+            levels=self.levels.loosened(moves * log_ratio**2),
+        )
+
+    def after_gap(self, segments: float) -> "Wander":
+        motion = self.motion
+        moved = motion.drift * segments - motion.size * np.expm1(-2 * segments / motion.memory)
+        return replace(self, levels=self.levels.loosened(np.diag(moved)))

@@ -1,0 +1,45 @@
+"""The long records of real noise, each as one unbroken series."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+import h5py
+import numpy as np
+from scipy.io import wavfile
+
+DATA = Path(os.environ.get("STREAMPSD_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+_SEISMIC = {
+    "ANMO 121": ("IU.ANMO.00.BHZ.2025.121.mseed", 0),
+    "ANMO 122": ("IU.ANMO.00.BHZ.2025.122.mseed", 0),
+    "ANMO 122 BH1": ("IU.ANMO.00.BH1.2025.122.mseed", 0),
+    "ANMO 122 BH2": ("IU.ANMO.00.BH2.2025.122.mseed", 0),
+    "KAPI": ("II.KAPI.00.BHZ.mseed", 0),
+    "KW1": ("BW.KW1.EHZ.mseed", 0),
+    "STS2": ("CA.two-sensors.mseed", "STS2"),
+    "beside STS2": ("CA.two-sensors.mseed", "0438"),
+}
+SENSORS = (*_SEISMIC, "mains", "building")
+STRAIN = tuple(sorted(path.stem for path in (DATA / "long" / "strain").glob("*.hdf5")))
+
+
+@cache
+def record(name):
+    """The samples and their rate. Of a record with gaps, the longest piece."""
+    sensors = DATA / "long" / "sensors"
+    if name in _SEISMIC:
+        import obspy
+
+        file, station = _SEISMIC[name]
+        traces = obspy.read(sensors / file).select(station=station or None)
+        trace = max(traces, key=len)
+        return trace.data.astype(float), float(trace.stats.sampling_rate)
+    if name == "mains":
+        rate, samples = wavfile.read(sensors / "mains.wav")
+        return samples.astype(float), float(rate)
+    if name == "building":
+        return np.loadtxt(sensors / "building.asc")[:, 0], 40.0
+    with h5py.File(DATA / "long" / "strain" / f"{name}.hdf5") as file:
+        strain = file["strain/Strain"]
+        return strain[:], float(round(1 / strain.attrs["Xspacing"]))
