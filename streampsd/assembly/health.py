@@ -14,7 +14,8 @@ _DRY_SEGMENTS = 2
 
 _CAUSES = {
     "duplicate": "The samples repeat ones that were analysed before, or their stamps do. "
-    "Stop the replay, or send it to another monitor.",
+    "A broker may repeat some after a reconnection, which needs no action. "
+    "If it goes on, stop the replay, or send it to another monitor.",
     "late": "The samples come after their time was given up as a gap. Raise reorder_segments.",
     "wild": "The stamps are far from each other, or are no times.{pace} "
     "Check their unit, and the sensor's clock.",

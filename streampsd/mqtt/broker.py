@@ -38,6 +38,24 @@ log = logging.getLogger(__name__)
 _LIBRARY_LOG = logging.Logger("aiomqtt", logging.CRITICAL)
 
 
+class _Client(aiomqtt.Client):
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        """aiomqtt watches the socket's number a turn later, when it may be closed or another's."""
+
+        def write() -> None:
+            try:
+                client.loop_write()
+            except Exception as error:
+                if not self._disconnected.done():
+                    self._disconnected.set_exception(error)
+
+        def watch() -> None:
+            if sock.fileno() >= 0 and client.want_write():
+                self._loop.add_writer(sock.fileno(), write)
+
+        self._loop.call_soon_threadsafe(watch)
+
+
 class Broker(SettingsTable):
     url: str
     username: str | None = None
@@ -103,7 +121,7 @@ class Broker(SettingsTable):
 
     def client(self, **options: Any) -> aiomqtt.Client:
         """Secrets are read anew each time, so that they can be changed without a restart."""
-        return aiomqtt.Client(
+        return _Client(
             *self.address,
             username=self._user,
             password=self._password(),
