@@ -164,7 +164,7 @@ class _Subject:
         low, high = (np.array(self._interval) - edges[0]) / slot
         at = Moment(low, high, self._sign, self._lasting)
         values, known = centred(values)
-        beside = contrasts(values[:, :bands], known & at.far_from(np.arange(len(known)) + 0.5))
+        beside = contrasts(values[:, :bands], known & at.elsewhen(len(known)))
         own = self._habits_in(slot)
         followed = None if own is None else courses(self._between(edges), own, at)
         move, tracking = _evidence(np.column_stack([values, *beside.values()]), known, followed, at)

@@ -49,8 +49,10 @@ class Moment:
         """A mean, the step and the burst, which are set aside lest the event pass for tracking."""
         return np.column_stack([np.ones(slots), self.shapes(slots)[:, :2]])
 
-    def far_from(self, positions: Floats) -> Mask:
-        return (positions < self.low - _GRADUAL_SLOTS) | (positions > self.high + _GRADUAL_SLOTS)
+    def elsewhen(self, slots: int) -> Mask:
+        """The slots that even a gradual move leaves alone."""
+        middles = np.arange(slots) + 0.5
+        return (middles < self.low - _GRADUAL_SLOTS) | (middles > self.high + _GRADUAL_SLOTS)
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ def find_move(levels: Floats, known: Mask, habits: Habits, at: Moment) -> Move |
     centred, weights = habits.without(np.array([shapes] * bands), known, mean)
     norms = np.sqrt(np.maximum(np.sum(centred * weights, axis=1, keepdims=True), 1e-9))
     here = np.sum(weights * left, axis=1, keepdims=True) / norms
-    elsewhen = _slid(weighed[..., 0], habits, at)[:, known & at.far_from(np.arange(slots) + 0.5)]
+    elsewhen = _slid(weighed[..., 0], habits, at).compress(known & at.elsewhen(slots), 1)
     matches = np.concatenate([here, elsewhen], axis=1)
     # A move does not count towards the scale by which it is judged.
     sigmas = matches * np.sqrt(freedom / np.maximum(squares - matches**2, 1e-4 * squares))

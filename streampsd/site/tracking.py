@@ -33,7 +33,7 @@ def own_habits(levels: Floats) -> Habits | None:
 
 def centred(levels: Floats) -> tuple[Floats, Mask]:
     """The levels about their mean and 0 in gaps, and the slots that are known."""
-    known = np.isfinite(levels).all(axis=1)
+    known: Mask = np.isfinite(levels.sum(axis=1))
     mean = levels[known].mean(axis=0) if known.any() else 0
     return np.where(known[:, None], levels - mean, 0), known
 

@@ -46,7 +46,7 @@ def _trace(monitor: str, levels: Levels, gps: float) -> Json:
     before = values[levels.ends <= gps]
     values = values - np.median(before if len(before) else values if len(values) else 0)
     steps = np.diff(middles)
-    gaps = np.flatnonzero(steps > 1.5 * np.median(steps)) + 1 if len(steps) else []
+    gaps = np.flatnonzero(steps > 1.5 * np.median(steps if len(steps) else 0)) + 1
     return {
         "monitor": monitor,
         "band": band_text(*levels.bands[0]),
