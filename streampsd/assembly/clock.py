@@ -139,19 +139,18 @@ class Clock:
         noise = line.noise_step(fitted.jitter, known, max(len(before), _SMALL_STEP_MESSAGES))
         errors -= line.level_of(before, fitted.jitter)
         first = max(past, 1)
-        at = None
-        if first < len(errors):
-            at = line.departure(errors[first:], noise, expected.least_step)
         stop, step = len(pieces), 0.0
-        if at is not None:
+        for at in line.departures(errors[first:], noise, expected.least_step):
             at += first
             waits = not final and self._must_wait(counts[at:], errors[at:], lengths[at - past :])
             if not waits and (final or not line.stands_still(counts[at:], lateness[at:])):
                 step = line.lasting_step(counts, lateness, at, expected)
-            stop = at - past if waits or step else stop
             if waits and not past:
                 # The start of a run is timed best when its first step is understood.
                 return None
+            if waits or step:
+                stop = at - past
+                break
         if step and not past and self._is_stray(lengths[:stop], step):
             self._sorter.discard(pieces[:stop])
         elif stop:

@@ -119,16 +119,26 @@ def noise_step(jitter: float, points: int, before: float, after: float = math.in
     return min(step, reach_seconds(0)) if points < _FEW_POINTS else step
 
 
-def departure(errors: Floats, noise: float, least_step: float) -> int | None:
-    """The point at which the errors leave zero, if they have not come back by the last one."""
+def departures(errors: Floats, noise: float, least_step: float) -> list[int]:
+    """The points at which the errors may leave zero, if they have not come back by the last one.
+
+    The first is where they leave by the least step. Rounding may lean that way long before a
+    large step, so the place of that one follows.
+    """
+    if not len(errors):
+        return []
     step, tail = max(noise, least_step), median(errors[-_TAIL_POINTS:])
     if abs(tail) <= max(_MOST_OF_A_STEP * noise, least_step):
         tail = float(errors[-1])
         if abs(tail) <= step:
-            return None
+            return []
     away = errors * np.sign(tail)
+    return sorted({_onset(away, step), _onset(away, max(step, abs(tail)))})
+
+
+def _onset(away: Floats, step: float) -> int:
     sums = np.cumsum((np.clip(away, 0, step) - step / 2)[::-1])
-    first = len(errors) - 1 - int(np.argmax(sums))
+    first = len(away) - 1 - int(np.argmax(sums))
     # Jitter may lean the same way just before a large step.
     half = np.clip(median(away[first:][: 2 * _TAIL_POINTS]) / 2, step / 2, step)
     return first + int(np.argmax(away[first:] > half))

@@ -12,8 +12,7 @@ from streampsd.assembly.ranks import median
 from streampsd.assembly.stretch import MOST_DRIFT
 from streampsd.core.arrays import Floats
 
-LONGEST_MESSAGE_S = 30.0
-"""Longer stretches are files, between which a logger may really pause."""
+_LONGEST_MESSAGE_S = 30.0
 # Stamps are rounded to one of these, in seconds.
 _TICKS = (1.0, 0.1, 0.01, 0.001)
 # So many holes in proportion to the messages between them are no chance,
@@ -24,6 +23,11 @@ _PART_INTERVALS, _WHOLE_INTERVALS = 2, 6
 _UNSTEADY = 0.1
 REMEMBERED = _WHOLE_INTERVALS + 1
 """No more stretches than this are needed."""
+
+
+def is_file(grain: int, rate: float, segment: int) -> bool:
+    """Whether so many samples at once are a file, after which a logger may really pause."""
+    return grain > max(_LONGEST_MESSAGE_S * rate, segment)
 
 
 def are_dense(holes: Floats, counts: Floats, grain: int) -> bool:
@@ -39,12 +43,14 @@ def are_dense(holes: Floats, counts: Floats, grain: int) -> bool:
     errors = np.abs(holes - share * counts)
     even = errors <= max(1, share * grain * (0.5 if each else 1))
     alike = np.ptp(counts) == 0 and even.all()
-    return bool(share <= MOST_DRIFT and (alike or even.sum() >= _EVEN_HOLES))
+    # Holes of one or two samples have a median that may be far above their mean.
+    small = holes[even].sum() <= MOST_DRIFT * counts[even].sum()
+    return bool(small and (alike or even.sum() >= _EVEN_HOLES))
 
 
 def beat(holes: Floats, counts: Floats, grain: int, rate: float, segment: int) -> bool:
     """Whether the latest holes are one tick each, at even intervals, however long those are."""
-    if len(holes) < 2 or grain > LONGEST_MESSAGE_S * rate:
+    if len(holes) < 2 or is_file(grain, rate, segment):
         return False
     if not any(abs(holes[-1] - tick * rate) < 0.05 for tick in _TICKS):
         return False

@@ -206,7 +206,8 @@ class Sorter:
             return False
         first = self.ahead[0]
         alike = all(held.count == run.grain for held in (run, *self.ahead))
-        short = run.grain <= skips.LONGEST_MESSAGE_S * run.rate
+        segment = plan_for(self._settings, run.rate).segment_samples
+        short = not skips.is_file(run.grain, run.rate, segment)
         return alike and within_reach(run, first) and (short or not on_grid(run, first))
 
     def _is_stray(self, first: Stretch) -> bool:

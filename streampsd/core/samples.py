@@ -50,10 +50,6 @@ class Segment:
     def gps_end(self) -> float:
         return self.run_gps + (self.first_sample + len(self.samples)) / self.sample_rate
 
-    def stamped(self, gps: float) -> float:
-        """Moves a time in or near the segment, reckoned at `sample_rate`, onto the stamps."""
-        return gps + (gps - self.gps_start) * self.drift
-
 
 def unpacked(
     series: Any, sample_rate: float | None, gps_start: float | None

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from streampsd import Monitor
 from streampsd.core.samples import Chunk
 from testbed.clocks import STAMPINGS, START, Assembled, Sensor
 
@@ -61,11 +62,17 @@ def test_a_slow_clock_that_looks_exact_is_learnt_from_its_first_skips(size, drif
 
 
 @pytest.mark.parametrize(
-    ("size", "drift", "digits"), [(200, 0.0355, 1), (1666, 0.0209, 2), (1024, 0.0463, 0)]
+    ("size", "drift", "digits"),
+    [(32, 0.05, 2), (200, 0.0355, 1), (1666, 0.0209, 2), (1024, 0.0463, 0)],
 )
 def test_skips_after_nearly_every_message_are_no_gaps(size, drift, digits):
     messages = Sensor(size, drift).messages(x := noise(20))
     made = Assembled(replace(c, gps_start=round(c.gps_start, digits)) for c in messages)
+    assert made.events == [] and np.array_equal(made.samples, x)
+
+
+def test_a_slow_sensor_of_one_hertz_with_whole_seconds_makes_every_row():
+    made = Assembled(Sensor(128, 0.003, "whole seconds", 1).messages(x := noise(12)))
     assert made.events == [] and np.array_equal(made.samples, x)
 
 
@@ -87,16 +94,28 @@ def test_a_hole_is_placed_among_alternating_stamps_and_among_the_very_first(sens
     assert gap.gps == pytest.approx(sensor.true_time(at * sensor.size), abs=1)
 
 
+@pytest.mark.parametrize("at", range(430, 520, 10))
+def test_a_hole_is_found_wherever_whole_seconds_lean(at):
+    messages = Sensor(25, 0.0044, "whole seconds, jittered", 25).messages(noise(16))
+    (gap,) = Assembled(messages[:at] + messages[at + 3 :]).events
+    assert gap.gps == pytest.approx(START + 1.0044 * at, abs=1)
+
+
 def test_jitter_does_not_hold_rows_back():
     messages = Sensor(100, 0.01, "gaussian 50 ms").messages(noise(30))
     assert len(Assembled(messages, finish=False).segments) == 30
 
 
-def test_times_within_a_segment_follow_the_stamps():
-    sensor = Sensor(100, 0.05, "milliseconds")
-    segment = Assembled(sensor.messages(noise(5))).segments[3]
-    late = segment.stamped(segment.gps_start + 10)
-    assert late == pytest.approx(sensor.true_time(3 * SIZE + 1000), abs=0.002)
+@pytest.mark.parametrize("drift", [-0.05, 0.05])
+def test_event_times_within_a_segment_follow_the_stamps(drift):
+    sensor, x, at = Sensor(100, drift, "milliseconds"), noise(8), 5 * SIZE + 800
+    x[at] += 60
+    monitor = Monitor(sample_rate=100)
+    results = [
+        r for c in sensor.messages(x) for r in monitor.push(c.samples, gps_start=c.gps_start)
+    ]
+    (event,) = [event for result in results for event in result.events]
+    assert event.gps == pytest.approx(sensor.true_time(at), abs=0.1)
 
 
 @pytest.mark.parametrize(
