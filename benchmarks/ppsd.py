@@ -41,6 +41,9 @@ def main():
                     f"{periods[0]:.3g} to {periods[-1]:.3g} s "
                     f"| {gaps.mean():+.2f} | {gaps[worst]:+.2f} | {periods[worst]:.3g} s |"
                 )
+                if abs(gaps[worst]) > 2 and same_band:
+                    _, gaps = differences(store, data, response, octaves, seconds=1000)
+                    print(f"With PPSD on windows of 1000 s, that is {gaps[worst]:+.2f} dB.")
 
 
 if __name__ == "__main__":

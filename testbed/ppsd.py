@@ -17,11 +17,11 @@ def obspy_data():
     return Path(obspy.__file__).parent / "signal" / "tests" / "data"
 
 
-def differences(store, data, response, octaves=1.0, same_band=True):
+def differences(store, data, response, octaves=1.0, same_band=True, seconds=3600):
     """Periods from the top of our band to 100 s, and our median less PPSD's there, in dB.
 
     With `same_band`, PPSD's averages stop at the top of our band, as ours must. Otherwise they
-    go on to the Nyquist frequency, as they do by default.
+    go on to the Nyquist frequency, as they do by default. `seconds` is the length of its windows.
     """
     import obspy
     from obspy.signal import PPSD
@@ -30,6 +30,7 @@ def differences(store, data, response, octaves=1.0, same_band=True):
     shortest = 1 / span.pieces[-1][0].frequencies[-1]
     stream, inventory = obspy.read(data), obspy.read_inventory(response)
     options = {"skip_on_gaps": True, "period_smoothing_width_octaves": octaves}
+    options["ppsd_length"] = seconds
     ppsd = PPSD(stream[0].stats, inventory, period_limits=(shortest, LONGEST_PERIOD), **options)
     if same_band:
         np.maximum(ppsd.period_bin_left_edges, shortest, out=ppsd.period_bin_left_edges)
