@@ -93,10 +93,11 @@ def _class(kind: type) -> Iterator[str]:
         yield from _prose(kind.__doc__)
     else:
         yield from _function(kind.__name__, kind)
-    if issubclass(kind, Enum):
-        yield _table(["member", "value"], [[f"`{each.name}`", str(each.value)] for each in kind])
-    public = {name: value for name, value in vars(kind).items() if not name.startswith("_")}
     told = _field_docstrings(kind)
+    if issubclass(kind, Enum):
+        members = [[f"`{each.name}`", str(each.value), told[each.name]] for each in kind]
+        yield _table(["member", "value", "meaning"], members)
+    public = {name: value for name, value in vars(kind).items() if not name.startswith("_")}
     rows = [[f"`{f.name}`", told[f.name]] for f in (fields(kind) if is_dataclass(kind) else ())]
     rows += [
         [f"`{name}`", value.__doc__]
@@ -114,9 +115,9 @@ def _field_docstrings(kind: type) -> dict[str, str]:
     """The string under each field, which Python itself does not keep."""
     body = ast.parse(inspect.getsource(kind)).body[0].body
     return {
-        field.target.id: below.value.value
+        (field.targets[0] if isinstance(field, ast.Assign) else field.target).id: below.value.value
         for field, below in pairwise(body)
-        if isinstance(field, ast.AnnAssign) and isinstance(below, ast.Expr)
+        if isinstance(field, ast.AnnAssign | ast.Assign) and isinstance(below, ast.Expr)
     }
 
 
