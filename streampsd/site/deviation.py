@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streampsd.core.arrays import Floats
+from streampsd.core.arrays import Floats, Ints
 from streampsd.core.events import Event
 from streampsd.site.levels import Band, Levels
 from streampsd.store.reader import MonitorReader
@@ -30,7 +30,11 @@ class Strip:
     spreads: Floats
     """The signed deviation, in robust standard deviations of that band."""
     decibels: Floats
+    band: Ints
+    """That band's index in `bands`."""
     bands: list[Band]
+    lanes: Floats
+    """The signed deviation of every band, as (band, column)."""
 
 
 def strip(
@@ -55,8 +59,8 @@ def strip(
     excess = _column_means(levels, np.linspace(start, end, columns + 1)) - median
     band = np.argmax(np.abs(np.nan_to_num(excess)) / spread, axis=1)
     furthest = excess[np.arange(columns), band]
-    bands = [levels.bands[index] for index in band]
-    return Strip(furthest / spread[band], 10 / math.log(10) * furthest, bands)
+    decibels = 10 / math.log(10) * furthest
+    return Strip(furthest / spread[band], decibels, band, levels.bands, (excess / spread).T)
 
 
 def _column_means(levels: Levels, edges: Floats) -> Floats:

@@ -22,6 +22,8 @@ from streampsd.web.wire import Json, When, event_json, plain
 INCIDENTS_A_PAGE = 30
 
 _COLUMNS = 120
+# More strips than this on one screen are too low for a lane for each band.
+_MOST_WITH_LANES = 16
 _MEMBERS_SHOWN = 12
 # A survey is kept for this many times as long as it took, however many screens ask for it.
 _REST = 5
@@ -61,7 +63,9 @@ class Overview:
             else None,
             "segment_seconds": _usual_segment(site, survey.end),
             "monitors": rows,
-            "incidents": [_incident(each) for each in shown],
+            "incidents": [
+                _incident(each, math.inf if when.end is None else when.end) for each in shown
+            ],
             "marks": [[unix_from_gps(each.gps), len(each.monitors)] for each in found],
             "total": len(found),
             "page": page,
@@ -73,7 +77,8 @@ class Overview:
     def strips(self, names: list[str], start: float, end: float) -> Json:
         """The page asks only for those in view, which keeps a large site quick."""
         site = Site.open(self._store, filter(None, names))
-        found = {name: _strip(reader, start, end) for name, reader in site.readers.items()}
+        lanes = len(names) <= _MOST_WITH_LANES
+        found = {name: _strip(reader, start, end, lanes) for name, reader in site.readers.items()}
         damage = [str(each) for reader in site.readers.values() for each in reader.damage]
         span = unix_from_gps(start), unix_from_gps(end)
         return {
@@ -157,19 +162,19 @@ def _row(name: str, state: str, alarms: Alarms, notes: list[str]) -> Json:
     }
 
 
-def _incident(incident: Incident) -> Json:
+def _incident(incident: Incident, end: float) -> Json:
     closed = incident.closed_gps
     return {
         "time": unix_from_gps(incident.gps),
         "monitors": len(incident.monitors),
         "text": incident_text(incident),
-        "closed": closed is not None,
+        "closed": closed is not None and closed <= end,
         "alarms": len(incident.alarms),
         "changes": [event_json(change) for change in incident.changes[:_MEMBERS_SHOWN]],
     }
 
 
-def _strip(reader: MonitorReader, start: float, end: float) -> Json | None:
+def _strip(reader: MonitorReader, start: float, end: float, lanes: bool) -> Json | None:
     try:
         alarms = standing(reader.events(end - STANDING_SECONDS, end, "change"), end)
         found = strip(reader, start, end, _COLUMNS, alarms)
@@ -177,10 +182,10 @@ def _strip(reader: MonitorReader, start: float, end: float) -> Json | None:
         return None
     if found is None:
         return None
-    bands = list(dict.fromkeys(found.bands))
     return {
         "spreads": plain(found.spreads, 1),
         "decibels": plain(found.decibels, 1),
-        "band": [bands.index(band) for band in found.bands],
-        "bands": [band_text(*band) for band in bands],
+        "band": found.band.tolist(),
+        "bands": [band_text(*band) for band in found.bands],
+        "lanes": plain(found.lanes, 1) if lanes else None,
     }

@@ -50,11 +50,11 @@ def span_of(page):
 
 
 def strip_colours(page, row):
-    """The red, green and blue of each column, once they are drawn."""
+    """The red, green and blue of each lane and column, once they are drawn."""
     canvas = page.locator("#board canvas").nth(row)
     expect(canvas).to_have_attribute("width", "120")
-    pixels = canvas.evaluate("c => [...c.getContext('2d').getImageData(0, 0, 120, 1).data]")
-    return np.reshape(pixels, (120, 4))[:, :3]
+    pixels = canvas.evaluate("c => [...c.getContext('2d').getImageData(0, 0, 120, c.height).data]")
+    return np.reshape(pixels, (-1, 120, 4))[..., :3]
 
 
 def test_the_overview_puts_the_worst_first_and_leads_to_the_suspects(page, site):
@@ -64,9 +64,10 @@ def test_the_overview_puts_the_worst_first_and_leads_to_the_suspects(page, site)
         expect(page.locator("#state")).to_have_text("2 in alarm")
         expect(page.locator("#loud li").nth(2)).to_contain_text("a factor of 4, now over")
         expect(page.locator("#incidents b")).to_have_text(["2 monitors", "Change, over"])
-        loud = strip_colours(page, 0)[:, 0] > 200
-        assert loud[91:].all() and not loud[:89].any()
-        assert not (strip_colours(page, 3)[:, 0] > 200).any()
+        top, *lower = strip_colours(page, 0)[..., 0] > 200
+        assert top[91:].all() and not top[:89].any() and not np.any(lower)
+        expect(page.locator(".lanes").first).to_have_text("6-12 Hz3-6 Hz1.5-3 Hz")
+        assert not (strip_colours(page, 3)[..., 0] > 200).any()
 
         page.click("#incidents .card")
         expect(page.locator("#comparison-text")).to_contain_text("about 4 times a year")
@@ -155,7 +156,8 @@ def test_a_thousand_monitors_show_their_troubles_and_fetch_only_what_is_in_view(
             "998 of 1000failed: 1 · input rejected: 1"
         )
         expect(page.locator("#loud li").nth(1)).to_contain_text("It runs 2% fast")
-        strip_colours(page, 1)
+        (loudest,) = strip_colours(page, 1)[..., 0] > 200
+        assert loudest[-20:].all()
         assert 20 < len(asked) < 200
         page.click("#loud >> text=cheap")
         expect(page.locator("#state")).to_have_text("input rejected")

@@ -172,7 +172,7 @@ export function shadeOf(index) {
 // The narrowest scale that holds most of the picture: an earthquake needs more than a detector.
 function colourLimit(decibels) {
   const sizes = decibels.flat().filter((value) => value !== null).map(Math.abs);
-  const holds = (limit) => sizes.filter((size) => size > limit).length <= 0.15 * sizes.length;
+  const holds = (limit) => sizes.filter((size) => size > limit).length <= 0.07 * sizes.length;
   return DECIBEL_LIMITS.find(holds) ?? DECIBEL_LIMITS.at(-1);
 }
 

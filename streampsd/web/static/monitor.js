@@ -50,7 +50,7 @@ export function header({ monitor, now }) {
   return {
     name: view.name,
     state: monitor?.state === "stalled" && monitor.rejected ? "rejected" : (monitor?.state ?? "waiting"),
-    about: [...(monitor?.about ?? view.stored?.about ?? []), view.stored?.response],
+    about: [...(monitor?.about ?? view.stored?.about ?? []), view.stored?.response].filter((each) => each !== view.name),
     sentences: monitor ? [stateSentence(monitor, now), ...monitor.troubles.map(capital)] : [absent],
     parts: Object.values(parts),
   };

@@ -10,11 +10,12 @@ import { showSpan } from "./timebar.js";
 
 // With more monitors than fit in one column, those with nothing to say go into a dense grid.
 const DENSE_FROM = 25;
-const MOST_LETTERS = 36;
+const MOST_EMS = 22;
 
 const part = new Part("site", showSite);
 const pager = new Pager("incident-pages", load);
 const rows = new Map();
+const pen = Object.assign(element("canvas").getContext("2d"), { font: "600 100px system-ui, sans-serif" });
 let view = {};
 
 export function isCurrent(name) {
@@ -100,10 +101,14 @@ export function showRows() {
     if (!same) $(id).replaceChildren(...nodes);
   }
   $("board").classList.toggle("dense", dense);
-  $("board").style.setProperty("--name", Math.min(Math.max(...monitors.map(({ name }) => name.length), 4), MOST_LETTERS));
+  $("board").style.setProperty("--name", Math.min(Math.max(...monitors.map(({ name }) => widthOf(name)), 3), MOST_EMS));
   $("axis-row").hidden = !groups.loud;
   $("quiet-title").textContent = groups.quiet ? `${counted(groups.quiet.length, "monitor")} without an alarm` : "";
   loadStrips(span, shown_spreads);
+}
+
+function widthOf(name) {
+  return pen.measureText(name).width / 100;
 }
 
 function rowOf(monitor, span) {
@@ -117,7 +122,7 @@ function rowOf(monitor, span) {
   node.dataset.state = state;
   node.dataset.alarm = standing ? "standing" : alarm ? "closed" : "none";
   strip.mark(alarm_times, span);
-  const dated = alarm && utc(alarm.time).slice(0, 10) !== utc(span?.[1] ?? alarm.time).slice(0, 10);
+  const dated = alarm && utc(alarm.time).slice(0, 10) !== utc(span ? span[1] - 1 : alarm.time).slice(0, 10);
   fill(words, [[state, standing, alarm, notes, dated]], () => {
     const pieces = isWell(state) ? [] : [element("b", stateWords(state))];
     if (alarm) {

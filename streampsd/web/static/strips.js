@@ -10,6 +10,7 @@ import { timeTicks } from "./ticks.js";
 const MOST_NAMES = 100;
 const MOST_CHARACTERS = 6000;
 const LEAST_DRAG_PIXELS = 6;
+const LEAST_LANE_PIXELS = 16;
 const USUAL = [34, 44, 59];
 const LOUDER = [USUAL, [226, 102, 43], [255, 230, 163]];
 const QUIETER = [USUAL, [47, 143, 224], [196, 236, 255]];
@@ -30,11 +31,12 @@ const watcher = new IntersectionObserver(
 export class Strip {
   #canvas = element("canvas", "", { width: 1, height: 1 });
   #marks = element("div");
+  #labels = element("div", "", { className: "lanes" });
   #drawn = null;
 
   constructor(name) {
     this.name = name;
-    this.node = element("div", "", { className: "strip" }, [this.#canvas, this.#marks]);
+    this.node = element("div", "", { className: "strip" }, [this.#canvas, this.#marks, this.#labels]);
     this.node.onpointermove = (pointer) => this.#describe(shareAt(this.node, pointer));
     strips.set(this.node, this);
     watcher.observe(this.node);
@@ -52,14 +54,20 @@ export class Strip {
 
   draw(strip, { span, limits: [low, high] }) {
     this.#drawn = strip && { ...strip, span };
-    this.#canvas.width = strip?.spreads.length ?? 1;
+    // A strip that is tall enough has a lane for each band, with the highest on top.
+    const tall = strip?.lanes && this.node.clientHeight >= LEAST_LANE_PIXELS * strip.lanes.length;
+    const lanes = tall ? strip.lanes.toReversed() : strip ? [strip.spreads] : [];
+    fill(this.#labels, tall ? strip.bands.toReversed() : [], (band) => element("span", band));
+    Object.assign(this.#canvas, { width: strip?.spreads.length ?? 1, height: lanes.length || 1 });
     const context = this.#canvas.getContext("2d");
-    strip?.spreads.forEach((spread, column) => {
-      if (spread === null) return;
-      const strength = Math.min(Math.max((Math.abs(spread) - low) / (high - low), 0), 1);
-      context.fillStyle = blend(spread > 0 ? LOUDER : QUIETER, strength);
-      context.fillRect(column, 0, 1, 1);
-    });
+    for (const [lane, spreads] of lanes.entries()) {
+      for (const [column, spread] of spreads.entries()) {
+        if (spread === null) continue;
+        const strength = Math.min(Math.max((Math.abs(spread) - low) / (high - low), 0), 1);
+        context.fillStyle = blend(spread > 0 ? LOUDER : QUIETER, strength);
+        context.fillRect(column, lane, 1, 1);
+      }
+    }
   }
 
   #describe(share) {
