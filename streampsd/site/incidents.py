@@ -20,6 +20,8 @@ CONTEXT_SECONDS = 43200.0
 """The site's rate of alarms is taken over this time on either side, which spans a daily cycle."""
 REACH_SEGMENTS = 6
 """One disturbance may be dated so many segments apart, since it grows and channels differ."""
+SEQUEL_SEGMENTS = 32
+"""A disturbance may swell or fade in steps, as an earthquake's waves do, for so many segments."""
 STANDING_SECONDS = 86400.0
 """An alarm that nothing closes stands this long. By then every shift has seen the new level."""
 
@@ -120,7 +122,37 @@ def incidents(
     # One earthquake on 300 channels is one occasion and not 300, so each joining lowers the rate.
     while len(joined := site.grouped(groups)) < len(groups):
         groups = joined
-    return [Incident(tuple(found[index] for index in group)) for group in sorted(groups)]
+    groups = _with_sequels(groups, [alarm.change for alarm in found], segment_seconds)
+    return [Incident(tuple(found[index] for index in group)) for group in groups]
+
+
+def _with_sequels(
+    groups: list[list[int]], changes: Sequence[Event], segment_seconds: Mapping[str, float]
+) -> list[list[int]]:
+    """Adds to a shared incident the later groups that only go on with it, on its own monitors."""
+    kept: list[list[int]] = []
+    # For each monitor, its change in the last shared incident and that incident's place in `kept`.
+    shared: dict[str, tuple[Event, int]] = {}
+
+    def goes_on_with(change: Event) -> int | None:
+        earlier, place = shared.get(change.monitor, (change, None))
+        soon = change.gps - earlier.gps <= SEQUEL_SEGMENTS * segment_seconds.get(change.monitor, 0)
+        return place if soon and _share_a_band(change, earlier) else None
+
+    for group in sorted(groups):
+        place, *others = {goes_on_with(changes[index]) for index in group}
+        if place is not None and not others:
+            kept[place] = sorted(kept[place] + group)
+            continue
+        if len(group) > 1:
+            shared |= {changes[index].monitor: (changes[index], len(kept)) for index in group}
+        kept.append(group)
+    return kept
+
+
+def _share_a_band(*changes: Event) -> bool:
+    low = max(change.details.get("f_low", 0.0) for change in changes)
+    return bool(low < min(change.details.get("f_high", math.inf) for change in changes))
 
 
 class _Occasions:

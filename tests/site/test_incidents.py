@@ -61,6 +61,18 @@ def test_monitors_that_keep_changing_together_are_joined_at_a_looser_coincidence
     assert joins[0] >= 54 and joins[1] <= 2
 
 
+def test_the_later_waves_of_an_earthquake_are_its_own_but_another_band_or_a_late_step_is_not():
+    quake = [change(START + 1000 + n, f"m{n}") for n in range(3)]
+    waves = [change(START + 1040, "m0"), change(START + 1100, "m1"), change(START + 1101, "m2")]
+    others = [
+        change(START + 1070, "m0", f_low=7.0, f_high=9.0),
+        change(START + 1200, "m1"),
+        change(START + 1240, "m1"),
+    ]
+    found = [each.changes for each in grouped([*quake, *waves, *others])]
+    assert found == [quake + waves, *([each] for each in others)]
+
+
 def test_the_reach_counts_segments():
     assert len(grouped([change(START + 9, "m0"), change(START + 69, "m1")])) == 2
     assert len(grouped([change(START + 9, "m0"), change(START + 69, "slow")])) == 1
