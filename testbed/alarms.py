@@ -6,13 +6,10 @@ import numpy as np
 
 from streampsd.changes.detector import detect
 from streampsd.conditioning.blocks import blocks_of
-from streampsd.conditioning.clean import cleaned
 from streampsd.conditioning.condition import condition
 from streampsd.conditioning.plan import plan_for
 from streampsd.core.samples import Segment
 from streampsd.demo.simulator import Simulator, Step, detector_psd
-from streampsd.posteriors.pool import Pool
-from streampsd.posteriors.rolling import Rolling
 from streampsd.settings.analysis import Analysis
 
 STRAIN_RATE, SLOW_RATE = 4096, 100
@@ -47,15 +44,12 @@ def tone(source, plan, frequencies, contrast):
 
 
 class Watcher:
-    """The alarms of a monitor without its posteriors.
-
-    The alarms take only the floor's slope from the reference, so the first one serves for all.
-    """
+    """The alarms of a monitor, without its posteriors, on which they do not depend."""
 
     def __init__(self, rate, **settings):
         self.settings = Analysis(**settings)
         self.plan = plan_for(self.settings, rate)
-        self.state = self.findings = self.floor = None
+        self.state = self.findings = None
         self._rng = np.random.default_rng(0)
         self.resume(0.0)
 
@@ -73,11 +67,8 @@ class Watcher:
             self._first, self._history = self._first + size, part[size // 2 :]
             data = condition(segment, self.plan)
             blocks = blocks_of(data, self.plan)
-            if self.floor is None:
-                pool = Pool.first(cleaned(data, blocks, None, self.plan), 1, self.plan)
-                self.floor = Rolling.of(pool, self.plan).reference().smooth
             self.state, self.findings = detect(
-                "m", self.settings, self.plan, self.state, data, blocks, self.floor, self._rng
+                "m", self.settings, self.plan, self.state, data, blocks, self._rng
             )
             events += self.findings.events
         return events

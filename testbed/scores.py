@@ -8,7 +8,6 @@ from scipy import signal, stats
 
 from streampsd import Monitor
 from streampsd.conditioning.periodogram import HANN_CORRELATION
-from streampsd.posteriors.rolling import Rolling
 
 WELCHES = "mean of 8", "mean of 32", "median of 32"
 _DRAWS = 400
@@ -88,7 +87,7 @@ def octaves(frequencies):
 
 def forecast_ranks(state, periodogram, members, rng):
     """Where each octave's power in the next segment falls in the model's forecast, from 0 to 1."""
-    forecast = Rolling.of(state.pool, state.plan).forecast()
+    forecast = state.rolling.forecast()
     terms = members * np.exp(forecast.log_psd[1])
     shares = terms / terms.sum(axis=1, keepdims=True)
     shapes = 1 / np.minimum(HANN_CORRELATION * np.sum(shares**2, axis=1), 1)

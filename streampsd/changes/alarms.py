@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,10 @@ class Change:
     deviation: float
     """Of a shift of that span under wander."""
 
+    @property
+    def clarity(self) -> float:
+        return abs(self.step.log_ratio) / self.deviation
+
 
 @dataclass(frozen=True)
 class Alarm:
@@ -56,6 +60,10 @@ class Alarm:
         return cls(
             id, change.step, usual_per_day, before, span, change.deviation, min(size / 2, near)
         )
+
+    def earlier(self, seconds: float) -> "Alarm":
+        times = {key: getattr(self.step, key) - seconds for key in ("gps", "gps_low", "gps_high")}
+        return replace(self, step=replace(self.step, **times))
 
     def is_undone_by(self, cells: slice, shift: float, scene: Scene) -> bool:
         """Whether a shift of these cells goes against it, in a good part of their weight."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from streampsd.changes import records
 from streampsd.changes.alarms import MOST_STANDING, Alarm
-from streampsd.changes.excess_power import find_hits
+from streampsd.changes.excess_power import find_hits, without_lines
 from streampsd.changes.line_habits import LineHabits
 from streampsd.changes.lines import Lines, find_line_changes, spoiled_cells
 from streampsd.changes.measure import Step
@@ -84,15 +84,12 @@ def detect(
     state: DetectorState | None,
     data: Conditioned,
     blocks: Blocks,
-    floor: Floats,
     rng: np.random.Generator,
 ) -> tuple[DetectorState, Findings]:
-    """`floor` is a recent PSD without its lines. Only its slopes matter."""
+    """None is the state of a channel that has taught nothing."""
     layout, now = layout_for(plan), data.gps_start + plan.duration * (1 + data.drift)
-    state = _take_in(state, data, blocks, floor, plan)
-    recent = state.window.blocks(slice(-_BASELINE_BLOCKS, None))
-    usual = recent.median(layout)
-    state, bursts = _cut_bursts(state, blocks, recent, usual, settings, layout)
+    state, usual = _take_in(state, data, blocks, plan)
+    state, bursts = _cut_bursts(state, blocks, usual, settings, layout)
     lines, moved = find_line_changes(state.lines, plan)
     line_habits, unusual = state.line_habits.judged(moved)
     state, masked = _mask_lines(replace(state, lines=lines, line_habits=line_habits), plan, now)
@@ -128,36 +125,42 @@ def detect(
 
 
 def _take_in(
-    state: DetectorState | None, data: Conditioned, blocks: Blocks, floor: Floats, plan: Plan
-) -> DetectorState:
+    state: DetectorState | None, data: Conditioned, blocks: Blocks, plan: Plan
+) -> tuple[DetectorState, Floats]:
+    """The state with the new segment, and each cell's power in the recent blocks."""
     layout = layout_for(plan)
-    window, lines = (
-        Window.of_blocks(blocks, layout),
-        Lines.of(data.gps_start, data.periodogram, floor),
-    )
+    state = state and _in_order(state, data.gps_start, plan)
+    window = Window.of_blocks(blocks, layout)
+    window = state.window.then(window) if state else window
+    usual = window.blocks(slice(-_BASELINE_BLOCKS, None)).median(layout)
+    # Only the slopes of this floor matter.
+    middles = (layout.cell_hz[1:] + layout.cell_hz[:-1]) / 2
+    logs = np.interp(plan.frequencies, middles, np.log(without_lines(usual)))
+    lines = Lines.of(data.gps_start, data.periodogram, np.exp(logs) / data.response)
     if state is None:
-        return DetectorState.of(window, lines, layout)
-    if (back := state.lines.starts[-1] + plan.duration - data.gps_start) > plan.duration / 2:
-        # The clock was set back. What came before is taken to have ended just now.
-        state = replace(
-            state,
-            window=replace(state.window, times=state.window.times - back),
-            transients=(),
-            lines=replace(state.lines, starts=state.lines.starts - back),
-            line_seen_gps=state.line_seen_gps - back,
-        )
-    return replace(state, window=state.window.then(window), lines=state.lines.then(lines))
+        return DetectorState.of(window, lines, layout), usual
+    return replace(state, window=window, lines=state.lines.then(lines)), usual
+
+
+def _in_order(state: DetectorState, gps: float, plan: Plan) -> DetectorState:
+    """If the clock was set back to `gps`, what came before is taken to have ended just then."""
+    back = state.lines.starts[-1] + plan.duration - gps
+    if back <= plan.duration / 2:
+        return state
+    return replace(
+        state,
+        window=replace(state.window, times=state.window.times - back),
+        transients=(),
+        lines=replace(state.lines, starts=state.lines.starts - back),
+        line_seen_gps=state.line_seen_gps - back,
+        alarms=tuple(alarm.earlier(back) for alarm in state.alarms),
+    )
 
 
 def _cut_bursts(
-    state: DetectorState,
-    blocks: Blocks,
-    recent: Window,
-    usual: Floats,
-    settings: Analysis,
-    layout: Layout,
+    state: DetectorState, blocks: Blocks, usual: Floats, settings: Analysis, layout: Layout
 ) -> tuple[DetectorState, Bursts]:
-    """`usual` is each cell's power in the `recent` blocks."""
+    recent = state.window.blocks(slice(-_BASELINE_BLOCKS, None))
     masked = state.line_seen_gps > recent.times[0]
     hits = find_hits(blocks, usual, len(recent.times), masked, layout, settings.transient_snr)
     transients = with_hits(state.transients, hits, state.burst_habits, layout)
@@ -213,13 +216,13 @@ def _raise_changes(
             # All that came before is the disturbance.
             state = replace(state, window=after)
         return state, step, events
-    usual = state.rarity.per_day(found.model_per_day)
+    usual = state.rarity.per_day(change, found.model_per_day)
     event = records.change_event(name, step, change.probability, usual, superseded, now, layout)
     state = replace(
         state,
         window=after,
         changed=True,
         alarms=(*state.alarms, Alarm.of(event.id, change, usual, found.scene))[-MOST_STANDING:],
-        rarity=state.rarity.with_change(found.model_per_day),
+        rarity=state.rarity.with_change(change),
     )
     return state, step, [event]

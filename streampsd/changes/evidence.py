@@ -29,7 +29,10 @@ _LOG_CONSTANTS = math.log(8 * _STEP_SCALE / (3 * math.pi) * math.sqrt(2 * math.p
 # Chance alone lifts the scatter this far over the usual. A gust counts beyond it, up to a limit.
 _CALM, _WORST_GUST = 1.3, 50.0
 # The tempering normal's variance is one neper squared, plus this many times the shift's own.
-_TEMPER = 9.0
+# Bursts of fewer ticks than this go as high as they like, so there the tempering fades.
+_TEMPER, _BURST_TICKS = 6.0, 9
+# For the whole band the tempering is steeper, and sets in at this log ratio.
+_FARTHEST_GAIN = 1.5
 # Across a long gap, a shift has this many times the variance of the longest one that was learned.
 _GAP_FACTOR = 2.0
 
@@ -112,4 +115,9 @@ def log_bayes_factor(evidence: Evidence, first: int, cut: int, last: int, index:
     step = _LOG_CONSTANTS + math.log(square**2 / (square + _STEP_SCALE**2) ** 3)
     # Student's constant is the normal one times about exp(-tails / 4).
     wander = -tails / 4 - (1 / tails + 1) / 2 * math.log1p(square * tails)
-    return step - wander + shift * shift / 2 / (1 + _TEMPER * usual)
+    # The whole band, which is the last range, is the one that real wander moves least.
+    if index == evidence.sums.shape[1] - 1:
+        tempering = shift**4 / max(_FARTHEST_GAIN**2, _TEMPER * usual) ** 2
+    else:
+        tempering = shift**2 / 2 / (1 + _TEMPER * usual)
+    return step - wander + tempering * min(span / _BURST_TICKS, 1) ** 2

@@ -20,7 +20,7 @@ from streampsd.core.arrays import Floats, Ints, Mask
 
 # A tile of Gaussian noise passes with a probability under exp(-_RARITY).
 _RARITY = 22.0
-_LINE_CONTRAST = 3.0
+_LINE_CONTRAST, _FLOOR_CELLS = 3.0, 11
 
 
 @dataclass(frozen=True)
@@ -66,9 +66,14 @@ def find_hits(
     return hits
 
 
+def without_lines(level: Floats) -> Floats:
+    """Of each cell's power."""
+    return median_filter(level, _FLOOR_CELLS, mode="nearest")
+
+
 def _whitener(level: Floats, blocks: int, masked: Mask, layout: Layout) -> Floats:
     """Each bin's inverse amplitude, or zero at a line."""
-    floor = median_filter(level, 11, mode="nearest")
+    floor = without_lines(level)
     lines = masked | (level > _LINE_CONTRAST * floor * (1 + 4 / blocks))
     lines |= leaking_cells(level, layout)
     return np.repeat(np.where(lines, 0.0, np.maximum(level, floor) ** -0.5), layout.widths)

@@ -23,7 +23,13 @@ _SIDE_TICKS = 4
 
 def find_excursion(scene: Scene, scatter: Floats) -> Transient | None:
     """The clearest that has just ended. `scatter` is each range's usual variance in a tick."""
-    levels, count = scene.seen.levels, len(scene.ticks)
+    count = len(scene.ticks)
+    # Most of the time, no range has moved far enough of late.
+    reach = np.ptp(scene.seen.levels[-_SIDE_TICKS - 6 :], axis=0)
+    moved = np.flatnonzero((reach > LOUD) & (2 * reach**2 > _APART**2 * scatter))
+    if not moved.size:
+        return None
+    levels, scatter = scene.seen.levels[:, moved], scatter[moved]
     best, found = _APART, None
     for end in (count - 3, count - 2):
         for start in (end - 1, end - 2):
@@ -36,7 +42,7 @@ def find_excursion(scene: Scene, scatter: Floats) -> Transient | None:
             apart = (size > LOUD) & (np.abs(late - early) < _MISMATCH * size)
             clarity = apart * size * np.sqrt((end - start) / scatter)
             if clarity.max() > best:
-                best, index = clarity.max(), int(clarity.argmax())
+                best, index = clarity.max(), int(moved[clarity.argmax()])
                 found = index, slice(start - 1, end + 1), before, slice(start, end)
     return excursion(scene, *found) if found else None
 

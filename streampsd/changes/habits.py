@@ -40,7 +40,7 @@ _LEAST_FREEDOM = 1.5 + np.array([0.4 * _SPANS, 0.1 * _SPANS**2])
 # The wander's own share of a shift has these at first, and gains these for each shift it teaches.
 _FIRST_FREEDOM, _FREEDOM_A_SHIFT = 4.0, np.array([[0.3], [1.5]])
 # Where there is wander, there are bursts too, though none may have come yet. They make short rises.
-_RISE_FREEDOM = 0.5 + 0.1 * _SPANS**2
+_RISE_FREEDOM = 0.5 + (_SPANS / 5.2) ** 4
 # An alarm that is over within so many ticks was such a burst.
 _BURST_TICKS = 20
 
@@ -123,6 +123,10 @@ class Habits:
         """(span,): how many independent shifts have taught."""
         return 2 * self.counts / (_SPANS + _BEFORE / 2)
 
+    @property
+    def _trust(self) -> Floats:
+        return self.counts / (self.counts + _TAIL_SEGMENTS)
+
     def _expected(self, means: Floats, growth: float) -> Floats:
         expected, prior = np.empty_like(means), np.zeros(means.shape[1])
         for span, trust in enumerate(self._shifts / (self._shifts + _PRIOR_SHIFTS)):
@@ -133,15 +137,15 @@ class Habits:
     def _tails(self, share: Floats) -> Floats:
         """(side, span, range). `share` is the part of each variance that is wander."""
         # Student's fourth moment is near 3 + 18 / freedom.
-        seen = self.counts / (self.counts + _TAIL_SEGMENTS) * (self.fourth.T - 3) / 18
+        seen = self._trust * (self.fourth.T - 3) / 18
         learned = np.clip(seen[:, None], 1 / _MOST_FREEDOM, 1 / _LEAST_FREEDOM)
         falls = _FIRST_FREEDOM + _FREEDOM_A_SHIFT * self._shifts
-        prior = 1 / np.array([falls, np.minimum(falls, _RISE_FREEDOM)])
         whole = (np.arange(share.shape[1]) == share.shape[1] - 1) * 1
         # The Gaussian rest of a variance adds nothing to the fourth cumulant.
-        return np.maximum(
-            learned.swapaxes(1, 2)[..., whole], share**2 * prior.swapaxes(1, 2)[..., whole]
-        )
+        tails = np.maximum(learned.swapaxes(1, 2)[..., whole], share**2 / falls.T[:, whole])
+        restless = np.maximum(share**2, share[:, -1:] * self._trust[:, None])
+        tails[1] = np.maximum(tails[1], restless / _RISE_FREEDOM[:, None])
+        return tails
 
 
 @lru_cache

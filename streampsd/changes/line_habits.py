@@ -7,8 +7,9 @@ from streampsd.changes.lines import LineChange
 
 # A channel on which this many lines changed within so many segments has restless lines.
 _RESTLESS, _MEMORY_SEGMENTS = 3, 1024
-# Even there, a line is news if it is this many times as strong as any of those.
-_STRONGER = 10.0
+# Even there, a line is news if it is this many times as strong as those. A line's own
+# contrast swings by ten with the floor around it.
+_STRONGER = 100.0
 _REMEMBERED = 32
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d, median_filter
 
-from streampsd.conditioning.blocks import Layout
+from streampsd.conditioning.blocks import SLOPED_BINS, Layout
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats, Ints, Mask, Singles
 
@@ -85,9 +85,9 @@ def spoiled_cells(lines: Lines, plan: Plan, layout: Layout) -> Mask:
     first = np.searchsorted(layout.cell_edges[1:] - 1, centres - reach)
     last = np.searchsorted(layout.cell_edges[:-1], centres + reach)
     size = len(layout.cell_edges)
-    return (
-        np.cumsum(np.bincount(first, minlength=size) - np.bincount(last, minlength=size))[:-1] > 0
-    )
+    reached = np.cumsum(np.bincount(first, minlength=size) - np.bincount(last, minlength=size))
+    # The lowest bins are each wide in octaves, and a disturbance there is no narrower than a line.
+    return (reached[:-1] > 0) & (layout.first_bin + layout.cell_edges[:-1] >= SLOPED_BINS)
 
 
 def find_line_changes(lines: Lines, plan: Plan) -> tuple[Lines, list[LineChange]]:

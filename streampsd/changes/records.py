@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from scipy.special import ndtr
 
-from streampsd.changes.alarms import Alarm
+from streampsd.changes.alarms import Alarm, Change
 from streampsd.changes.lines import LineChange
 from streampsd.changes.measure import Scene, Step
 from streampsd.changes.steps import DAY
@@ -23,18 +23,19 @@ class Rarity:
     seconds: float = 0.0
     """How long it has been watched."""
     changes: tuple[tuple[float, float], ...] = ()
-    """For each recent change: `seconds` then, and how often a day the model expected its like."""
+    """For each recent change: `seconds` then, and its size in standard deviations of wander."""
 
     def after(self, seconds: float) -> "Rarity":
         return replace(self, seconds=self.seconds + seconds)
 
-    def with_change(self, model_per_day: float) -> "Rarity":
-        changes = (*self.changes, (self.seconds, model_per_day))
+    def with_change(self, change: Change) -> "Rarity":
+        changes = (*self.changes, (self.seconds, change.clarity))
         return replace(self, changes=changes[-_REMEMBERED_CHANGES:])
 
-    def per_day(self, model_per_day: float) -> float:
-        since = self.changes[0][0] if len(self.changes) == _REMEMBERED_CHANGES else 0.0
-        as_clear = sum(rate <= model_per_day for _, rate in self.changes)
+    def per_day(self, change: Change, model_per_day: float) -> float:
+        """The record starts with a quiet day, since a few minutes say little about a rate."""
+        since = self.changes[0][0] if len(self.changes) == _REMEMBERED_CHANGES else -DAY
+        as_clear = sum(clarity >= change.clarity for _, clarity in self.changes)
         return max(model_per_day, as_clear * DAY / (self.seconds - since))
 
 

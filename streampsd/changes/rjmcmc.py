@@ -1,8 +1,8 @@
 """Reversible-jump MCMC (Green 1995) over the number, the places and the ranges of recent steps.
 
 A state is a set of cuts, each at a tick and in a range of bands. Its weight is the product, over
-its cuts, of the prior odds, the range's prior and the Bayes factor of `evidence`, whose stretches
-end at the neighbouring cuts. The moves are birth, death, a fresh draw of one cut, and a shift of
+its cuts, of the prior odds and the Bayes factor of `evidence`, whose stretches end at the
+neighbouring cuts. The moves are birth, death, a fresh draw of one cut, and a shift of
 one cut by a tick. Births are proposed by the evidence that each cut would have alone.
 """
 
@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numba import njit
+from scipy.special import softmax
 
 from streampsd.changes.evidence import LONGEST, Evidence, log_bayes_factor
 from streampsd.core.arrays import Floats, Ints
@@ -28,7 +29,7 @@ class Draws:
     ranges: Ints
     """(draw, MOST_CUTS)"""
     best: Ints
-    """(2, cut): the ticks and ranges of the most probable state that was met."""
+    """(2, cut): the ticks and ranges of the most probable state with a cut that was met."""
 
     def probability(self, first: float, last: float) -> float:
         """Of a cut between two ticks, both included."""
@@ -48,10 +49,10 @@ def lone_factors(evidence: Evidence) -> Floats:
     return table
 
 
-def birth_proposal(lone: Floats, log_prior: Floats) -> Floats:
-    weights = lone + log_prior
+def birth_proposal(lone: Floats, log_odds: Floats) -> Floats:
+    weights = lone + log_odds
     weights = np.exp(weights - max(weights.max(), -1e3))
-    prior = np.exp(log_prior) / len(lone)
+    prior = softmax(log_odds) / len(lone)
     if not weights.any():
         return np.broadcast_to(prior, lone.shape)
     return _FROM_PRIOR * prior + (1 - _FROM_PRIOR) * weights / weights.sum()
@@ -60,13 +61,12 @@ def birth_proposal(lone: Floats, log_prior: Floats) -> Floats:
 def sample_cuts(
     evidence: Evidence,
     lone: Floats,
-    log_prior: Floats,
-    log_odds: float,
+    log_odds: Floats,
     rng: np.random.Generator,
     warm: Ints | None = None,
     iterations: int = 1600,
 ) -> Draws:
-    """`log_odds` is of a cut at any one tick, and `warm` is a state to start from, like `best`.
+    """`log_odds` is of a cut at one tick in each range. `warm` is a state to start from.
 
     The first quarter of the chain is dropped.
     """
@@ -75,11 +75,11 @@ def sample_cuts(
     if warm is not None:
         kept = warm[:, (warm[0] >= allowed.start) & (warm[0] < allowed.stop)][:, -MOST_CUTS:]
         start[:, : kept.shape[1]] = kept
-    proposal = birth_proposal(lone, log_prior).ravel()
+    proposal = birth_proposal(lone, log_odds).ravel()
     uniforms = rng.random((iterations // _THINNING * _THINNING, 4))
     trace = np.zeros((iterations // _THINNING + 1, 2, MOST_CUTS + 1), np.int64)
     births = np.cumsum(proposal), proposal
-    _run(evidence, log_prior + log_odds, allowed.start, births, start, uniforms, trace)
+    _run(evidence, log_odds, allowed.start, births, start, uniforms, trace)
     draws, best = trace[len(trace) // 4 : -1, :, :MOST_CUTS], trace[-1]
     return Draws(draws[:, 0], draws[:, 1], best[:, best[0] > 0])
 
@@ -93,13 +93,13 @@ def _fill(evidence: Evidence, first_place: int, table: Floats) -> None:
 
 
 @njit(cache=True, error_model="numpy")
-def _log_weight(evidence: Evidence, log_prior: Floats, state: Ints, count: int) -> float:
+def _log_weight(evidence: Evidence, log_odds: Floats, state: Ints, count: int) -> float:
     total = 0.0
     for each in range(count):
         first = state[0, each - 1] + 1 if each else 0
         last = state[0, each + 1] if each + 1 < count else len(evidence.sums) - 1
         index = state[1, each]
-        total += log_prior[index] + log_bayes_factor(evidence, first, state[0, each], last, index)
+        total += log_odds[index] + log_bayes_factor(evidence, first, state[0, each], last, index)
     return total
 
 
@@ -122,7 +122,7 @@ def _edit(state: Ints, count: int, dropped: int, tick: int, index: int, out: Int
 @njit(cache=True, error_model="numpy")
 def _run(
     evidence: Evidence,
-    log_prior: Floats,
+    log_odds: Floats,
     first_place: int,
     births: tuple[Floats, Floats],
     state: Ints,
@@ -131,9 +131,9 @@ def _run(
 ) -> None:
     """Fills `trace` with thinned states, and its last row with the best one."""
     cumulative, chances = births
-    ranges, proposed = len(log_prior), np.zeros_like(state)
+    ranges, proposed = len(log_odds), np.zeros_like(state)
     count = int((state[0] > 0).sum())
-    weight, best = _log_weight(evidence, log_prior, state, count), 0.0
+    weight, best = _log_weight(evidence, log_odds, state, count), -math.inf
     if weight == -math.inf:
         state[:], count, weight = 0, 0, 0.0
     for turn in range(len(uniforms)):
@@ -154,10 +154,10 @@ def _run(
             hastings = 1.0 if tick >= first_place else 0.0
         if hastings > 0:
             size = _edit(state, count, dropped, tick, index, proposed)
-            new = _log_weight(evidence, log_prior, proposed, size)
+            new = _log_weight(evidence, log_odds, proposed, size)
             if accept < hastings * math.exp(min(new - weight, 700)):
                 state, proposed, count, weight = proposed, state, size, new
-        if weight > best:
+        if count and weight > best:
             best, trace[-1] = weight, state
         if turn % _THINNING == 0:
             trace[turn // _THINNING] = state

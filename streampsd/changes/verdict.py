@@ -21,15 +21,13 @@ from streampsd.changes.usual import UsualLevel
 from streampsd.changes.window import BLOCKS_A_TICK
 from streampsd.core.arrays import Floats, Singles
 
-LEAST_PROBABILITY = 0.9
-
 # A step in a narrow band may be a line, which takes three segments to know.
 _LASTING_NARROW = 6
 _NARROW_SHARE, _NARROW_BINS = 0.05, 24
 # A step leads away from the usual level if this share of it lies beyond that level.
 _AWAY = 0.55
 # A level is a plateau if it holds for so many ticks, within this many times the usual scatter.
-_PLATEAU, _CALM = 12, 2.5
+_PLATEAU, _CALM = 12, 1.6
 
 
 @dataclass(frozen=True)
@@ -62,13 +60,15 @@ def judge(
     evidence: Evidence,
     draws: Draws,
     log_odds: Floats,
+    least: float,
     usual: UsualLevel,
     alarms: Sequence[Alarm],
     from_start: bool,
 ) -> Verdict:
     """On the oldest probable cut that calls for a verdict.
 
-    `log_odds` is of a cut in each range. `from_start` is whether
+    `log_odds` is of a cut in each range, and `least` the probability that it needs.
+    `from_start` is whether
     the window starts with the stream, and not at a change.
     """
     count, layout = len(scene.ticks), scene.layout
@@ -79,7 +79,7 @@ def judge(
         probability = draws.probability((earlier + tick) / 2, (tick + later) / 2)
         # A cut may be probable only because it ends the stretch of its neighbour.
         alone = log_bayes_factor(evidence, earlier + 1, tick, later, index) + log_odds[index]
-        if probability < LEAST_PROBABILITY or alone < 0:
+        if probability < least or alone < math.log(least / (1 - least) / 10):
             continue
         level = scene.seen.levels[:, index]
         tick = _sharpened(level, earlier + 1, tick, later)
@@ -148,8 +148,9 @@ def _is_news(
     recent = (cut.level[cut.after].mean() - np.median(cut.level[: cut.tick])) / shift
     if min([*beyond, recent]) >= _AWAY:
         return True
-    sides = cut.level[cut.before][-_PLATEAU - 1 : -1], cut.level[cut.after][1:]
-    calm = _CALM * evidence.scatter[_PLATEAU, cut.index]
+    sides = cut.level[: cut.tick - 1], cut.level[cut.tick + 2 :]
+    tiny = scene.seen.chance[cut.index] + (shift / 10) ** 2
+    calm = _CALM * min(evidence.scatter[_PLATEAU, cut.index], tiny)
     return bool(
         undone
         and max(beyond[: len(undone)]) < -0.25
@@ -161,4 +162,6 @@ def _is_flat(side: Floats, calm: float, shift: float) -> bool:
     if len(side) < _PLATEAU:
         return False
     first, second = np.array_split(side, 2)
-    return bool(side.var() < calm and abs(first.mean() - second.mean()) < abs(shift) / 4)
+    return bool(
+        side.var() < calm and abs(first.mean() - second.mean()) < min(abs(shift) / 4, calm**0.5)
+    )

@@ -20,7 +20,7 @@ CORRELATION = 2.11
 _CELLS = 320
 _BANDS = 40
 # Below this bin a slope biases the window's main lobe, so one more difference would be a step.
-_SLOPED_BINS = 5
+SLOPED_BINS = 5
 # Under this share of the peak there is only the rounding of floats.
 _LEAST_SHARE = 1e-20
 _LEAST_POWER = 1e-250
@@ -109,7 +109,7 @@ def blocks_of(data: Conditioned, plan: Plan) -> Blocks:
         bins = layout.first_bin + np.arange(layout.bins)
         gain = (1 - np.exp(-2j * np.pi * bins / layout.length)) ** data.further_differences
         flatter = _spectra(data.flat, starts, layout) / gain
-        spectra = np.where(bins < _SLOPED_BINS, spectra, flatter)
+        spectra = np.where(bins < SLOPED_BINS, spectra, flatter)
     power = np.add.reduceat(spectra.real**2 + spectra.imag**2, layout.cell_edges[:-1], axis=1)
     power /= layout.widths
     if data.rounding:

@@ -42,6 +42,8 @@ class Conditioned:
     frames: Floats
     """(frame, frequency), as PSDs of the input. The last frame is the segment. With a history,
     one that lies half a segment earlier comes before it."""
+    response: Floats
+    """The PSD of `samples` over that of `frames`."""
     correlation: Floats
     """For each bin, how many neighbours are worth one independent ordinate."""
     rounding: float
@@ -75,7 +77,8 @@ def condition(segment: Segment, plan: Plan, gain: Floats | None = None) -> Condi
     power, sharp = without_leaks(frames, power, plan.rate)
     power = power[:, plan.bins]
     power = np.maximum(power, max(_LEAST_SHARE * power.max(), _LEAST_POWER))
-    power /= _band_response(plan, differences) * (1.0 if gain is None else gain)
+    gains = 1.0 if gain is None else gain
+    power /= _band_response(plan, differences) * gains
     correlation = np.where(sharp[plan.bins], SHARP_CORRELATION, HANN_CORRELATION)
     rounding = _rounding(segment)
     return Conditioned(
@@ -85,6 +88,7 @@ def condition(segment: Segment, plan: Plan, gain: Floats | None = None) -> Condi
         differences - 1,
         history,
         power,
+        _band_response(plan, 1) * gains,
         correlation,
         rounding,
         segment.drift,

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from hashlib import sha256
 
 import numpy as np
@@ -41,6 +42,10 @@ class MonitorState:
     detector: DetectorState
     warm: Arrays | None
 
+    @cached_property
+    def rolling(self) -> Rolling:
+        return Rolling.of(self.pool, self.plan)
+
 
 def check_analysis(settings: Analysis) -> Engine:
     """The engine that the settings ask for. Raises InputError."""
@@ -58,30 +63,24 @@ def step(
     blocks, memory = blocks_of(data, plan), settings.memory_segments
     gap = (segment.gps_start - state.gps_end) / plan.duration if state else math.inf
     warm = state is not None and -0.5 < gap <= _LONGEST_GAP_SEGMENTS
-    if state and warm:
-        before = Rolling.of(state.pool, plan)
-    else:
-        before = Rolling.of(Pool.first(cleaned(data, blocks, None, plan), memory, plan), plan)
-    reference = before.reference()
+    before = state.rolling if state and warm else None
 
     # Time that is not observing teaches nothing, and neither does a sensor that shows no count.
     now, findings, detector = before, _NOTHING_FOUND, None
     if segment.observing and np.ptp(segment.samples) > 0:
         detector = state.detector if state else None
-        detector, findings = detect(
-            name, settings, plan, detector, data, blocks, reference.smooth, detector_rng
-        )
-        if warm:
-            pool = _pool_after(before, data, blocks, findings, gap, memory)
-        else:
-            habits = state.pool.wander.allan if state else None
-            pool = Pool.first(cleaned(data, blocks, findings.bursts, plan), memory, plan, habits)
-        now = Rolling.of(pool, plan)
+        detector, findings = detect(name, settings, plan, detector, data, blocks, detector_rng)
+        if before:
+            now = Rolling.of(_pool_after(before, data, blocks, findings, gap, memory), plan)
+    if now is None:
+        habits = state.pool.wander.allan if state else None
+        clean = cleaned(data, blocks, findings.bursts, plan)
+        now = Rolling.of(Pool.first(clean, memory, plan, habits), plan)
     own = rolling = now.marginals()
 
     chain, diagnostics = None, _UNSAMPLED
-    if state and warm:
-        engine = check_analysis(settings)
+    if state and before:
+        engine, reference = check_analysis(settings), before.reference()
         own, fit = segment_posterior(
             data.periodogram, reference, plan, engine, engine_rng, state.warm
         )
@@ -105,6 +104,8 @@ def step(
     )
     if detector:
         state = MonitorState(plan, segment.gps_end, now.pool, detector, chain)
+        # This fills the cache, which is not saved, and spares the next step the same work.
+        vars(state)["rolling"] = now
     log10_periodogram = np.log10(data.periodogram)
     return state, Result(
         row, findings.events, plan.sample_rate, plan.frequencies, log10_periodogram
@@ -122,8 +123,9 @@ def _continued(
 ) -> tuple[MonitorState | None, Segment]:
     """The state, if it is of the same grid and sensor, and the segment as far as it may be used."""
     margin = _HIDDEN_SHARE * plan.duration
-    if state and replace(state.plan, rms_bands=plan.rms_bands) != plan:
-        state = None
+    if state and state.plan != plan:
+        same_grid = replace(state.plan, rms_bands=plan.rms_bands) == plan
+        state = replace(state, plan=plan) if same_grid else None
     if state and epoch_changes(settings, state.gps_end - margin, segment.gps_start + margin):
         state = None
     if epoch_changes(settings, segment.gps_start + margin, segment.gps_end - margin):

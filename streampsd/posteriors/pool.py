@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -64,7 +65,7 @@ class Pool:
             np.log(data.frames[-1]), data.weights[-1], data.correlation, wander, memory, plan
         )
 
-    @property
+    @cached_property
     def counts(self) -> Floats:
         """How many independent periodograms the long mean is worth, in each bin."""
         return _counts(self.means, self.memory)

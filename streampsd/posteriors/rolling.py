@@ -21,9 +21,9 @@ from streampsd.wander.hats import hats_for
 # the cube of their spacing in e-folds.
 _BETWEEN_NODES = 0.25
 # The filter takes the learned motion for exact, which leaves out this much of the levels' variance.
-_UNSURE_MOTION = 1.2
+_UNSURE_MOTION = 1.4
 # The spline is kept rougher than a smooth floor needs, so its posterior is wider than its error.
-_SPLINE_SHARE = 0.8
+_SPLINE_SHARE = 0.75
 # A random walk has no size, so it is reported by how far it goes in this many segments.
 _WALK_SEGMENTS = 64
 

@@ -30,8 +30,8 @@ _ROUGHEST_BEND = 30.0
 _REACHES = 0.5, 1.5
 # A roughness is drawn this far towards its neighbours' in each round.
 _PULL = 0.3
-# The fit goes on from the last segment's, so a few rounds are enough.
-_ROUNDS, _FIRST_ROUNDS = 2, 4
+# The fit goes on from the last segment's, so it needs fewer rounds as the pool grows.
+_FIRST_ROUNDS, _YOUNG_ROUNDS, _YOUNG_COUNT = 4, 2, 24
 _MEDIAN_BINS = 21
 
 
@@ -119,7 +119,8 @@ def fit_shape(
         robust = np.exp(median_filter(typical, _MEDIAN_BINS, mode="nearest"))
         mode = _fit(spline, robust, weights, roughness, None).mode
         smooth = _curve(spline, mode)
-    for _ in range(_ROUNDS if before else _FIRST_ROUNDS):
+    later_rounds = _YOUNG_ROUNDS if counts.min() < _YOUNG_COUNT else 1
+    for _ in range(later_rounds if before else _FIRST_ROUNDS):
         lines = find_lines(logs - smooth, counts)
         fit = _fit(spline, power, weights * ~lines, roughness, mode)
         mode, roughness = fit.mode, _relearned(spline, fit, roughness)

@@ -9,6 +9,7 @@ from functools import lru_cache
 from itertools import product
 
 import numpy as np
+from scipy.special import expit
 
 from streampsd.core.arrays import Floats, Singles
 from streampsd.wander.allan import LAGS, Allan
@@ -25,6 +26,8 @@ _PRIORS = (0.8, 0.1), (0.6, 0.05), (0.8, 0.005)
 _FREEDOM_A_SPAN = 0.7
 # A level has too few data of its own, so its prior is in part the others' posteriors.
 _OWN_PRIOR, _NEIGHBOURS, _ALL_LEVELS = 0.3, 0.35, 0.35
+# The prior odds that nothing at all wanders, and the chance that is always left for the opposite.
+_LOG_ODDS_OF_STILL, _LEAST_MOVING = -1.0, 0.2
 _PRIOR_LINK, _CLOSEST_LINK = 0.4, 0.99
 
 
@@ -60,7 +63,10 @@ def motion_of(allan: Allan) -> Motion:
         + _NEIGHBOURS * (beside[:, :-2] + beside[:, 2:]) / 2
         + _ALL_LEVELS * alone.mean(axis=1, keepdims=True)
     )
-    flicker, size, kick, drift = grid.T @ weights / weights.sum(axis=0)
+    # The first point of the grid stands still. Many levels that all seem to are strong evidence.
+    log_odds = np.sum(np.log(likelihood[0] / np.sum(likelihood * prior, axis=0)))
+    moving = max(expit(-log_odds - _LOG_ODDS_OF_STILL), _LEAST_MOVING)
+    flicker, size, kick, drift = moving * grid.T @ weights / weights.sum(axis=0)
     memory = -2 / np.log1p(-kick / size)
     return Motion(flicker, size, drift, memory, _links(squares, chance, freedom))
 

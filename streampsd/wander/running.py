@@ -53,5 +53,7 @@ class RunningMeans:
         """Of a mean of this memory, over that of one value."""
         count = np.maximum(self.weight, np.float32(0.5))
         settled = 1 / (2 * memory - 1)
+        if count.min() > 4 * memory:
+            return np.full_like(count, settled)
         fading = np.exp(np.minimum(2 - 2 * count / np.float32(memory), 0))
         return np.where(count < memory, 1 / count, settled + (1 / memory - settled) * fading)

@@ -8,7 +8,7 @@ from streampsd.changes import rjmcmc
 from streampsd.changes.evidence import LONGEST, Evidence, log_bayes_factor, running_sums
 from streampsd.changes.rjmcmc import MOST_CUTS, lone_factors, places, sample_cuts
 
-LOG_PRIOR, LOG_ODDS = np.log([0.2, 0.3, 0.5]), 0.5
+LOG_ODDS = np.log([0.3, 0.5, 0.8])
 CHAINS, ITERATIONS = 24, 30_000
 RUN = rjmcmc._run
 
@@ -39,9 +39,7 @@ def enumerated(evidence, factor=log_bayes_factor):
     for cuts, chosen in every:
         edges = [-1, *cuts, ticks]
         terms = zip(edges, cuts, edges[2:], chosen, strict=False)
-        logs.append(
-            sum(factor(evidence, a + 1, c, b, i) + LOG_PRIOR[i] + LOG_ODDS for a, c, b, i in terms)
-        )
+        logs.append(sum(factor(evidence, a + 1, c, b, i) + LOG_ODDS[i] for a, c, b, i in terms))
     padded = np.array([[[*part, *[0] * (MOST_CUTS - len(part))] for part in s] for s in every])
     return special.softmax(logs) @ summary(padded[:, 0], padded[:, 1], ticks)
 
@@ -49,10 +47,7 @@ def enumerated(evidence, factor=log_bayes_factor):
 def worst_miss(evidence, exact, warm=None, proposed_by=None):
     """In standard errors, which come from the scatter of independent chains."""
     rng, lone = np.random.default_rng(1), lone_factors(proposed_by or evidence)
-    chains = [
-        sample_cuts(evidence, lone, LOG_PRIOR, LOG_ODDS, rng, warm, ITERATIONS)
-        for _ in range(CHAINS)
-    ]
+    chains = [sample_cuts(evidence, lone, LOG_ODDS, rng, warm, ITERATIONS) for _ in range(CHAINS)]
     ticks = len(evidence.sums) - 1
     means = np.array([summary(c.cuts, c.ranges, ticks).mean(axis=0) for c in chains])
     independent = exact * (1 - exact) / (CHAINS * len(chains[0].cuts))
@@ -144,7 +139,7 @@ def test_a_warm_chain_keeps_a_cut_that_a_short_cold_one_misses():
     blind, rng = np.zeros_like(lone_factors(evidence)), np.random.default_rng(0)
 
     def found(warm):
-        chains = [sample_cuts(evidence, blind, log_prior, -5, rng, warm, 200) for _ in range(20)]
+        chains = [sample_cuts(evidence, blind, log_prior - 5, rng, warm, 200) for _ in range(20)]
         return np.mean([chain.probability(15, 25) for chain in chains])
 
     assert found(np.array([[20], [17]])) > 0.95

@@ -101,9 +101,9 @@ def test_slow_drift_raises_no_storm_and_the_spectrum_keeps_up(rate):
 
 
 def test_a_change_below_the_least_size_is_not_raised(rate):
-    steps = [Step(8.5, 1.6)]
-    assert len(changes(Scene(rate, 16, steps=steps))) == 1
-    assert changes(Scene(rate, 16, steps=steps, least_change=2)) == []
+    steps = [Step(24.5, 1.6)]
+    assert len(changes(Scene(rate, 32, steps=steps))) == 1
+    assert changes(Scene(rate, 32, steps=steps, least_change=2)) == []
 
 
 def test_fewer_false_alarms_ask_for_more_evidence(rate):

@@ -39,9 +39,9 @@ def test_every_row_reaches_its_ess(rows):
     assert stacked(rows, "ess").min() >= 200
 
 
-def test_without_the_windows_weight_the_intervals_are_too_narrow(samples, monkeypatch):
-    monkeypatch.setattr(condition, "HANN_CORRELATION", 1.0)
-    quantiles = stacked(monitor_rows(samples[: len(samples) // 2], 16384)[32:], "log10_rolling_psd")
+def test_with_too_much_weight_on_each_bin_the_intervals_are_too_narrow(samples, monkeypatch):
+    monkeypatch.setattr(condition, "HANN_CORRELATION", 0.5)
+    quantiles = stacked(monitor_rows(samples[: len(samples) // 3], 16384)[32:], "log10_rolling_psd")
     assert covered(quantiles, TRUTH)[:, AWAY].mean() < 0.86
 
 

@@ -1,0 +1,53 @@
+"""The long records, with default settings. `benchmarks.alarms_real` has whole days, and steps."""
+
+import numpy as np
+import pytest
+
+from testbed import records, scores
+from testbed.alarms import Watcher, standing
+
+pytestmark = pytest.mark.usefixtures("real_data")
+
+
+def alarm_hours(events):
+    return [e.gps / 3600 for e in standing(events, "change") if not e.details["reverts"]]
+
+
+def events_of(name):
+    samples, rate = records.record(name)
+    return Watcher(rate).push(samples)
+
+
+def test_kw1_raises_its_disturbance_and_little_else():
+    hours = alarm_hours(events_of("KW1"))
+    assert len(hours) <= 3
+    assert any(abs(hour - 0.52) < 0.02 for hour in hours)
+
+
+def test_a_noisy_site_and_the_mains_are_quiet():
+    assert len(alarm_hours(events_of("STS2"))) <= 2
+    assert len(standing(events_of("mains"), "line")) <= 3
+
+
+def test_the_large_earthquake_is_one_alarm_and_is_closed():
+    samples, rate = records.record("ANMO 122")
+    watcher = Watcher(rate)
+    events = watcher.push(samples[1400 * 1024 : 2200 * 1024])
+    # Traffic goes on meanwhile, at higher frequencies.
+    low = [each for each in standing(events, "change") if each.details["f_low"] < 1]
+    hours = np.add(alarm_hours(low), 1400 * 25.6 / 3600)
+    assert hours[hours > 13] == pytest.approx([13.2], abs=0.02)
+    assert watcher.state.alarms == ()
+
+
+def test_all_the_strain_raises_at_most_one_alarm():
+    assert len(records.STRAIN) == 16
+    assert sum(len(alarm_hours(events_of(name))) for name in records.STRAIN) <= 1
+
+
+def test_the_rolling_psd_beats_every_welch_at_the_noisy_site():
+    samples, rate = records.record("STS2")
+    results = [result for result, _ in scores.followed(samples[: 300 * 1024], rate)]
+    frames = scores.hann_frames(samples[: 300 * 1024], Watcher(rate).plan)
+    psds = 10 ** np.array([result.row.log10_rolling_psd[1] for result in results])
+    assert min(scores.gains(psds, frames, 32).values()) > 0.17
