@@ -65,9 +65,12 @@ class Alarm:
         times = {key: getattr(self.step, key) - seconds for key in ("gps", "gps_low", "gps_high")}
         return replace(self, step=replace(self.step, **times))
 
+    def is_against(self, shift: float) -> bool:
+        return shift * self.step.log_ratio < 0
+
     def is_undone_by(self, cells: slice, shift: float, scene: Scene) -> bool:
         """Whether a shift of these cells goes against it, in a good part of their weight."""
-        return shift * self.step.log_ratio < 0 and _share(cells, self.step.cells, scene) > 0.5
+        return self.is_against(shift) and _share(cells, self.step.cells, scene) > 0.5
 
     def has_returned(self, scene: Scene, newest: bool) -> bool:
         """The `newest` alarm is also over once the noise has gone past its old level."""

@@ -1,12 +1,13 @@
 """The band, the size and the time of a step that has been found."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
-from streampsd.changes.ranges import RangeLevels
+from streampsd.changes.ranges import RangeLevels, ranges_for
 from streampsd.changes.timing import PowerTrack, step_time
 from streampsd.changes.window import BLOCKS_A_TICK, Window
 from streampsd.conditioning.blocks import CORRELATION, Layout
@@ -42,10 +43,20 @@ class Scene:
     seen: RangeLevels
     layout: Layout
 
-    def level(self, cells: slice, reference: Floats | Singles) -> Floats:
-        """(tick,): the log power in some cells, over a reference for each of them."""
-        weights = self.seen.cell_weights[cells]
+    def level(
+        self, cells: slice, reference: Floats | Singles, apart: Sequence[slice] = ()
+    ) -> Floats:
+        """(tick,): the log power over a `reference` for each cell, in `cells` but for some."""
+        weights = self.seen.cell_weights.copy()
+        for each in apart:
+            weights[each] *= 1e-3
+        weights = weights[cells]
         return (self.ticks[:, cells] - reference[cells]) @ weights / max(weights.sum(), 1e-9)
+
+    def chance(self, cells: slice) -> float:
+        """The variance of such a level in Gaussian noise."""
+        weights, variances = self.seen.cell_weights[cells], ranges_for(self.layout).cell_variance
+        return float(weights**2 @ variances[cells] / max(weights.sum(), 1e-9) ** 2)
 
     def mean(self, stretch: slice) -> Floats:
         return self.ticks[stretch].mean(axis=0, dtype=float)

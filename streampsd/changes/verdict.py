@@ -19,14 +19,14 @@ from streampsd.changes.rjmcmc import Draws
 from streampsd.changes.transients import Transient
 from streampsd.changes.usual import UsualLevel
 from streampsd.changes.window import BLOCKS_A_TICK
-from streampsd.core.arrays import Floats, Singles
+from streampsd.core.arrays import Floats
 
 # A step in a narrow band may be a line, which takes three segments to know.
 _LASTING_NARROW = 6
 _NARROW_SHARE, _NARROW_BINS = 0.05, 24
 # A step leads away from the usual level if this share of it lies beyond that level.
 _AWAY = 0.55
-# A level is a plateau if it holds for so many ticks, within this many times the usual scatter.
+# A level is a plateau if it holds for so many ticks, within this many times the scatter of chance.
 _PLATEAU, _CALM = 12, 1.6
 
 
@@ -93,7 +93,7 @@ def judge(
         # What follows an alarm at once is the rest of its onset.
         if not from_start and tick < LASTING:
             continue
-        if not (_holds(cut, evidence) and _is_news(cut, scene, evidence, usual.level, alarms)):
+        if not (_holds(cut, evidence) and _is_news(cut, scene, usual.level, alarms)):
             continue
         # Where further cuts follow, the last stretch is the one that has to last.
         onset = max(
@@ -137,31 +137,25 @@ def _holds(cut: _Cut, evidence: Evidence) -> bool:
     return bool(min(progress.mean(), lately.mean(), progress[-1] + doubt) >= 0.5)
 
 
-def _is_news(
-    cut: _Cut, scene: Scene, evidence: Evidence, usual: Floats | None, alarms: Sequence[Alarm]
-) -> bool:
+def _is_news(cut: _Cut, scene: Scene, usual: Floats | None, alarms: Sequence[Alarm]) -> bool:
     """A step back towards the usual level is news only if it stops short, between two plateaus."""
     cells, shift = ranges_for(scene.layout).cells(cut.index, scene.layout), cut.shift
-    undone = [alarm.before for alarm in alarms if alarm.is_undone_by(cells, shift, scene)]
-    levels: Sequence[Floats | Singles] = undone if usual is None else [*undone, usual]
-    beyond = [scene.level(cells, each)[cut.after].mean() / shift for each in levels]
-    recent = (cut.level[cut.after].mean() - np.median(cut.level[: cut.tick])) / shift
-    if min([*beyond, recent]) >= _AWAY:
+    undone = [alarm for alarm in alarms if alarm.is_undone_by(cells, shift, scene)]
+    # Each is the share of the step that lies beyond an earlier level.
+    past = [scene.level(cells, alarm.before)[cut.after].mean() / shift for alarm in undone]
+    beyond = [*past, (cut.level[cut.after].mean() - np.median(cut.level[: cut.tick])) / shift]
+    if usual is not None:
+        # The band of an alarm is known not to be at its usual level.
+        apart = [] if undone else [alarm.step.cells for alarm in alarms if alarm.is_against(shift)]
+        beyond.append(scene.level(cells, usual, apart)[cut.after].mean() / shift)
+    if min(beyond) >= _AWAY:
         return True
-    sides = cut.level[: cut.tick - 1], cut.level[cut.tick + 2 :]
-    tiny = scene.seen.chance[cut.index] + (shift / 10) ** 2
-    calm = _CALM * min(evidence.scatter[_PLATEAU, cut.index], tiny)
-    return bool(
-        undone
-        and max(beyond[: len(undone)]) < -0.25
-        and all(_is_flat(x, calm, shift) for x in sides)
-    )
+    return bool(undone and max(past) < _AWAY - 1 and _has_plateaus(undone[-1], cut, scene))
 
 
-def _is_flat(side: Floats, calm: float, shift: float) -> bool:
-    if len(side) < _PLATEAU:
-        return False
-    first, second = np.array_split(side, 2)
-    return bool(
-        side.var() < calm and abs(first.mean() - second.mean()) < min(abs(shift) / 4, calm**0.5)
-    )
+def _has_plateaus(alarm: Alarm, cut: _Cut, scene: Scene) -> bool:
+    """Whether the alarm's band stood still on both sides of a cut, as no coda does."""
+    level = scene.level(alarm.step.cells, alarm.before)
+    calm = _CALM * (scene.chance(alarm.step.cells) + (cut.shift / 10) ** 2)
+    sides = level[: cut.tick - 1], level[cut.tick + 2 :]
+    return all(len(side) >= _PLATEAU and side.var() < calm for side in sides)

@@ -33,9 +33,7 @@ def test_the_large_earthquake_is_one_alarm_and_is_closed():
     samples, rate = records.record("ANMO 122")
     watcher = Watcher(rate)
     events = watcher.push(samples[1400 * 1024 : 2200 * 1024])
-    # Traffic goes on meanwhile, at higher frequencies.
-    low = [each for each in standing(events, "change") if each.details["f_low"] < 1]
-    hours = np.add(alarm_hours(low), 1400 * 25.6 / 3600)
+    hours = np.add(alarm_hours(events), 1400 * 25.6 / 3600)
     assert hours[hours > 13] == pytest.approx([13.2], abs=0.02)
     assert watcher.state.alarms == ()
 
