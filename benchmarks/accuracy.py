@@ -17,7 +17,7 @@ FREQUENCIES = plan_for(Analysis(), 4096).frequencies
 def real_strain(data, picture):
     print("| file | over mean Welch | over median Welch |")
     rolling = {}
-    for name in spectra.QUIET_FILES:
+    for name in (*spectra.QUIET_FILES, "V-V1_GWOSC_4KHZ_R1-1186741846-32.hdf5"):
         strain = spectra.read_strain(data / "strain" / name)
         print("| {} | {:.3f} | {:.3f} |".format(name, *spectra.gains_over_welch(*strain)))
         rolling[name] = 10 ** spectra.monitor_rows(*strain)[-1].log10_rolling_psd

@@ -4,11 +4,11 @@ import argparse
 import math
 
 import numpy as np
-from scipy import signal
 
 from streampsd.conditioning.plan import plan_for
 from streampsd.demo.simulator import Simulator, Step, detector_floor, detector_psd
 from streampsd.settings.analysis import Analysis
+from testbed.scores import hann_frames, sgn
 from testbed.spectra import monitor_rows
 
 RATE, SEGMENT = 4096, 4
@@ -21,22 +21,6 @@ STEPS = [
 ]
 BEFORE, AFTER = 36, 30
 """Segments. The running estimate's memory is full before the step."""
-MEDIAN, MEAN = 7, 64
-
-
-def running_estimate(samples, bins):
-    """Log10 PSD at each segment's end: a median of 7 half-overlapping periodograms, then a
-    running geometric mean over 64, with the bias of both divided out."""
-    size = SEGMENT * RATE
-    power = signal.spectrogram(samples, RATE, "hann", size, size // 2)[2][bins].T
-    noise = np.random.default_rng(0).exponential(size=(200_000, MEDIAN))
-    bias = np.log10(np.median(noise, axis=1)).mean()
-    level, levels = 0.0, {}
-    for count, end in enumerate(range(MEDIAN, len(power) + 1), 1):
-        median = np.log10(np.median(power[end - MEDIAN : end], axis=0)) - bias
-        level = level + (median - level) / min(count, MEAN)
-        levels[(end + 1) / 2] = level
-    return np.array([levels[segments] for segments in range(BEFORE + 1, BEFORE + AFTER + 1)])
 
 
 def trial(step, seed):
@@ -49,7 +33,7 @@ def trial(step, seed):
     frequencies = plan.frequencies
     lines = np.convolve(detector_psd(frequencies) > 1.01 * detector_floor(frequencies), np.ones(9))
     scored = (lines[4:-4] == 0) & (frequencies >= step[1]) & (frequencies <= step[2])
-    errors = np.array([ours, running_estimate(samples, plan.bins)])
+    errors = np.array([ours, np.log10(sgn(hann_frames(samples, plan))[2 * BEFORE :: 2])])
     errors -= np.log10(source.psd(frequencies, time))
     return np.sqrt(np.mean(errors[..., scored] ** 2, axis=-1))
 

@@ -22,7 +22,7 @@ STEPS = {
         *((ratio, 5, 15) for ratio in (1.5, 3)),
     ],
 }
-BEFORE, AFTER = 12, 16
+BEFORE, AFTER = 32, 16
 """Segments."""
 
 
