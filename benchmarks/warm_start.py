@@ -120,18 +120,15 @@ def mixing(segments):
 
 
 def steps_in_monitor(segments):
-    """How many rows of a real monitor are flagged, just after a step in one band."""
-    print("| rise | first row after the step | next two rows |")
-    print("|---|---|---|")
-    for rise in (4, 30):
-        flagged = []
-        for index in range(segments):
-            step = Step(8 * SEGMENT_SECONDS, rise, *STEP_BANDS[index % len(STEP_BANDS)])
-            samples = Simulator(RATE, steps=[step], seed=index).read(11 * SEGMENT_SECONDS * RATE)
-            results = Monitor("m", RATE, engine="bspline").push(samples)[8:]
-            flagged.append([Flag.UNCONVERGED in result.row.flags for result in results])
-        first, *later = np.sum(flagged, axis=0)
-        print(f"| {rise} | {first} of {segments} | {sum(later)} of {2 * segments} |", flush=True)
+    """How many rows of a real monitor are flagged, just after a fourfold step in one band."""
+    flagged = []
+    for index in range(segments):
+        step = Step(8 * SEGMENT_SECONDS, 4, *STEP_BANDS[index % len(STEP_BANDS)])
+        samples = Simulator(RATE, steps=[step], seed=index).read(11 * SEGMENT_SECONDS * RATE)
+        results = Monitor("m", RATE, engine="bspline").push(samples)[8:]
+        flagged.append([Flag.UNCONVERGED in result.row.flags for result in results])
+    first, *later = np.sum(flagged, axis=0)
+    print(f"Unconverged: {first} of {segments} first rows, and {sum(later)} in the next two.")
 
 
 def threads(segments, rng):
