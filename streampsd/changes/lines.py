@@ -34,8 +34,6 @@ _BURIED, _VISIBLE, _STRONG = 3.0, 5.0, 14.0
 class LineChange:
     what: str
     gps: float
-    settled_gps: float
-    """Segments from here on hold only the new state."""
     frequency: float
     previous_frequency: float | None
     f_low: float
@@ -167,8 +165,7 @@ def _line_change(lines: Lines, index: int, split: int, rose: bool, plan: Plan) -
     filled = min(np.sqrt(_CONTRAST[lines.codes[edge, peak]] / on[peak]), 1)
     gps = lines.starts[edge] + plan.duration * (1 - filled if rose else filled)
     low, high = plan.frequencies[[min(ends), max(ends)]].tolist()
-    settled = float(lines.starts[split + 1])
-    return LineChange(what, float(gps), settled, frequency, previous, low, high, float(on[peak]))
+    return LineChange(what, float(gps), frequency, previous, low, high, float(on[peak]))
 
 
 def _count_peaks(codes: NDArray[np.uint8], least: float) -> int:

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 from streampsd.changes.alarms import Alarm, Change
 from streampsd.changes.lines import LineChange
 from streampsd.changes.measure import Scene, Step
-from streampsd.changes.steps import DAY
+from streampsd.changes.prior import DAY
 from streampsd.changes.transients import Transient
 from streampsd.conditioning.blocks import Layout
 from streampsd.core.events import Event

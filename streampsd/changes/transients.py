@@ -64,7 +64,7 @@ class BurstHabits:
         times, segments = habit
         bands = _bands(hit, layout)
         past = np.sort(self.loudest[-segments:, (bands.start + bands.stop - 1) // 2])
-        return len(past) >= times and bool(hit.snr < _LOUDER * past[-times])
+        return len(past) >= times and bool(hit.snr < _LOUDER * float(past[-times]))
 
 
 def _bands(hit: Hit, layout: Layout) -> slice:

@@ -5,7 +5,7 @@ holds and if it leads away from the channel's usual level.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ from streampsd.changes.alarms import LASTING, Alarm, Change
 from streampsd.changes.evidence import LONGEST, Evidence, log_bayes_factor, ticks_before
 from streampsd.changes.excursions import LOUD, excursion
 from streampsd.changes.measure import Scene
+from streampsd.changes.prior import Prior
 from streampsd.changes.ranges import ranges_for
 from streampsd.changes.rjmcmc import Draws
 from streampsd.changes.transients import Transient
@@ -21,6 +22,8 @@ from streampsd.changes.usual import UsualLevel
 from streampsd.changes.window import BLOCKS_A_TICK
 from streampsd.core.arrays import Floats
 
+# A step's odds are spread over ticks and ranges. Its best cut holds at least this share of them.
+_OWN_SHARE = 0.1
 # A step in a narrow band may be a line, which takes three segments to know.
 _LASTING_NARROW = 6
 _NARROW_SHARE, _NARROW_BINS = 0.05, 24
@@ -45,6 +48,7 @@ class _Cut:
     """A probable step in the range `index`, with the stretches that its neighbours leave it."""
 
     index: int
+    probability: float
     level: Floats
     before: slice
     tick: int
@@ -59,62 +63,61 @@ def judge(
     scene: Scene,
     evidence: Evidence,
     draws: Draws,
-    log_odds: Floats,
-    least: float,
+    prior: Prior,
     usual: UsualLevel,
     alarms: Sequence[Alarm],
     from_start: bool,
 ) -> Verdict:
     """On the oldest probable cut that calls for a verdict.
 
-    `log_odds` is of a cut in each range, and `least` the probability that it needs.
-    `from_start` is whether
-    the window starts with the stream, and not at a change.
+    `from_start` is whether the window starts with the stream, and not at a change.
     """
     count, layout = len(scene.ticks), scene.layout
-    edges = [-1, *draws.best[0].tolist(), count]
-    for earlier, tick, later, index in zip(
-        edges, edges[1:], edges[2:], draws.best[1], strict=False
-    ):
-        probability = draws.probability((earlier + tick) / 2, (tick + later) / 2)
-        # A cut may be probable only because it ends the stretch of its neighbour.
-        alone = log_bayes_factor(evidence, earlier + 1, tick, later, index) + log_odds[index]
-        if probability < least or alone < math.log(least / (1 - least) / 10):
-            continue
-        level = scene.seen.levels[:, index]
-        tick = _sharpened(level, earlier + 1, tick, later)
-        age = count - tick - 1
-        before = slice(max(earlier + 1, tick - ticks_before(age)), tick)
-        cut = _Cut(index, level, before, tick, slice(tick + 1, later))
-        if from_start and tick < 2 and cut.shift < 0:
+    for cut in _probable_cuts(scene, evidence, draws, prior):
+        if from_start and cut.tick < 2 and cut.shift < 0:
             # Nothing tells a loud start from a burst.
-            start = slice(0, tick + 1)
-            return Verdict(loud_start=excursion(scene, index, start, cut.after, start))
+            start = slice(0, cut.tick + 1)
+            return Verdict(loud_start=excursion(scene, cut.index, start, cut.after, start))
         # What follows an alarm at once is the rest of its onset.
-        if not from_start and tick < LASTING:
+        if not from_start and cut.tick < LASTING:
             continue
         if not (_holds(cut, evidence) and _is_news(cut, scene, usual.level, alarms)):
             continue
-        # Where further cuts follow, the last stretch is the one that has to last.
-        onset = max(
-            (edge for edge in edges if tick <= edge <= tick + LASTING < count), default=tick
-        )
-        settled = slice(onset + 1, count)
-        cells, log_ratio = scene.band(ranges_for(layout).cells(index, layout), before, settled)
+        # Where further cuts follow at once, the last stretch is the one that has to last.
+        following = [tick for tick in draws.best[0] if tick <= cut.tick + LASTING < count]
+        settled = slice(int(max([cut.tick, *following])) + 1, count)
+        searched = ranges_for(layout).cells(cut.index, layout)
+        cells, log_ratio = scene.band(searched, cut.before, settled)
         if log_ratio / cut.shift < 0.5 or abs(log_ratio) < evidence.least_shift:
             continue
-        narrow = layout.widths[cells].sum() < min(
-            max(_NARROW_SHARE * layout.bins, _NARROW_BINS), layout.bins
-        )
+        age, line_bins = count - cut.tick - 1, max(_NARROW_SHARE * layout.bins, _NARROW_BINS)
+        narrow = layout.widths[cells].sum() < min(line_bins, layout.bins)
         if age < (_LASTING_NARROW if narrow else LASTING):
-            start_gps = scene.window.times[tick * BLOCKS_A_TICK]
-            return Verdict(
-                waiting=True, pending_gps=start_gps if abs(cut.shift) > LOUD else math.inf
-            )
-        span, step = min(age, LONGEST), scene.step(cells, log_ratio, before, settled)
-        deviation = math.sqrt(evidence.variance[span, index])
-        return Verdict(Change(step, probability, before, span, deviation))
+            began = scene.window.times[cut.tick * BLOCKS_A_TICK]
+            return Verdict(waiting=True, pending_gps=began if abs(cut.shift) > LOUD else math.inf)
+        span, step = min(age, LONGEST), scene.step(cells, log_ratio, cut.before, settled)
+        deviation = math.sqrt(evidence.variance[span, cut.index])
+        return Verdict(Change(step, cut.probability, cut.before, span, deviation))
     return Verdict()
+
+
+def _probable_cuts(scene: Scene, evidence: Evidence, draws: Draws, prior: Prior) -> Iterator[_Cut]:
+    """Those of the most probable state, oldest first."""
+    count, least = len(scene.ticks), prior.least_probability
+    edges = [-1, *draws.best[0].tolist(), count]
+    for number, index in enumerate(draws.best[1]):
+        earlier, tick, later = edges[number : number + 3]
+        probability = draws.probability((earlier + tick) / 2, (tick + later) / 2)
+        # A cut may be probable only because it ends the stretch of its neighbour.
+        alone = log_bayes_factor(evidence, earlier + 1, tick, later, index) + prior.log_odds[index]
+        if probability < least or alone < math.log(_OWN_SHARE * least / (1 - least)):
+            continue
+        level = scene.seen.levels[:, index]
+        tick = _sharpened(level, earlier + 1, tick, later)
+        before = slice(max(earlier + 1, tick - ticks_before(count - tick - 1)), tick)
+        cut = _Cut(index, probability, level, before, tick, slice(tick + 1, later))
+        if cut.shift:
+            yield cut
 
 
 def _sharpened(level: Floats, first: int, tick: int, last: int) -> int:

@@ -19,7 +19,7 @@ from streampsd.core.samples import Segment
 # A noiseless input, such as a ramp or a pure tone, has bins of exactly zero, which have no log.
 # This far under the peak there is only the rounding of floats, whose spurs would pass for lines.
 _LEAST_SHARE = 1e-22
-_LEAST_POWER = 1e-250
+_PRECISION, _LEAST_POWER = 1e-16, 1e-250
 
 # Bins 2 and 3 stand this far over bins 5 to 12 once the spectrum falls as about f^-4.
 _TOO_RED = 100.0
@@ -76,7 +76,8 @@ def condition(segment: Segment, plan: Plan, gain: Floats | None = None) -> Condi
         flat, differences = _differenced(flat), differences + 1
     power, sharp = without_leaks(frames, power, plan.rate)
     power = power[:, plan.bins]
-    power = np.maximum(power, max(_LEAST_SHARE * power.max(), _LEAST_POWER))
+    least = max((_PRECISION * max(raw.max(), -raw.min())) ** 2 / plan.rate, _LEAST_POWER)
+    power = np.maximum(power, max(_LEAST_SHARE * power.max(), least))
     gains = 1.0 if gain is None else gain
     power /= _band_response(plan, differences) * gains
     correlation = np.where(sharp[plan.bins], SHARP_CORRELATION, HANN_CORRELATION)

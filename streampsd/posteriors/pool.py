@@ -80,7 +80,7 @@ class Pool:
         levels = [np.logaddexp(earlier, later) - math.log(2), later][-len(data.frames) :]
         frames = np.log(data.frames) - levels
         weights = data.weights / (1 + ((later - earlier) / _UNSETTLED) ** 2)
-        ratio = np.exp(np.minimum(frames[-1] - shape, 50))
+        ratio = np.exp(np.minimum(frames[-1] - shape, 30))
         scores = accounts.scored(self.scores, ratio, weights[-1] * (self.means.weight > 0))
         means, memories = self.means, np.minimum([memory, *detail.MEMORIES], memory)
         for frame, weight in zip(frames, weights, strict=True):
