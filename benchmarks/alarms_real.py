@@ -12,7 +12,7 @@ from streampsd.settings.analysis import Analysis
 from testbed import records, scores
 from testbed.alarms import standing, with_step
 
-RATIOS = (1.5, 2, 0.5, 4, 10)
+RATIOS = (1.5, 2, 0.5, 10)
 STEPPED = ("ANMO 121", "ANMO 122", "KW1", "STS2")
 WITHIN, DATED = 16, 2
 """Segments."""

@@ -18,7 +18,7 @@ _BURST_BLOCKS, _BURST_ODDS = 6, 3e-3
 _WEIGHT = 0.7
 # A sudden step in a steep spectrum clicks. So a block that holds it is likely to be too loud, and
 # the time is blurred.
-_CLICK, _BLUR_POINTS = 0.1, 2.0
+_CLICK, _BLUR_POINTS = 0.6, 2.2
 
 
 @dataclass(frozen=True)
