@@ -67,14 +67,18 @@ def mixed_run(folder, faults, seed=0, progress=iter):
         assert daemon.stop() == 0
         streams.assert_same(daemon.store, whole, "a")
     odd = [e for e in daemon.log() if e.get("level", "info") != "info"]
-    odd = [entry for entry in odd if entry["message"] not in _EXPECTED and not _is_repeat(entry)]
+    odd = [entry for entry in odd if entry["message"] not in _EXPECTED and not _follows(entry)]
     assert not odd, f"the rows and events are right, but the log has {odd}"
     tally["events"] = len(streams.events_of(whole, "a"))
     return tally
 
 
-def _is_repeat(entry):
-    """A broker that restarts sends again what it does not know to be acknowledged."""
+def _follows(entry):
+    """Whether the entry tells of what the faults may bring about, as the docs say."""
+    # Three workers in a row may be stopped during one step.
+    if entry["message"] == "the monitor failed, and will be tried again":
+        return entry["error"].startswith("a step hung 3 workers")
+    # A broker that restarts sends again what it does not know to be acknowledged.
     return entry["message"] == "samples come and make no rows" and "repeat" in entry["cause"]
 
 
