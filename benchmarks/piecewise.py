@@ -7,6 +7,7 @@ import argparse
 import math
 import time
 from functools import cache, partial
+from unittest.mock import patch
 
 import numpy as np
 
@@ -30,10 +31,21 @@ def random_cuts(rng, shortest=300):
             return cuts
 
 
-def ours(x):
+def ours(x, **options):
     """The cuts, their 90% intervals, and the time-varying spectrum."""
-    found = streampsd.find_changes(x)
+    found = streampsd.find_changes(x, **options)
     return found.indices, found.interval(0.9), found.spectrogram()
+
+
+def by_whittle(x):
+    """The cuts stay where the chain likes them best, and are not placed in the time domain."""
+
+    def unmoved(series, cuts, _):
+        return cuts, (np.arange(series.size) == np.array(cuts, int)[:, None]).astype(float)
+
+    with patch("streampsd.series.changepoints.find.place", unmoved):
+        indices, _, spectrogram = ours(x)
+    return indices, None, spectrogram
 
 
 def burg(x):
@@ -88,6 +100,20 @@ def autoregressions(count):
     print(f"stationary AR(4), 1000 samples: a change in {false} of {count} series")
 
 
+def departures(count):
+    """What is lost when each of two departures from the paper is undone."""
+    rng = np.random.default_rng(2022)
+    cases = [(piecewise_ar4(cuts, rng), cuts) for cuts in (random_cuts(rng) for _ in range(count))]
+    methods = {
+        "find_changes": ours,
+        "counted by the spline alone": partial(ours, autoregression=False),
+        "placed by Whittle's likelihood": by_whittle,
+    }
+    print(_HEADER)
+    for label, method in methods.items():
+        print_row(label, [trial(method, *case, log_psd) for case in cases])
+
+
 def others(count):
     rng = np.random.default_rng(2022)
     print(_HEADER)
@@ -114,7 +140,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--series", type=int, default=100, help="in each row")
     parser.add_argument("--truth", choices=["ar", "other"], help="default: both")
+    parser.add_argument("--departures", action="store_true", help="measure only those")
     args = parser.parse_args()
+    if args.departures:
+        departures(args.series)
+        return
     if args.truth != "other":
         autoregressions(args.series)
     if args.truth != "ar":
