@@ -19,7 +19,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 VECTOR_MATH = {"reassoc", "contract", "nsz"}
 """Sums may be reordered, so that loops vectorise. NaN and infinity keep their meaning."""
-_OPTIONS: dict[str, Any] = {"fastmath": VECTOR_MATH, "error_model": "numpy", "nogil": True}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": VECTOR_MATH,
+    "error_model": "numpy",
+    "nogil": True,
+    # Otherwise each kernel holds its own copy of a callee, with other last bits, and the copy
+    # loaded first serves all. A restarted worker loads them in another order.
+    "forceinline": True,
+}
 
 
 def kernel(function: Function) -> Function:
