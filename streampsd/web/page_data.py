@@ -12,7 +12,7 @@ from streampsd.core.arrays import Floats, Ints
 from streampsd.core.events import Event
 from streampsd.core.gpstime import unix_from_gps
 from streampsd.core.rows import Flag
-from streampsd.products.describe import band_text, detail, wander_text
+from streampsd.products.describe import band_text, detail, mark_of, wander_text
 from streampsd.site.incidents import STANDING_SECONDS, alarms, standing
 from streampsd.store.group_reader import read_parts
 from streampsd.store.reader import MonitorReader
@@ -73,7 +73,7 @@ class MonitorView:
         # Before the first row, and after the last, there may be gaps to tell of.
         listed = start if when.start or (when.segments and reader.rows) else -np.inf
         events = without_onsets(reader.events(listed, np.inf if when.end is None else end))
-        chosen = [event for event in events if kind in ("", event.kind)]
+        chosen = [event for event in events if kind in ("", mark_of(event))]
         chosen = [event for event in chosen if not words or words.lower() in detail(event).lower()]
         page = min(page, max(len(chosen) - 1, 0) // EVENTS_A_PAGE)
         last = len(chosen) - page * EVENTS_A_PAGE
@@ -83,7 +83,7 @@ class MonitorView:
             "end": unix_from_gps(self._present(reader)[0]) if reader.rows else None,
             "about": [reader.channel, reader.attributes["settings"].get("engine")],
             "response": reader.attributes.get("response"),
-            "counts": Counter(event.kind for event in events),
+            "counts": Counter(map(mark_of, events)),
             "events": [event_json(each) for each in chosen[max(last - EVENTS_A_PAGE, 0) : last]],
             "total": len(chosen),
             "page": page,

@@ -87,6 +87,7 @@ def test_the_overview_puts_the_worst_first_and_leads_to_the_suspects(page, site)
 
         page.select_option("#monitor", "floor")
         expect(page.locator("#events b")).to_have_text(["return", "change"])
+        expect(page.locator("#event-kind")).to_contain_text(re.compile(r"1 change\s+1 return"))
         expect(page.locator("#last-change")).to_contain_text("came back after 40 s")
         expect(page.locator("#last-change")).not_to_have_class("warn")
         page.click("#events .change")
