@@ -14,6 +14,8 @@ from streampsd.site.tracking import Tracking
 
 # Each monitor's other times are repeated up to this many, which no monitor exceeds.
 _SLIDES = 480
+# The tail is fitted to the rarest values, which with the repeats are about ten separate ones.
+_TAIL = 40
 # The allowance is shared between a move, tracking, and the two together by Fisher's method.
 _LOG_SHARES = np.log([0.45, 0.2, 0.35])
 
@@ -42,14 +44,18 @@ def rank(evidence: Sequence[tuple[Move | None, Tracking | None]]) -> tuple[Ints,
 
 
 def _as_seen(chances: Floats) -> Floats:
-    """No evidence is rarer than it was at other times, over all monitors."""
+    """No evidence is rarer than it was at other times, over all monitors.
+
+    The rarest are too few to count, and get an exponential tail. Otherwise the event's time would
+    beat every other by being the first in any one kind of evidence.
+    """
     seen = np.empty_like(chances)
     for shape in range(chances.shape[2]):
-        pool = np.sort(chances[:, 1:, shape], axis=None)
-        with np.errstate(divide="ignore"):
-            seen[..., shape] = np.log(
-                np.searchsorted(pool, chances[..., shape], "right") / pool.size
-            )
+        each, pool = chances[..., shape], np.sort(chances[:, 1:, shape], axis=None)
+        edge = pool[_TAIL]
+        scale = max(float(np.mean(edge - pool[:_TAIL])), 1.0)
+        counted = np.searchsorted(pool, np.maximum(each, edge), "right") / pool.size
+        seen[..., shape] = np.log(counted) + np.minimum(each - edge, 0) / scale
     return np.maximum(chances, seen)
 
 
