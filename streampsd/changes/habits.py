@@ -33,12 +33,11 @@ _CLIP, _TAIL_CLIP, _SCATTER_CLIP = 2.6, 5.0, 1.65
 _PRIOR_SHIFTS, _GROWTH = 4.0, 1.2
 # Learned tails have half their weight after this many segments, and are never lighter than this.
 _TAIL_SEGMENTS, _MOST_FREEDOM = 32.0, 200.0
-# Below, a pair holds Student's degrees of freedom for a part of the band, and for all of it. Real
-# disturbances are uneven in frequency, so the whole band has the lighter tails.
-# These are the heaviest that are believed. Heavier ones would explain a step however long it lasts.
-_LEAST_FREEDOM = 1.5 + np.array([0.4 * _SPANS, 0.1 * _SPANS**2])
-# The wander's own share of a shift has these at first, and gains these for each shift it teaches.
-_FIRST_FREEDOM, _FREEDOM_A_SHIFT = 4.0, np.array([[0.3], [1.5]])
+# These are Student's least degrees of freedom, for a part of the band and for all of it. Heavier
+# tails would explain a step however long it lasts, and real disturbances are uneven in frequency.
+_LEAST_FREEDOM = 1.5 + np.array([0.6 * _SPANS, 0.1 * _SPANS**2])
+# The wander's own share of a shift has this many at first, and gains with each shift it teaches.
+_FIRST_FREEDOM, _FREEDOM_A_SHIFT = 4.0, 1.5
 # Where there is wander, there are bursts too, though none may have come yet. They make short rises.
 _RISE_FREEDOM = 0.5 + (_SPANS / 5.2) ** 4
 # An alarm that is over within so many ticks was such a burst.
@@ -142,7 +141,7 @@ class Habits:
         falls = _FIRST_FREEDOM + _FREEDOM_A_SHIFT * self._shifts
         whole = (np.arange(share.shape[1]) == share.shape[1] - 1) * 1
         # The Gaussian rest of a variance adds nothing to the fourth cumulant.
-        tails = np.maximum(learned.swapaxes(1, 2)[..., whole], share**2 / falls.T[:, whole])
+        tails = np.maximum(learned.swapaxes(1, 2)[..., whole], share**2 / falls[:, None])
         restless = np.maximum(share**2, share[:, -1:] * self._trust[:, None])
         tails[1] = np.maximum(tails[1], restless / _RISE_FREEDOM[:, None])
         return tails

@@ -17,10 +17,10 @@ DAY = 86400.0
 _STEPS_A_FALSE_ALARM = 600.0
 # The odds of a step at one tick cannot grow without bound. Once those of the whole band near their
 # limit, its parts take over, so that the rate of alarms still grows in step with the setting.
-_MOST_WHOLE_ODDS, _MOST_PART_ODDS, _TAKEOVER = 0.25, 1.0, 0.12
+_MOST_WHOLE_ODDS, _MOST_PART_ODDS, _TAKEOVER = 0.35, 1.0, 0.12
 # A change needs these posterior odds. Past such prior odds, the operator has asked for so many
-# alarms that less probable ones are raised too, down to even odds.
-_NEEDED_ODDS, _EAGER = 9.0, 0.6
+# alarms that less probable ones are raised too, down to the last of these.
+_NEEDED_ODDS, _EAGER, _LEAST_NEEDED = 9.0, 0.6, 1.6
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Prior:
         whole = share * odds / (1 + odds / _MOST_WHOLE_ODDS)
         parts = min((1 - share) * odds + _TAKEOVER * odds**2, _MOST_PART_ODDS)
         each = log_shares[:-1] + math.log(max(parts, 1e-300) / max(1 - share, 1e-9))
-        needed = max(_NEEDED_ODDS * (_EAGER / max(odds, _EAGER)) ** 1.5, 1.0)
+        needed = max(_NEEDED_ODDS * (_EAGER / max(odds, _EAGER)) ** 1.5, _LEAST_NEEDED)
         return cls(np.append(each, math.log(max(whole, 1e-300))), needed / (1 + needed), per_day)
 
     def just_enough(self, lone: Floats, layout: Layout) -> float:

@@ -13,7 +13,7 @@ from streampsd.core.arrays import Floats, Ints, Mask, Singles
 
 _WIDTHS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 33)
 # A change of gain moves the whole band, and is far likelier than a step in any one part of it.
-_WHOLE_BAND = 0.985
+_WHOLE_BAND = 0.975
 # A band counts for less by its unrest in the recent ticks, and a little by its learned wander. The
 # first outweighs chance, since unrest lasts for many ticks and does not average down.
 _RECENT_TICKS, _UNREST_WEIGHT, _WANDER_WEIGHT = 44, 12.0, 0.1

@@ -17,8 +17,8 @@ _BURST_BLOCKS, _BURST_ODDS = 6, 3e-3
 # the steps in real noise.
 _WEIGHT = 0.7
 # A sudden step in a steep spectrum clicks. So a block that holds it is likely to be too loud, and
-# the time is blurred.
-_CLICK, _BLUR_POINTS = 0.6, 2.2
+# the time is blurred. The chance is lower in a block with a transient, which may be a glitch.
+_CLICK, _BLUR_POINTS = (0.7, 0.25), 2.6
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,10 @@ def step_time(
         # A transient only adds power, so it hardly explains a block that is too quiet.
         dirty = np.where(error > 0, _LOUD_OUTLIER, _QUIET_OUTLIER)
         outlier = np.where(clean, _CLEAN_OUTLIER, dirty)
-        outlier = np.where(clicks & (error > 0), _CLICK, outlier) / (1 + np.abs(error)) ** 2
+        outlier = (
+            np.where(clicks & (error > 0), np.where(clean, *_CLICK), outlier)
+            / (1 + np.abs(error)) ** 2
+        )
         log_fits += np.log(np.exp(fit) + outlier)
     log_density = log_fits.sum(axis=1)
     if tracks[0].after > tracks[0].before:
