@@ -55,6 +55,13 @@ class _Client(aiomqtt.Client):
 
         self._loop.call_soon_threadsafe(watch)
 
+    def _on_disconnect(self, *args: Any, **kwargs: Any) -> None:
+        """aiomqtt raises here after a cancelled connect, and may leave its own error unread."""
+        if not self._connected.cancelled():
+            super()._on_disconnect(*args, **kwargs)
+        if self._disconnected.done() and not self._disconnected.cancelled():
+            self._disconnected.exception()
+
 
 class Broker(SettingsTable):
     url: str
