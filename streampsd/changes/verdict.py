@@ -28,7 +28,7 @@ _OWN_SHARE = 0.1
 _LASTING_NARROW = 6
 _NARROW_SHARE, _NARROW_BINS = 0.05, 24
 # A step leads away from the usual level if this share of it lies beyond that level.
-_AWAY = 0.55
+_AWAY = 0.4
 # A level is a plateau if it holds for so many ticks, within this many times the scatter of chance.
 _PLATEAU, _CALM = 12, 1.6
 
@@ -153,7 +153,7 @@ def _is_news(cut: _Cut, scene: Scene, usual: Floats | None, alarms: Sequence[Ala
         beyond.append(scene.level(cells, usual, apart)[cut.after].mean() / shift)
     if min(beyond) >= _AWAY:
         return True
-    return bool(undone and max(past) < _AWAY - 1 and _has_plateaus(undone[-1], cut, scene))
+    return bool(undone and max(past) < -_AWAY and _has_plateaus(undone[-1], cut, scene))
 
 
 def _has_plateaus(alarm: Alarm, cut: _Cut, scene: Scene) -> bool:
