@@ -1,6 +1,7 @@
 """The strain files of GWOSC's runs and events."""
 
 import tempfile
+import weakref
 from collections.abc import Iterator
 from typing import IO, Any
 
@@ -20,6 +21,7 @@ class Gwosc(FileSource):
         self._host, self._sample_rate, self._timeout = host, sample_rate, timeout
         self._newest: dict[str, tuple[str, IO[bytes]]] = {}
         """Each detector's last download is kept, for its gate and for the next stride."""
+        weakref.finalize(self, _close_all, self._newest)
 
     def get(self, url: str, **options: Any) -> Any:
         """GWOSC's client asks through this. It would retry a silent server ten times, unseen."""
@@ -77,14 +79,14 @@ class Gwosc(FileSource):
             if content is not None:
                 content.close()
             content = self._download(file.url)
+        self._newest[detector] = file.url, content
         series_type = timeseries().StateVector if mask else timeseries().TimeSeries
         try:
             with h5py.File(content) as opened:
                 series = series_type.read(opened, format="hdf5.gwosc", start=start, end=end)
         except (ValueError, RuntimeError, OSError, LookupError) as error:
-            content.close()
+            self._newest.pop(detector)[1].close()
             raise Unreadable(f"{file.url}: {error}") from None
-        self._newest[detector] = file.url, content
         return series
 
     def _download(self, url: str) -> IO[bytes]:
@@ -93,5 +95,14 @@ class Gwosc(FileSource):
                 raise Unreadable(f"{url} is listed, but is not there")
             response.raise_for_status()
             content = tempfile.TemporaryFile()  # noqa: SIM115 (It outlives this call.)
-            content.writelines(response.iter_content(2**20))
+            try:
+                content.writelines(response.iter_content(2**20))
+            except BaseException:
+                content.close()
+                raise
             return content
+
+
+def _close_all(downloads: dict[str, tuple[str, IO[bytes]]]) -> None:
+    for _, content in downloads.values():
+        content.close()
