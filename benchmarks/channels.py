@@ -89,7 +89,9 @@ def step_sizes(samples, rate):
 def live(running, channels, seconds, idle_bytes):
     running.grow(channels)
     before, began = running.cpu_seconds(), time.monotonic()
-    lags = running.follow(seconds, channels, most_lag=SEGMENT_SECONDS / 2)
+    # Up to a segment of samples waits by design, so only a trial that has failed is cut short.
+    lags = running.follow(seconds, channels, most_lag=2 * SEGMENT_SECONDS)
+    assert len(lags) == seconds // SEGMENT_SECONDS or lags.max() >= SEGMENT_SECONDS
     took = time.monotonic() - began
     cores = {part: (now - before[part]) / took for part, now in running.cpu_seconds().items()}
     own, memory = running.memory_bytes()
