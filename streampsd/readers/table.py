@@ -18,7 +18,7 @@ from streampsd.core.samples import Chunk
 from streampsd.readers.gating import is_mask
 from streampsd.readers.times import order
 from streampsd.readers.times.column import RELATIVE_S, TimeColumn, settled
-from streampsd.readers.times.fit import Fit, TooCoarse, measure, roundest
+from streampsd.readers.times.fit import TimeFit, TooCoarse, measure, roundest
 from streampsd.readers.times.order import Blocks
 from streampsd.readers.track import CHUNK_SAMPLES, Contents, TimeUnit, Track, rate_of
 
@@ -109,7 +109,7 @@ class ColumnTable:
         timing = f"Time: {why}; {pace}"
         return Track(self.path, start, duration, rate, chunks, "", time_unit, timing, True)
 
-    def _fitted(self, channel: str, time: TimeColumn) -> tuple[Callable[[], Blocks], Fit, str]:
+    def _fitted(self, channel: str, time: TimeColumn) -> tuple[Callable[[], Blocks], TimeFit, str]:
         """The rows in their true order, the fit of their times, and a note if rows were moved."""
         scale = 1.0 if time.kind == "rows" else time.seconds
 
@@ -144,7 +144,7 @@ class ColumnTable:
         channel: str,
         given: float | None,
         time: TimeColumn,
-        fit: Fit,
+        fit: TimeFit,
         values: Callable[[], Iterator[NDArray[Any]]],
     ) -> Track:
         said, first = given or self.stated.rate, fit.runs[0].first_stamp
@@ -188,7 +188,7 @@ class ColumnTable:
             slack=0.0 if time.kind == "rows" else _slack(fit, rate),
         )
 
-    def _rate(self, fit: Fit, own: float, given: float | None) -> float:
+    def _rate(self, fit: TimeFit, own: float, given: float | None) -> float:
         """A stated rate stands if the times allow it, or come from a clock that is a little off."""
         said = given or self.stated.rate
         if said and fit.allows(said):
@@ -200,14 +200,14 @@ class ColumnTable:
         return rate_of(self.path, own, given)[0]
 
 
-def _slack(fit: Fit, rate: float) -> float | None:
+def _slack(fit: TimeFit, rate: float) -> float | None:
     if any(fit.drifts(run, rate) for run in fit.runs):
         return None
     rounded, jittered = fit.tick > 1.6 / rate, fit.jitter > 0.05 / rate
     return fit.tick * rounded + (fit.slack + fit.jitter) * jittered
 
 
-def _pieces(fit: Fit, rate: float, place: Callable[[float], float]) -> list[_Piece]:
+def _pieces(fit: TimeFit, rate: float, place: Callable[[float], float]) -> list[_Piece]:
     pieces: list[_Piece] = []
     message, went_back = max(_MESSAGE_ROWS, min(round(rate), CHUNK_SAMPLES)), fit.set_backs
     for run in fit.runs:
@@ -227,7 +227,7 @@ def _pace(rate: float, time_unit: TimeUnit, start: float | None, source: str) ->
     return text + (f" from {utc_text(start)}" if start and RELATIVE_S < start < _LATEST_GPS else "")
 
 
-def _remarks(fit: Fit, rate: float) -> str:
+def _remarks(fit: TimeFit, rate: float) -> str:
     backs, rounded = fit.set_backs, fit.tick > 1.6 / rate
     holes = len(fit.runs) - 1 - backs
     remarks = {

@@ -22,7 +22,7 @@ from streampsd.readers.track import UNNAMED
 
 
 @dataclass(frozen=True)
-class Columns:
+class ColumnRoles:
     """This gives each column of a table its role. Columns go by their index."""
 
     time: TimeColumn | None
@@ -33,7 +33,7 @@ class Columns:
 
 def read_columns(
     path: Path, dialect: Dialect, header: Header, rest: Callable[[], Iterator[Row]]
-) -> Columns:
+) -> ColumnRoles:
     """`rest` reads all the rows, for when the first ones do not settle how dates are written."""
     columns = [list(column) for column in zip(*dialect.rows, strict=True)]
     # Semicolons go with decimal commas, unless some number shows a decimal point.
@@ -64,7 +64,7 @@ def read_columns(
         raise InputError(
             f"{path} has no column of samples that are numbers, in rows like {example!r}"
         )
-    return Columns(time, _named(values, header.names), _aliases(list(tops), header), parsers)
+    return ColumnRoles(time, _named(values, header.names), _aliases(list(tops), header), parsers)
 
 
 def _is_finer(time: TimeColumn | None, dates: np.ndarray, tops: dict[int, np.ndarray]) -> bool:

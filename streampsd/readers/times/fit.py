@@ -35,7 +35,7 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Fit:
+class TimeFit:
     """This is the line through a column of times, with one offset for each run."""
 
     rate: float
@@ -76,7 +76,7 @@ class Fit:
         return run.first_stamp + (lag if abs(lag) > 0.5 / rate else 0.0) + rows / rate
 
 
-def measure(blocks: Iterator[Floats]) -> Fit:
+def measure(blocks: Iterator[Floats]) -> TimeFit:
     """Times are taken in the order given. An InputError does not name the file."""
     runs: list[Run] = []
     steps, noise, largest = [], np.zeros(3), 0.0
@@ -104,7 +104,7 @@ def measure(blocks: Iterator[Floats]) -> Fit:
     # Rounding shifts all stamps alike, until a column of fixed digits loses one more.
     error += min(tick, 2 * step)
     doubt = error * math.sqrt(len(runs)) / (total * step)
-    return Fit(1 / step, doubt, jitter, tick, slack, runs)
+    return TimeFit(1 / step, doubt, jitter, tick, slack, runs)
 
 
 def roundest(rate: float, doubt: float) -> float:
