@@ -3,6 +3,7 @@
 import argparse
 
 from streampsd import Monitor
+from streampsd.site.incidents import is_alarm
 from testbed.wandering import Wandering, gauss_markov
 
 WANDERS = {
@@ -19,7 +20,7 @@ def alarms(setting, wander, days, rate, seed):
     monitor, count = Monitor("m", rate, false_alarms_per_day=setting), 0
     for start in range(0, len(noise.samples), 2**18):
         for result in monitor.push(noise.samples[start : start + 2**18]):
-            count += sum(e.kind == "change" and not e.details["reverts"] for e in result.events)
+            count += sum(map(is_alarm, result.events))
     return count
 
 

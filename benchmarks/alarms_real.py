@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from streampsd import Monitor
 from streampsd.conditioning.plan import plan_for
 from streampsd.settings.analysis import Analysis
+from streampsd.site.incidents import is_alarm
 from testbed import records, scores
 from testbed.alarms import standing, with_step
 
@@ -18,10 +19,6 @@ WITHIN, DATED = 16, 2
 """Segments."""
 
 
-def alarms_of(events):
-    return [each for each in events if each.kind == "change" and not each.details["reverts"]]
-
-
 def trial(monitor, samples, plan, first, time, ratio):
     """The alarm for a step at `time`, in a copy of a monitor that has had `first` segments."""
     monitor, size = copy.deepcopy(monitor), plan.segment_samples
@@ -29,7 +26,9 @@ def trial(monitor, samples, plan, first, time, ratio):
     centre = rest[:size].mean()
     rest = centre + with_step(rest - centre, plan.sample_rate, time - first * plan.duration, ratio)
     for segment in rest.reshape(-1, size):
-        for alarm in alarms_of(e for result in monitor.push(segment) for e in result.events):
+        for alarm in filter(
+            is_alarm, (e for result in monitor.push(segment) for e in result.events)
+        ):
             if abs(alarm.gps - time) <= DATED * plan.duration:
                 return alarm
     return None
@@ -91,7 +90,7 @@ class Cusum:
 
 def report(name, trials, listed):
     events, tried, plan = run(name, RATIOS if name in STEPPED and trials else (), trials)
-    changes, alarms = standing(events, "change"), alarms_of(events)
+    changes, alarms = standing(events, "change"), list(filter(is_alarm, events))
     counts = [len(standing(events, kind)) for kind in ("transient", "line")]
     still = 2 * len(alarms) - len(changes)
     print(f"{name}: {len(alarms)} alarms, {still} left standing, {counts} transients and lines")

@@ -11,15 +11,14 @@ from streampsd.conditioning.plan import plan_for
 from streampsd.core.samples import Segment
 from streampsd.demo.simulator import Simulator, Step, detector_psd
 from streampsd.settings.analysis import Analysis
+from testbed.wandering import sensor_floor
 
 STRAIN_RATE, SLOW_RATE = 4096, 100
 
 
 def sensor_psd(frequencies):
-    """A seismometer's kind of spectrum at 100 Hz: a red slope, a broad hump and one line."""
-    hump = 30 / (1 + ((frequencies - 8) / 2) ** 2)
-    line = 100 * np.exp(-0.5 * ((frequencies - 25) / 0.05) ** 2)
-    return 1e-6 * (1 + 50 / (0.25 + frequencies**2) + hump + line)
+    """The seismometer's floor with one line."""
+    return sensor_floor(frequencies, 100 * np.exp(-0.5 * ((frequencies - 25) / 0.05) ** 2))
 
 
 def simulator(rate, steps=(), glitches=(), seed=0):

@@ -12,9 +12,13 @@ from streampsd.settings.analysis import Analysis
 from testbed.spectra import windowed_log10_psd
 
 
-def sensor_floor(frequencies):
-    """A seismometer's kind of spectrum at 100 Hz: a red slope and a broad hump."""
-    return 1e-6 * (1 + 50 / (0.25 + frequencies**2) + 30 / (1 + ((frequencies - 8) / 2) ** 2))
+def sensor_floor(frequencies, lines=0):
+    """A seismometer's kind of spectrum at 100 Hz: a red slope and a broad hump.
+
+    `lines` is added, in units of the white level.
+    """
+    hump = 30 / (1 + ((frequencies - 8) / 2) ** 2)
+    return 1e-6 * (1 + 50 / (0.25 + frequencies**2) + hump + lines)
 
 
 def resonant(rate, strength=1):
