@@ -37,6 +37,15 @@ def point(page, plot, across, down):
     return box["x"] + across * box["width"], box["y"] + down * box["height"]
 
 
+def click_mark(page, plot, index):
+    """Plotly takes a click only on a mark that it has already seen the pointer over."""
+    mark = page.locator(f"#{plot} .point").nth(index)
+    mark.hover(force=True)
+    drawn(page, plot, "plot._hoverdata?.[0].customdata")
+    page.mouse.down()
+    page.mouse.up()
+
+
 def drag(page, start, end):
     page.mouse.move(*start)
     page.mouse.down()

@@ -15,7 +15,7 @@ from streampsd.store.baseline import pin_baseline
 from streampsd.store.reader import open_monitor
 from streampsd.web.status import MonitorStatus
 from testbed import results
-from testbed.browser import drawn, point, trace
+from testbed.browser import click_mark, drawn, point, trace
 from testbed.programs import free_port
 from testbed.statuses import live_monitor, serving
 
@@ -44,7 +44,7 @@ def test_it_shows_the_spectrum_the_history_and_a_change(page, status):
         before, after = (np.array(trace(page, "around", side)["y"]) for side in ("Before", "After"))
         np.testing.assert_allclose(after / before, 2, rtol=0.02)
         page.keyboard.press("Escape")
-        page.locator("#spectrogram .point").nth(1).click(force=True, delay=200)
+        click_mark(page, "spectrogram", 1)
         expect(page.locator("#comparison-title")).to_contain_text("transient at")
         page.click("text=Close")
 
@@ -68,14 +68,15 @@ def test_a_zoom_outlasts_new_data(page, status):
         assert np.diff(zoomed) / np.diff(whole) == pytest.approx(0.1, abs=0.01)
 
         monitor = status.monitors["h1"]
-        monitor.latest, monitor.finished_unix = results.result(42), monitor.finished_unix + 4
+        monitor.latest = results.result(42)
         results.write(status.store, [monitor.latest])
+        monitor.finished_unix += 4
         expect(page.locator("#spectrum-time")).to_contain_text("GPS 1400000168")
         assert drawn(page, "spectrogram", "plot.data[0].z[0].length === 42")
         assert drawn(page, "spectrum", "plot.layout.xaxis.range") == zoomed
-        assert page.locator("#spectrum .xtick").count() >= 3
+        expect(page.locator("#spectrum .xtick").nth(2)).to_be_attached()
         page.click(".reset:visible")
-        assert drawn(page, "spectrum", "plot.layout.xaxis.range") == whole
+        assert drawn(page, "spectrum", f"String(plot.layout.xaxis.range) === String({whole})")
 
 
 def test_it_says_when_data_have_not_come_or_stop_or_the_daemon_is_gone(page, status):

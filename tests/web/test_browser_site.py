@@ -45,7 +45,8 @@ def site(tmp_path_factory):
 
 
 def span_of(page):
-    query = parse_qs(urlparse(page.url).query)
+    # The page itself is asked, since `page.url` hears of a new address only later.
+    query = parse_qs(urlparse(page.evaluate("location.href")).query)
     return [parse_time(query[key][0]) - START for key in ("start", "end")]
 
 

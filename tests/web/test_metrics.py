@@ -19,7 +19,8 @@ from testbed.statuses import GPS, flat_result, live_monitor, status_of
 
 
 def scrape(status, now=None):
-    text = exposition(status, now or time.time()).decode()
+    """By default at the moment the status was made, so that a slow test sees nothing go stale."""
+    text = exposition(status, now or status.started_unix).decode()
     return [each for family in text_string_to_metric_families(text) for each in family.samples]
 
 
@@ -108,7 +109,7 @@ def test_promtool_finds_no_fault_and_no_series_stands_twice(tmp_path):
         live_monitor("twice", rms_bands=[(30, 40), (30, 40), (30.0000001, 40)]),
     )
     check = [program("promtool"), "check", "metrics"]
-    done = subprocess.run(check, input=exposition(status, time.time()), capture_output=True)
+    done = subprocess.run(check, input=exposition(status, status.started_unix), capture_output=True)
     assert (done.returncode, done.stdout + done.stderr) == (0, b"")
     samples = scrape(status)
     assert len({(each.name, *sorted(each.labels.items())) for each in samples}) == len(samples)
