@@ -62,3 +62,17 @@ def test_the_tutorial_runs_and_so_do_the_exports_for_pipelines(
             exec(program, names)
     assert (names["low"] < names["high"]).all() and len(names["transients"]) == 1
     assert GLITCH_GPS in names["glitches"].active
+
+
+def test_the_pump_has_its_velocity_and_its_bearing_is_heard(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    page, names = ROOT / "docs" / "accelerometer.md", {}
+    make, read = blocks(page, "python")
+    exec(make, names)
+    for words in commands(page):
+        assert main(words) == 0, words
+    exec(read, names)
+    np.testing.assert_allclose(names["overall_mm_s"][5:], 2, rtol=0.05)
+    printed = capsys.readouterr().out
+    for line in re.findall(r"(?m)^(?:Time|  Events|  3200 Hz|  In ).*", page.read_text()):
+        assert line in printed
