@@ -10,10 +10,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from playwright.sync_api import expect
 
 from streampsd.cli import main
 from streampsd.demo.simulator import Glitch, Simulator, Step
+from testbed.browser import chromium
 from testbed.ppsd import obspy_data
+from testbed.statuses import serving
 
 _DOCS = Path(__file__).parent.resolve()
 
@@ -49,7 +52,21 @@ def plot(_: Path) -> None:
     _run("plot psd.zarr --out plot.png")
 
 
-_PICTURES = {each.__name__: each for each in (noise, seismic, plot)}
+def status_page(data: Path) -> None:
+    """A morning of three components, up to a large earthquake."""
+    days = [f"IU.ANMO.00.{axis}.2025.122.mseed" for axis in ("BH1", "BH2", "BHZ")]
+    for day in days:
+        shutil.copy(data / "long" / "sensors" / day, day)
+    _run(f"analyze {' '.join(days)} --channel * --out anmo.zarr")
+    with serving(Path("anmo.zarr")) as url, chromium() as browser:
+        page = browser.new_page(viewport={"width": 1920, "height": 1080})
+        page.goto(f"{url}/?start=2025-05-02T06:00:00Z&end=2025-05-02T13:28:00Z")
+        expect(page.locator("#board .lanes").last).to_contain_text("Hz")
+        expect(page.locator("#incidents .card").first).to_be_visible()
+        page.screenshot(path="status-page.png")
+
+
+_PICTURES = {"noise": noise, "seismic": seismic, "plot": plot, "status-page": status_page}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
