@@ -1,6 +1,7 @@
 """Wall-clock time to the demo's status page and first spectra, with Numba's cache cold and warm.
 
-The demo runs in real time, so the first segment takes 4 s to arrive.
+The demo runs in real time, so the first segment takes 4 s to arrive. That one needs no sampler, so
+only the last column holds all of the compilation.
 """
 
 import os
@@ -9,12 +10,13 @@ import sys
 import time
 from tempfile import TemporaryDirectory
 
-from streampsd.demo.run import ENGINES
 from testbed.programs import free_port
 
 # The words of the line that marks each moment.
-MARKS = {"status page": ("Status page",)} | {
-    f"first spectrum of `{engine}`": (f" {engine} ", "ASD at") for engine in ENGINES
+MARKS = {
+    "status page": ("Status page",),
+    "first spectrum": ("ASD at",),
+    "all 12 s analysed, by both engines": ("Found by",),
 }
 
 
