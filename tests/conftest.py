@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -28,6 +29,16 @@ def real_data():
 def broker(tmp_path):
     with Mosquitto(tmp_path) as running:
         yield running
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_teardown(item, nextitem):
+    """A test that takes warnings for errors must not meet the garbage of another file."""
+    result = yield
+    strict = nextitem and nextitem.get_closest_marker("filterwarnings")
+    if strict and not (item.path == nextitem.path and item.get_closest_marker("filterwarnings")):
+        gc.collect()
+    return result
 
 
 @pytest.hookimpl(wrapper=True)

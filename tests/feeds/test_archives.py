@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from streampsd.core.gpstime import gps_from_unix
+from streampsd.feeds.gwpy.datafind import Datafind as DatafindSource
 from streampsd.feeds.gwpy.feed import GwpySettings
 from streampsd.settings.selection import Gate, Selection
 from testbed import frames
@@ -72,6 +73,14 @@ def test_a_datafind_servers_fault_is_no_hole(datafind, status, delivered):
     assert np.array_equal(sink.samples, strain(range(12))) and not sink.rejected
     if delivered:
         assert all("/H1_llhoft/" in path for path in datafind.asked)
+
+
+@pytest.mark.parametrize("frametype", [None, "H1_llhoft"])
+def test_a_datafind_servers_fault_leaves_no_socket_open(datafind, frametype):
+    datafind.status, datafind.broken = 503, "/"
+    with pytest.raises(OSError, match="503") as raised:
+        DatafindSource(datafind.url, frametype, 5.0)._files(STRAIN, GPS, GPS + 1, None)
+    assert raised.value.response.raw.closed
 
 
 @pytest.mark.parametrize("frametype", [None, "H1_llhoft"])

@@ -1,6 +1,7 @@
 """Frame files on a local file system, listed by a datafind server."""
 
 import logging
+from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -30,13 +31,24 @@ class Datafind(FileSource):
             patience.spend(channel, error)
             return []
 
+    def _ask(self, question: Callable[..., list[str]], *args: Any, **options: Any) -> list[str]:
+        import requests
+
+        try:
+            return question(*args, **options, **self._request)
+        except requests.HTTPError as error:
+            # The client raises before it has read the answer, which leaves the socket open.
+            if error.response is not None:
+                error.response.close()
+            raise
+
     def _listed(self, channel: str, frametype: str, start: int, end: int) -> list[File]:
         timeseries()
         from gwpy.io.cache import file_segment
         from gwpy.io.datafind import find_urls
 
-        urls = find_urls(
-            channel[0], frametype, start, end, on_gaps="ignore", urltype="file", **self._request
+        urls = self._ask(
+            find_urls, channel[0], frametype, start, end, on_gaps="ignore", urltype="file"
         )
         return [File(url, *map(int, file_segment(url))) for url in urls]
 
@@ -49,7 +61,7 @@ class Datafind(FileSource):
         best: list[File] = []
         chosen, most, cause = "", 0, ""
         # gwpy sorts the types by merit. Those cut around gamma-ray bursts are never wanted.
-        for frametype in find_types(channel[0], "^(?!.*_GRB)", trend or None, **self._request):
+        for frametype in self._ask(find_types, channel[0], "^(?!.*_GRB)", trend or None):
             files = self._listed(channel, frametype, start, end)
             seconds = sum(min(each.end, end) - max(each.start, start) for each in files)
             if seconds <= most:
