@@ -60,7 +60,7 @@ class LogSpline(Engine):
         knots, prior = self._equal_knots(data)
         if self.knots == "adaptive":
             knots, _ = _adapted(knots, data, prior, _KNOT_ROUNDS)
-        return _Sampler(data, spline_basis(data.position, knots), prior)
+        return _Sampler(data, _basis(data.position.tobytes(), knots.tobytes()), prior)
 
     def log_evidence(self, data: Ordinates) -> float:
         """The log evidence of the data by Laplace's method, with sigma summed out."""
@@ -98,6 +98,12 @@ def _prior(
     precisions = np.array([difference_penalty(size, order) / sd**2 for order, sd in points])
     precisions[:, :, 0] += 1 / (size * level_sd**2)
     return _Prior(precisions, np.array([half_log_det(precision) for precision in precisions]))
+
+
+@lru_cache(maxsize=16)
+def _basis(positions: bytes, knots: bytes) -> SplineBasis:
+    """A stream asks for the same one in every segment."""
+    return spline_basis(np.frombuffer(positions), np.frombuffer(knots))
 
 
 def _adapted(knots: Floats, data: Ordinates, prior: _Prior, rounds: int) -> tuple[Floats, float]:

@@ -50,18 +50,29 @@ def add_gram(first: Ints, values: Floats, weights: Floats, bands: Floats) -> Non
 
 
 @kernel
+def expand_variance(first: Ints, values: Floats, bands: Floats, variance: Floats) -> None:
+    """Writes the diagonal of B C B' into `variance`, given the `bands` of C."""
+    for i in range(first.size):
+        j, total = max(first[i], 0), 0.0
+        for a in range(4):
+            for b in range(a + 1):
+                total += (1 if a == b else 2) * values[i, a] * values[i, b] * bands[j + a, a - b]
+        variance[i] = total
+
+
+@kernel
 def quadratic(bands: Floats, c: Floats, product: Floats) -> float:
     """Returns c' Q c / 2, and writes Q c into `product`."""
-    total = 0.0
+    c1 = c2 = c3 = 0.0
     for i in range(c.size):
-        value = bands[i, 0] * c[i]
-        for d in range(1, 4):
-            if i >= d:
-                value += bands[i, d] * c[i - d]
-            if i + d < c.size:
-                value += bands[i + d, d] * c[i + d]
-        product[i] = value
-        total += value * c[i]
+        product[i] = bands[i, 0] * c[i] + bands[i, 1] * c1 + bands[i, 2] * c2 + bands[i, 3] * c3
+        c1, c2, c3 = c[i], c1, c2
+    total = s1 = s2 = s3 = 0.0
+    for back in range(c.size):
+        i = max(c.size - 1 - back, 0)
+        product[i] += s1
+        total += product[i] * c[i]
+        s1, s2, s3 = s2 + bands[i, 1] * c[i], s3 + bands[i, 2] * c[i], bands[i, 3] * c[i]
     return total / 2
 
 

@@ -50,8 +50,7 @@ def spline_basis(positions: Floats, knots: Floats) -> SplineBasis:
 
     The end spacings continue outward, so equal knots give the P-splines of Eilers and Marx. A
     position outside the knots takes the value at the nearer end. SciPy's `BSpline.design_matrix`
-    gives the same numbers, but takes three times as long, and a stream makes a basis for every
-    segment.
+    gives the same numbers, but takes three times as long.
     """
     x = np.clip(positions, knots[0], knots[-1])
     first = np.minimum(np.searchsorted(knots, x, side="right") - 1, knots.size - 2)

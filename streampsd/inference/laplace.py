@@ -6,7 +6,7 @@ import numpy as np
 
 from streampsd.core.arrays import Floats, Ints
 from streampsd.inference import banded
-from streampsd.inference.bases import BANDS, SplineBasis
+from streampsd.inference.bases import SplineBasis
 from streampsd.inference.compiled import kernel
 from streampsd.inference.newton import LONGEST_STEP, MOST_HALVINGS, least_curvature
 from streampsd.inference.whittle import misfit
@@ -34,13 +34,9 @@ class BandedFit:
 
     def variance(self, basis: SplineBasis) -> Floats:
         """The variance of log S at the positions of `basis`, which has the fit's knots."""
-        covariance = self.covariance()
-        total = np.zeros(basis.first.size)
-        for a in range(BANDS):
-            for b in range(a + 1):
-                entry = covariance[:, a - b] * (1 if a == b else 2)
-                total += entry[basis.first + a] * basis.values[:, a] * basis.values[:, b]
-        return total
+        variance = np.empty(basis.first.size)
+        banded.expand_variance(basis.first, basis.values, self.covariance(), variance)
+        return variance
 
     def draw(self, rng: np.random.Generator, draws: int) -> Floats:
         """Draws coefficients from the Gaussian, as an array (draw, coefficient)."""
@@ -55,16 +51,6 @@ def half_log_det(precision: Floats) -> float:
     return banded.cholesky(precision.copy())
 
 
-def fit_banded(
-    basis: SplineBasis, power: Floats, count: Floats, precision: Floats, start: Floats | None = None
-) -> BandedFit:
-    """Fits the spline to cells of this mean power and count, under the prior `precision`.
-
-    The precision may be singular where the data fix the rest. Any finite `start` will do.
-    """
-    return fit_path(basis, power, count, precision[None], start)[0]
-
-
 def fit_path(
     basis: SplineBasis,
     power: Floats,
@@ -73,8 +59,10 @@ def fit_path(
     start: Floats | None = None,
     tolerance: float = 1e-6,
 ) -> list[BandedFit]:
-    """Makes one fit for each of a stack of precisions, each starting from the one before.
+    """Fits the spline to cells of this mean power and count, under each of a stack of priors.
 
+    Each fit starts from the one before, and any finite `start` will do for the first. A precision
+    may be singular where the data fix the rest.
     Newton's method stops when it expects to gain under `tolerance` in the log posterior.
     """
     power, count = (np.ascontiguousarray(array, np.float64) for array in (power, count))

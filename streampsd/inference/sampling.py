@@ -4,6 +4,7 @@ import math
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -47,6 +48,7 @@ def sample(
     return Fit(run.draws, run.diagnostics(), ladder.pack() | {"stamp": stamp})
 
 
+@lru_cache(maxsize=64)
 def _stamp(engine: Engine, cells: int) -> Floats:
     """Tells apart models whose chains cannot be exchanged. The effort spent is no part of it."""
     model = replace(engine, ess=100.0, max_sweeps=1000, burn_in=1, swap_every=1, threads=1)
@@ -57,7 +59,7 @@ def _fits(warm: Arrays, stamp: Floats) -> bool:
     """Whether saved chains come from this model and hold no NaN."""
     if not np.array_equal(warm.get("stamp", ()), stamp):
         return False
-    return not any(np.isnan(values).any() for values in warm.values())
+    return not np.isnan(np.concatenate(list(warm.values()), axis=None)).any()
 
 
 def _starts_far_out(draws: Floats) -> bool:

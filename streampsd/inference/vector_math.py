@@ -1,6 +1,7 @@
-"""An exponential and a logarithm for the inner loops of kernels.
+"""An exponential and a logarithm, for the inner loops of kernels and for whole spectra.
 
-Both work on the bits of a float and a polynomial, which vectorises. A call into libm does not.
+Both work on the bits of a float and a polynomial, which vectorises. A call into libm does not, and
+without AVX-512 that is what NumPy makes for doubles, at four times the cost.
 """
 
 import math
@@ -8,9 +9,27 @@ import math
 import numpy as np
 from numba import njit
 
+from streampsd.core.arrays import Floats
+from streampsd.inference.compiled import kernel
+
 _LN2 = math.log(2)
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(12))
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_WIDEST, _LEAST_NORMAL = 700.0, float(np.finfo(float).smallest_normal)
+
+
+def exp(logs: Floats, bound: float = _WIDEST) -> Floats:
+    """Of logs that are first clipped to `bound` on either side of zero."""
+    out = np.empty(logs.shape)
+    _exp(logs.ravel(), float(bound), out.ravel())
+    return out
+
+
+def log(values: Floats) -> Floats:
+    """Zero counts as the least normal float."""
+    out = np.empty(values.shape)
+    _log(values.ravel(), out.ravel())
+    return out
 
 
 @njit(inline="always")
@@ -34,3 +53,15 @@ def vector_log(x: float) -> float:
     s = z * z
     tail = 2 / 9 + s * (2 / 11 + s * (2 / 13 + s * (2 / 15)))
     return np.int32(exponent) * _LN2 + z * (2 + s * (2 / 3 + s * (2 / 5 + s * (2 / 7 + s * tail))))
+
+
+@kernel
+def _exp(logs: Floats, bound: float, out: Floats) -> None:
+    for i in range(out.size):
+        out[i] = vector_exp(min(max(logs[i], -bound), bound))
+
+
+@kernel
+def _log(values: Floats, out: Floats) -> None:
+    for i in range(out.size):
+        out[i] = vector_log(max(values[i], _LEAST_NORMAL))

@@ -17,7 +17,8 @@ from streampsd.conditioning.response import epoch_changes, power_gain
 from streampsd.core.rows import Flag, Result, Row
 from streampsd.core.samples import Segment
 from streampsd.inference.protocol import Arrays, Diagnostics, Engine
-from streampsd.posteriors.derived import band_rms, band_weights, bns_range
+from streampsd.inference.vector_math import log
+from streampsd.posteriors.derived import band_rms, bns_range
 from streampsd.posteriors.pool import Pool
 from streampsd.posteriors.rolling import Rolling
 from streampsd.posteriors.segment import segment_posterior
@@ -67,7 +68,7 @@ def step(
 
     # Time that is not observing teaches nothing, and neither does a sensor that shows no count.
     now, findings, detector = before, _NOTHING_FOUND, None
-    if segment.observing and np.ptp(segment.samples) > 0:
+    if segment.observing and (segment.samples != segment.samples[0]).any():
         detector = state.detector if state else None
         detector, findings = detect(name, settings, plan, detector, data, blocks, detector_rng)
         if before:
@@ -86,7 +87,7 @@ def step(
         )
         chain, diagnostics = fit.warm, fit.diagnostics
 
-    wander_sd, wander_seconds = now.wander(band_weights(plan))
+    wander_sd, wander_seconds = now.wander()
     row = Row(
         gps_start=segment.gps_start,
         log10_psd=own.log_psd / math.log(10),
@@ -106,7 +107,7 @@ def step(
         state = MonitorState(plan, segment.gps_end, now.pool, detector, chain)
         # This fills the cache, which is not saved, and spares the next step the same work.
         vars(state)["rolling"] = now
-    log10_periodogram = np.log10(data.periodogram)
+    log10_periodogram = log(data.periodogram) / math.log(10)
     return state, Result(
         row, findings.events, plan.sample_rate, plan.frequencies, log10_periodogram
     )
@@ -115,7 +116,8 @@ def step(
 def _random_streams(name: str, seed: int, first_sample: int) -> list[np.random.Generator]:
     """Two, so that the events do not depend on the engine."""
     digest = int.from_bytes(sha256(name.encode(errors="surrogatepass")).digest()[:8])
-    return np.random.default_rng([seed, digest, first_sample]).spawn(2)
+    entropy = [seed, digest, first_sample]
+    return [np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=[k])) for k in (0, 1)]
 
 
 def _continued(

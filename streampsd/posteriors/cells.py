@@ -4,24 +4,24 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from streampsd.conditioning.plan import Plan
-from streampsd.core.arrays import Floats, Mask
+from streampsd.core.arrays import Floats, Ints, Mask
 from streampsd.core.bins import BinGroups
+from streampsd.inference.medians import running_median
 
 
 @dataclass(frozen=True)
 class Cells(BinGroups):
     position: Floats
     """Of each cell: its log frequency, with the band scaled to [0, 1]."""
-    bin_position: Floats
+    below: Ints
+    share: Floats
+    """Each bin lies this share of the way from the cell `below` to the next."""
 
     def at_bins(self, values: Floats) -> Floats:
-        """Straight between the cells' centres, and on to the end of the last, widest cell."""
-        x, y = self.position, values
-        end = y[-1] + (y[-1] - y[-2]) * (1 - x[-1]) / (x[-1] - x[-2])
-        return np.interp(self.bin_position, np.append(x, 1), np.append(y, end))
+        """Each row, straight between the cells' centres, and on to the end of the last cell."""
+        return values.take(self.below, axis=1) + self.share * np.diff(values).take(self.below, 1)
 
     def weighted_mean(self, values: Floats, weights: Floats | Mask) -> tuple[Floats, Floats]:
         """Each cell's weighted mean, 1 where it has no weight, and its weight."""
@@ -33,8 +33,7 @@ class Cells(BinGroups):
 
     def typical(self, logs: Floats, reach: int) -> Floats:
         """A running median of the cells' means, which a line cannot lift and a slope survives."""
-        padded = np.pad(self.sum(logs) / self.sizes, reach, mode="edge")
-        return np.sort(sliding_window_view(padded, 2 * reach + 1))[:, reach]
+        return running_median(self.sum(logs) / self.sizes, 2 * reach + 1)
 
 
 @lru_cache
@@ -46,4 +45,7 @@ def cells_for(plan: Plan, most: int) -> Cells:
     _, starts, sizes = np.unique(
         np.floor(bin_position * most), return_index=True, return_counts=True
     )
-    return Cells(starts, sizes, np.add.reduceat(bin_position, starts) / sizes, bin_position)
+    position = np.add.reduceat(bin_position, starts) / sizes
+    below = np.searchsorted(position[1:-1], bin_position)
+    share = np.maximum(bin_position - position[below], 0) / np.diff(position)[below]
+    return Cells(starts, sizes, position, below, share)

@@ -8,6 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from streampsd.core.arrays import Floats, Mask
+from streampsd.inference.compiled import kernel
+from streampsd.inference.vector_math import exp, log
 
 # The normal scores that a bin of plain noise passes with these chances.
 _PEAK, _SHOULDER, _NOTCH = -ndtri(3e-5), -ndtri(0.15), ndtri(1e-6)
@@ -17,20 +19,29 @@ _MOST_LINES = 0.9
 
 def median_bias(counts: Floats) -> Floats:
     """The log of the median of such a mean, over the true level."""
-    return 3 * np.log1p(-1 / (9 * counts))
+    return 3 * log(1 - 1 / (9 * counts))
 
 
 def find_lines(log_ratio: Floats, counts: Floats) -> Mask:
     """Peaks over the smooth level with the shoulders that touch them, and notches."""
     variance = 1 / (9 * counts)
-    scores = (np.exp(np.minimum(log_ratio / 3, 100)) - 1 + variance) / np.sqrt(variance)
-    lines = with_shoulders(scores > _PEAK, scores > _SHOULDER) | (scores < _NOTCH)
-    return lines & (lines.mean() <= _MOST_LINES)
+    scores = (exp(log_ratio / 3, 100) - 1 + variance) / np.sqrt(variance)
+    lines = with_shoulders(scores, _PEAK, _SHOULDER) | (scores < _NOTCH)
+    return lines & (np.count_nonzero(lines) <= _MOST_LINES * len(lines))
 
 
-def with_shoulders(peaks: Mask, raised: Mask) -> Mask:
-    """The runs of raised bins that hold a peak. Every peak is raised."""
-    run = np.cumsum(~raised)
-    held = np.zeros(run[-1] + 1, bool)
-    held[run[peaks]] = True
-    return raised & held[run]
+def with_shoulders(heights: Floats, peak: float, shoulder: float) -> Mask:
+    """The runs of bins over `shoulder` that hold one over `peak`."""
+    found = heights > peak
+    _spread(heights, shoulder, found)
+    return found
+
+
+@kernel
+def _spread(heights: Floats, shoulder: float, found: Mask) -> None:
+    for i in range(1, found.size):
+        if found[i - 1] and heights[i] > shoulder:
+            found[i] = True
+    for i in range(found.size - 1, 0, -1):
+        if found[i] and heights[i - 1] > shoulder:
+            found[i - 1] = True

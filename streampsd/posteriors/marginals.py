@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from streampsd.core.arrays import Floats
 from streampsd.core.rows import QUANTILES
+from streampsd.inference.vector_math import exp
 
 NORMAL_SCORES = ndtri(QUANTILES)[:, None]
 
@@ -24,7 +25,7 @@ class Marginals:
 
         Summing the bins' own quantiles would ignore that their errors partly cancel.
         """
-        terms = weights * np.exp(exponent * self.log_psd[1])
+        terms = weights * exp(exponent * self.log_psd[1])
         totals = terms.sum(axis=1)
         variance = self.variance_of_sums(terms / totals[:, None])
         return totals * np.exp(NORMAL_SCORES * np.sqrt(variance))

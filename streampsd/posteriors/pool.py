@@ -11,6 +11,7 @@ from streampsd.conditioning.blocks import layout_for
 from streampsd.conditioning.clean import Cleaned
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats, Mask, Singles
+from streampsd.inference.vector_math import exp, log
 from streampsd.posteriors import detail
 from streampsd.posteriors.detail import Accounts
 from streampsd.posteriors.shape import Shape, fit_shape, spline_for
@@ -76,19 +77,23 @@ class Pool:
         """One segment on. The `accounts` and the log `shape` are those that predicted it."""
         hats = hats_for(plan).at_bins
         wander = self.wander.measured(data.cell_power, data.cell_blocks, memory / 2, plan)
-        earlier, later = hats @ self.wander.levels.total, hats @ wander.levels.total
-        levels = [np.logaddexp(earlier, later) - math.log(2), later][-len(data.frames) :]
-        frames = np.log(data.frames) - levels
-        weights = data.weights / (1 + ((later - earlier) / _UNSETTLED) ** 2)
-        ratio = np.exp(np.minimum(frames[-1] - shape, 30))
+        fall = hats.curve(self.wander.levels.total - wander.levels.total)
+        frames = log(data.frames) - hats.curve(wander.levels.total)
+        # The earlier frame is half at the last segment's level.
+        frames[:-1] -= log((1 + exp(fall)) / 2)
+        weights = data.weights / (1 + (fall / _UNSETTLED) ** 2)
+        ratio = exp(frames[-1] - shape, 30)
         scores = accounts.scored(self.scores, ratio, weights[-1] * (self.means.weight > 0))
-        means, memories = self.means, np.minimum([memory, *detail.MEMORIES], memory)
+        means, memories = (
+            self.means,
+            np.array([min(m, memory) for m in (memory, *detail.MEMORIES)], float),
+        )
         for frame, weight in zip(frames, weights, strict=True):
             means = means.added(frame, weight, memories)
         correlation = (self.correlation + (data.correlation - self.correlation) / 4).astype(
             np.float32
         )
-        logs = means.logs[0] + hats @ wander.taken_out
+        logs = means.logs[0] + hats.curve(wander.taken_out)
         fitted = fit_shape(logs, _counts(means, memory), correlation, spline_for(plan), self.shape)
         segments = min(self.segments + float(data.weights.max(axis=0).mean()), memory)
         return Pool(means, memory, segments, correlation, wander, fitted, scores)
@@ -115,8 +120,7 @@ class Pool:
 
 
 def _counts(means: RunningMeans, memory: int) -> Floats:
-    overlap = np.where(means.weight > 1, _OVERLAP, 1.0)
-    return 1 / (overlap * means.variance(memory))
+    return np.where(means.weight > 1, 1 / _OVERLAP, 1.0) / means.variance(memory)
 
 
 def _within(spans: Sequence[tuple[float, float]], frequencies: Floats) -> Mask:

@@ -1,7 +1,8 @@
 """The rolling posterior, which is the spectrum now: log S = shape + levels + detail."""
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from streampsd.conditioning.periodogram import HANN_CORRELATION
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats
 from streampsd.inference.reference import Reference
+from streampsd.inference.vector_math import exp, log
 from streampsd.posteriors import detail
+from streampsd.posteriors.derived import band_weights
 from streampsd.posteriors.detail import Accounts
 from streampsd.posteriors.lines import median_bias
 from streampsd.posteriors.marginals import NORMAL_SCORES, Marginals
@@ -45,16 +48,16 @@ class Rolling:
     @classmethod
     def of(cls, pool: Pool, plan: Plan) -> "Rolling":
         hats, wander, lines = hats_for(plan).at_bins, pool.wander, pool.shape.lines
-        pooled_level, counts = hats @ wander.taken_out, pool.counts
+        pooled_level, counts = hats.curve(wander.taken_out), pool.counts
         smooth = pool.shape.log_smooth(spline_for(plan)) - pooled_level
         shape = np.where(lines, pool.means.logs[0] - median_bias(counts), smooth)
-        recent = np.exp(np.clip(pool.means.logs[1:] - shape.astype(np.float32), -40, 40))
+        recent = np.exp((pool.means.logs[1:] - shape.astype(np.float32)).clip(-40, 40))
         variances = np.array([pool.means.variance(min(m, pool.memory)) for m in detail.MEMORIES])
-        steady = np.exp(np.clip(lines * (pooled_level - hats @ wander.levels.total), -40, 40))
+        steady = exp(lines * hats.curve(wander.taken_out - wander.levels.total), 40)
         accounts = Accounts.of(recent, variances, steady)
         ratio, variance = accounts.averaged(pool.scores)
         own = variance + lines * (1 + 0.5 / counts) / counts
-        log_pooled = shape + pooled_level + np.log(ratio)
+        log_pooled = shape + pooled_level + log(ratio)
         return cls(pool, plan, shape, accounts, log_pooled, shape - smooth, own)
 
     def marginals(self) -> Marginals:
@@ -65,25 +68,22 @@ class Rolling:
         return self._with_levels(*self.pool.wander.levels.next(self.pool.wander.motion))
 
     def reference(self) -> Reference:
-        log_psd = self.log_pooled + hats_for(self.plan).at_bins @ self._levels[0]
+        log_psd = self.log_pooled + hats_for(self.plan).at_bins.curve(self._levels[0])
         return Reference(
-            np.exp(log_psd),
-            np.exp(log_psd - self.over_floor),
+            exp(log_psd),
+            exp(log_psd - self.over_floor),
             self.pool.shape.lines,
             max(round(self.pool.counts.mean()), 1),
             np.sqrt(self._fine_variance),
         )
 
-    def wander(self, weights: Floats) -> tuple[Floats, Floats]:
-        """The standard deviation of the log power, and its memory in seconds, in some bands.
-
-        `weights` is (band, frequency).
-        """
-        motion, shares = self.pool.wander.motion, weights @ hats_for(self.plan).at_bins
-        sizes = np.array([motion.flicker, motion.size, motion.drift * _WALK_SEGMENTS])
-        memories = np.broadcast_arrays(0.5, motion.memory, _WALK_SEGMENTS)
-        variance = shares @ sizes.sum(axis=0)
-        log_memory = shares @ np.sum(sizes * np.log(memories), axis=0) / variance
+    def wander(self) -> tuple[Floats, Floats]:
+        """The standard deviation of the log power, and its memory in seconds, in the RMS bands."""
+        motion, shares = self.pool.wander.motion, _band_shares(self.plan)
+        walk = motion.drift * _WALK_SEGMENTS
+        variance = shares @ (motion.flicker + motion.size + walk)
+        logs = motion.flicker * math.log(0.5) + walk * math.log(_WALK_SEGMENTS)
+        log_memory = shares @ (logs + motion.size * np.log(motion.memory)) / variance
         return np.sqrt(variance / shares.sum(axis=1)), np.exp(log_memory) * self.plan.duration
 
     @cached_property
@@ -96,22 +96,29 @@ class Rolling:
         """Of log S, but for the levels."""
         motion, shape = self.pool.wander.motion, self.pool.shape
         hats = hats_for(self.plan)
-        spacing = np.gradient(np.log(hats.nodes))
-        missed = hats.at_bins @ (_BETWEEN_NODES * spacing**3 * (motion.size + motion.flicker))
+        missed = hats.at_bins.curve(
+            _BETWEEN_NODES * hats.spacing**3 * (motion.size + motion.flicker)
+        )
         smooth = _SPLINE_SHARE * shape.variance(spline_for(self.plan))
         return smooth * ~shape.lines + self.own_variance + missed
 
     def _with_levels(self, mean: Floats, covariance: Floats) -> Marginals:
         hats, shape = hats_for(self.plan).at_bins, self.pool.shape
-        variance = self._fine_variance + np.einsum("fn,fn->f", hats @ covariance, hats)
+        variance = self._fine_variance + hats.variance(covariance)
 
         def variance_of_sums(weights: Floats) -> Floats:
-            nodes = weights @ hats
+            nodes = hats.sums(weights)
             return (
                 shape.variance_of_sums(spline_for(self.plan), weights * ~shape.lines)
                 + HANN_CORRELATION * weights**2 @ self.own_variance
                 + np.einsum("rn,rn->r", nodes @ covariance, nodes)
             )
 
-        log_psd = self.log_pooled + hats @ mean + NORMAL_SCORES * np.sqrt(variance)
+        log_psd = self.log_pooled + hats.curve(mean) + NORMAL_SCORES * np.sqrt(variance)
         return Marginals(log_psd, variance_of_sums)
+
+
+@lru_cache
+def _band_shares(plan: Plan) -> Floats:
+    """(band, node)"""
+    return hats_for(plan).at_bins.sums(band_weights(plan))

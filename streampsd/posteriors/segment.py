@@ -1,15 +1,19 @@
 """The segment posterior: an engine's posterior of the ratio to the reference, plus lines."""
 
+import math
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import gammainccinv
 
 from streampsd.conditioning.periodogram import HANN_CORRELATION
 from streampsd.conditioning.plan import Plan
-from streampsd.core.arrays import Floats, Mask
+from streampsd.core.arrays import Floats, Ints, Mask
 from streampsd.core.rows import QUANTILES
 from streampsd.inference.protocol import Arrays, Engine, Fit, Ordinates
 from streampsd.inference.reference import Reference
 from streampsd.inference.sampling import sample
+from streampsd.inference.vector_math import exp, log
 from streampsd.posteriors.cells import Cells, cells_for
 from streampsd.posteriors.lines import with_shoulders
 from streampsd.posteriors.marginals import NORMAL_SCORES, Marginals
@@ -38,17 +42,19 @@ def segment_posterior(
     warm: Arrays | None,
 ) -> tuple[Marginals, Fit]:
     cells = cells_for(plan, _CELLS)
-    log_smooth = np.log(reference.smooth)
-    log_ratio = np.log(periodogram) - log_smooth
+    log_smooth = log(reference.smooth)
+    log_ratio = log(periodogram) - log_smooth
     lines = reference.lines | _new_lines(log_ratio, reference.lines, cells)
     data, scale = ratio_ordinates(log_ratio, lines, cells)
     fit = sample(engine, data, rng, warm)
 
-    low, median, high = (cells.at_bins(row) for row in _quantiles(fit.log_psd) + scale)
+    low, median, high = cells.at_bins(_quantiles(fit.log_psd) + scale)
     margin = _UNRESOLVED_SHARE * (NORMAL_SCORES[-1] * reference.deviation) ** 2
     below, above = np.sqrt((median - low) ** 2 + margin), np.sqrt((high - median) ** 2 + margin)
-    log_psd = log_smooth + median + np.array([-below, np.zeros_like(median), above])
-    log_psd[:, lines] = _line_levels(periodogram, reference, np.exp(median[lines]), lines)
+    middle = log_smooth + median
+    log_psd = np.array([middle - below, middle, middle + above])
+    if (bins := np.flatnonzero(lines)).size:
+        log_psd[:, bins] = _line_levels(periodogram, reference, np.exp(median[bins]), bins)
     own = lines * ((log_psd[-1] - log_psd[0]) / (2 * NORMAL_SCORES[-1])) ** 2
 
     def variance_of_sums(weights: Floats) -> Floats:
@@ -63,33 +69,33 @@ def ratio_ordinates(log_ratio: Floats, lines: Mask, cells: Cells) -> tuple[Ordin
     if lines.all():
         lines = ~lines
     rough = log_ratio[~lines].mean()
-    ratio = np.exp(np.clip(log_ratio - rough, -100, 100))
+    ratio = exp(log_ratio - rough, 100)
     power, bins = cells.weighted_mean(ratio, ~lines)
-    scale = np.average(np.log(power), weights=bins)
+    scale = np.log(power) @ bins / bins.sum()
     power = np.where(bins > 0, power * np.exp(-scale), 1.0)
     return Ordinates(cells.position, power, bins / HANN_CORRELATION), float(rough + scale)
 
 
 def _new_lines(log_ratio: Floats, known: Mask, cells: Cells) -> Mask:
     """One such bin would lift its whole cell, and the curve with it."""
-    usual = float(np.mean(log_ratio, where=~known))
+    usual = float(log_ratio[~known].mean())
     around = cells.typical(np.where(known, usual, log_ratio), 3)
     # Take the higher side at the edge of a step. An exponential's mean log is -0.577.
-    around = np.maximum(around, np.maximum(np.r_[around[1:], usual], np.r_[usual, around[:-1]]))
-    excess = log_ratio - np.repeat(np.maximum(around, usual), cells.sizes) - np.euler_gamma
-    return with_shoulders(excess > np.log(_NEW_PEAK), excess > np.log(_NEW_SHOULDER))
+    higher = np.maximum(around, usual)
+    higher[:-1] = np.maximum(higher[:-1], around[1:])
+    higher[1:] = np.maximum(higher[1:], around[:-1])
+    excess = log_ratio - (higher + np.euler_gamma).repeat(cells.sizes)
+    return with_shoulders(excess, math.log(_NEW_PEAK), math.log(_NEW_SHOULDER))
 
 
-def _line_levels(periodogram: Floats, reference: Reference, ratio: Floats, lines: Mask) -> Floats:
+def _line_levels(periodogram: Floats, reference: Reference, ratio: Floats, lines: Ints) -> Floats:
     """(quantile, line): the reference's inverse-Gamma posterior, updated by one exponential.
 
     The median is that of the likeliest account of the line; the interval spans every account
     that keeps a chance of 5%.
     """
     m = reference.segments
-    # The quantiles of a level over the mean of so many periodograms, under the prior 1 / level.
-    counts = np.array([m, m + 1, m + 1, 1])
-    table = np.log(counts / gammainccinv(counts, np.array(QUANTILES)[:, None]))
+    table = _level_quantiles(m, m + 1, m + 1, 1)
     power, smooth = periodogram[lines], reference.smooth[lines]
     level = reference.psd[lines] * np.exp(-table[1, 0])
     priors = np.array([level * ratio, np.maximum(level - smooth, 0) + smooth * ratio])
@@ -109,9 +115,19 @@ def _line_levels(periodogram: Floats, reference: Reference, ratio: Floats, lines
     )
 
 
+@lru_cache(maxsize=512)
+def _level_quantiles(*counts: int) -> Floats:
+    """(quantile, count): the log of a level over the mean of so many periodograms.
+
+    The prior is 1 / level.
+    """
+    return np.log(counts / gammainccinv(counts, np.array(QUANTILES)[:, None]))
+
+
 def _quantiles(draws: Floats) -> Floats:
     """As `np.quantile` along the draws, several times faster."""
-    ordered = np.sort(draws.T, axis=1)
+    ordered = draws.T.astype(np.float32, "C")
+    ordered.sort(axis=1)
     whole, part = np.divmod(np.array(QUANTILES) * (len(draws) - 1), 1)
     below = whole.astype(int)
     return (ordered[:, below] * (1 - part) + ordered[:, below + 1] * part).T

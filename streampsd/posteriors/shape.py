@@ -1,35 +1,27 @@
 """The shape of the spectrum: a spline for log S whose smoothness is local, plus lines.
 
-Against log frequency, the spline's slope is a random walk. Each of its steps has a variance of
-its own, the *roughness*, which takes the update of Fellner and Schall (Wood and Fasiolo 2017) from
-the few degrees of freedom nearest to it. The coefficients take a Laplace approximation.
+The coefficients take a Laplace approximation, under the prior of `roughness`.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats, Mask, Singles
 from streampsd.core.bins import BinGroups
 from streampsd.inference import banded
-from streampsd.inference.bases import BANDS, SplineBasis, spline_basis
+from streampsd.inference.bases import SplineBasis, spline_basis
 from streampsd.inference.laplace import BandedFit, fit_path
+from streampsd.inference.medians import median, running_median
+from streampsd.inference.vector_math import exp
 from streampsd.posteriors.lines import find_lines, median_bias
+from streampsd.posteriors.roughness import FIRST_ROUGHNESS, Bends
 
 # Knots this close carry the flanks of a resonance of Q 300. Its top is a line.
 _KNOTS_AN_EFOLD = 200
 _LEAST_KNOT_BINS = 2.0
-# In slope squared for each e-fold. A stiffer spline would promise more than a real sensor keeps.
-_SMOOTHEST, _FIRST_ROUGHNESS = 30.0, 300.0
-# At this variance of a second difference, the spline already follows every bin.
-_ROUGHEST_BEND = 30.0
-# The degrees of freedom on either side from which a roughness is learned.
-_REACHES = 0.5, 1.5
-# A roughness is drawn this far towards its neighbours' in each round.
-_PULL = 0.3
 # The fit goes on from the last segment's, so it needs fewer rounds as the pool grows.
 _FIRST_ROUNDS, _YOUNG_ROUNDS, _YOUNG_COUNT = 4, 2, 24
 _MEDIAN_BINS = 21
@@ -41,18 +33,7 @@ class Spline:
     """Two for each knot, within which the bins are summed."""
     cell_basis: SplineBasis
     bin_basis: SplineBasis
-    stencil: Floats
-    """(3, bend): the change of slope at each bend, over the root of its spacing."""
-    spacing: Floats
-
-    def penalty(self, roughness: Floats) -> Floats:
-        bands = np.zeros((len(roughness) + 2, BANDS))
-        for a, b in _PAIRS:
-            bands[a : len(roughness) + a, a - b] += self.stencil[a] * self.stencil[b] / roughness
-        return bands
-
-
-_PAIRS = [(a, b) for a in range(3) for b in range(a + 1)]
+    bends: Bends
 
 
 @lru_cache
@@ -65,11 +46,8 @@ def spline_for(plan: Plan) -> Spline:
     cells = BinGroups.starting_at(starts, len(bins))
     # At Greville's places a power law's coefficients lie on a line, so it costs nothing.
     outer = np.pad(knots, 2, "linear_ramp", end_values=3 * knots[[0, -1]] - 2 * knots[[1, -2]])
-    gaps = np.diff(np.convolve(outer, np.ones(3) / 3, "valid"))
-    spacing = (gaps[1:] + gaps[:-1]) / 2
-    stencil = np.array([1 / gaps[:-1], -1 / gaps[:-1] - 1 / gaps[1:], 1 / gaps[1:]])
-    bases = spline_basis(cells.mean(logs), knots), spline_basis(logs, knots)
-    return Spline(cells, *bases, stencil / np.sqrt(spacing), spacing)
+    bends = Bends.between(np.convolve(outer, np.ones(3) / 3, "valid"))
+    return Spline(cells, spline_basis(cells.mean(logs), knots), spline_basis(logs, knots), bends)
 
 
 @dataclass(frozen=True)
@@ -107,24 +85,24 @@ def fit_shape(
 ) -> Shape:
     """`logs` is the log of a mean of `counts` periodograms. Lines and spline take turns."""
     scale = float(logs.mean())
-    logs = np.clip(logs - scale, -300, 300)
-    power, weights, typical = np.exp(logs), counts / correlation, logs - median_bias(counts)
+    logs = (logs - scale).clip(-300, 300)
+    power, weights, typical = exp(logs), counts / correlation, logs - median_bias(counts)
     if before:
         roughness, mode = before.roughness, before.fit.mode
         smooth = _curve(spline, mode)
-        shift = np.median((typical - smooth)[:: 1 + len(logs) // 512])
+        shift = median((typical - smooth)[:: 1 + len(logs) // 512])
         mode, smooth = mode + shift, smooth + shift
     else:
-        roughness = np.full(len(spline.spacing), _FIRST_ROUGHNESS)
-        robust = np.exp(median_filter(typical, _MEDIAN_BINS, mode="nearest"))
+        roughness = np.full(len(spline.bends.spacing), FIRST_ROUGHNESS)
+        robust = exp(running_median(typical, _MEDIAN_BINS))
         mode = _fit(spline, robust, weights, roughness, None).mode
         smooth = _curve(spline, mode)
     later_rounds = _YOUNG_ROUNDS if counts.min() < _YOUNG_COUNT else 1
-    for _ in range(later_rounds if before else _FIRST_ROUNDS):
+    for round_ in range(later_rounds if before else _FIRST_ROUNDS):
+        smooth = _curve(spline, mode) if round_ else smooth
         lines = find_lines(logs - smooth, counts)
         fit = _fit(spline, power, weights * ~lines, roughness, mode)
-        mode, roughness = fit.mode, _relearned(spline, fit, roughness)
-        smooth = _curve(spline, mode)
+        mode, roughness = fit.mode, spline.bends.relearned(fit, roughness)
     return Shape(fit, scale, lines, roughness)
 
 
@@ -142,27 +120,5 @@ def _fit(
     means = np.divide(
         spline.cells.sum(power * weights), total, np.ones_like(total), where=total > 0
     )
-    return fit_path(spline.cell_basis, means, total, spline.penalty(roughness)[None], start, 1e-2)[
-        0
-    ]
-
-
-def _relearned(spline: Spline, fit: BandedFit, roughness: Floats) -> Floats:
-    covariance, stencil, count = fit.covariance(), spline.stencil, len(roughness)
-    bends = sum(stencil[a] * fit.mode[a : count + a] for a in range(3))
-    variance = sum(
-        stencil[a] * stencil[b] * covariance[a : count + a, a - b] * (1 if a == b else 2)
-        for a, b in _PAIRS
-    )
-    freedom = np.clip(1 - variance / roughness, 1e-6, 1)
-    place = np.append(0, np.cumsum(freedom))
-    ends = (place[1:] + place[:-1]) / 2 + np.multiply.outer([1, -1], _REACHES)[:, :, None]
-
-    def nearby(values: Floats) -> Floats:
-        above, below = np.interp(ends, place, np.append(0, np.cumsum(values))).sum(axis=1)
-        return above - below
-
-    logs, total = np.log(roughness), nearby(freedom)
-    logs += _PULL * (nearby(freedom * logs) / total - logs)
-    learned = np.exp(logs) * nearby(bends**2 / roughness) / total
-    return np.clip(learned, _SMOOTHEST, np.maximum(_ROUGHEST_BEND / spline.spacing**3, _SMOOTHEST))
+    penalty = spline.bends.penalty(roughness)
+    return fit_path(spline.cell_basis, means, total, penalty[None], start, 1e-2)[0]

@@ -1,17 +1,19 @@
 """The Allan variances of the levels: how much the mean of one span differs from the next."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streampsd.core.arrays import Floats, Singles
-from streampsd.wander.hats import Measurement
+from streampsd.inference.compiled import kernel
+from streampsd.wander.measurement import Measurement
 
 LAGS = 2 ** np.arange(7)
 """The lengths of the spans, in segments."""
 
 # In segments: long enough for eight spans, and short enough to tell a day from a night.
-_MEMORY = np.maximum(128, 8 * LAGS)[:, None]
+_MEMORY = np.maximum(128, 8 * LAGS)
 # A shift counts as this many standard deviations at most, so one earthquake teaches little.
 _CLIP = 3.0
 # The clip is twice as wide until about this many spans have been seen.
@@ -43,27 +45,64 @@ class Allan:
         return replace(self, levels=self.levels[:0], noise=self.noise[:0])
 
     def taught(self, seen: Measurement) -> "Allan":
-        own = np.array([np.diag(seen.noise), np.append(np.diag(seen.noise, 1), 0)], np.float32)
-        levels = np.vstack([seen.levels.astype(np.float32), self.levels[: 2 * LAGS[-1] - 1]])
-        noise = np.concatenate([own[None], self.noise[: 2 * LAGS[-1] - 1]])
-        known = int(np.searchsorted(2 * LAGS, len(levels), "right"))
-        lags = LAGS[:known]
-        sums = np.cumsum(levels, axis=0, dtype=float)
-        shifts = (2 * sums[lags - 1] - sums[2 * lags - 1]) / lags[:, None]
-        errors = np.cumsum(noise, axis=0, dtype=float)[2 * lags - 1] / lags[:, None, None] ** 2
+        own = np.zeros((1, *self.noise.shape[1:]), np.float32)
+        own[0, 0], own[0, 1, :-1] = seen.noise.diagonal(), seen.noise.diagonal(1)
+        older = slice(2 * LAGS[-1] - 1)
+        levels = np.concatenate([seen.levels[None], self.levels[older]], dtype=np.float32)
+        noise = np.concatenate([own, self.noise[older]])
+        means = self.squares.copy(), self.chance.copy(), self.counts.copy()
+        _teach(levels, noise, np.empty((3, len(LAGS) + 1)), np.zeros(len(LAGS)), *means)
+        return Allan(levels, noise, *means)
 
-        counts, squares, chance = self.counts.copy(), self.squares.copy(), self.chance.copy()
-        usual = np.maximum(squares[:known, 0], errors[:, 0])
-        # A long span is expected to shift at least as much as a shorter one really does.
-        usual[1:] = np.maximum(usual[1:], (squares - chance)[: max(known - 1, 0), 0])
-        youth = 1 + _YOUNG_SPANS / (1 + counts[:known] / lags[:, None])
-        limit = _CLIP * np.sqrt(usual * youth)
-        shifts = np.clip(shifts, -limit, limit)
-        # A span that a transient has blinded counts for less.
-        weights = np.minimum(4 * noise[:, 0].min(axis=0) / lags[:, None] / errors[:, 0], 1) ** 2
-        counts[:known] = np.minimum(counts[:known] + weights, _MEMORY[:known])
-        share = (weights / counts[:known])[:, None]
-        products = np.stack([shifts**2, shifts * np.roll(shifts, -1, axis=1)], axis=1)
-        squares[:known] += share * (products - squares[:known])
-        chance[:known] += share * (errors - chance[:known])
-        return Allan(levels, noise, squares, chance, counts)
+
+@kernel
+def _teach(
+    levels: Singles,
+    noise: Singles,
+    sums: Floats,
+    shifts: Floats,
+    squares: Floats,
+    chance: Floats,
+    counts: Floats,
+) -> None:
+    """Takes the newest shift of each lag into the means. `sums` and `shifts` are scratch space."""
+    # From the last node down, so that `shifts` holds those of the next one.
+    for node in range(levels.shape[1] - 1, -1, -1):
+        known, least_noise = _sum_spans(levels, noise, node, sums)
+        for k in range(known - 1, -1, -1):
+            lag = LAGS[k]
+            usual = max(squares[k, 0, node], sums[1, k + 1] / lag**2)
+            if k:
+                # A long span is expected to shift at least as much as a shorter one really does.
+                usual = max(usual, squares[k - 1, 0, node] - chance[k - 1, 0, node])
+            limit = _CLIP * math.sqrt(usual * (1 + _YOUNG_SPANS / (1 + counts[k, node] / lag)))
+            shift = min(max((2 * sums[0, k] - sums[0, k + 1]) / lag, -limit), limit)
+            # A span that a transient has blinded counts for less.
+            weight = min(4 * least_noise * lag / sums[1, k + 1], 1.0) ** 2
+            counts[k, node] = min(counts[k, node] + weight, _MEMORY[k])
+            share = weight / counts[k, node]
+            for pair in range(2):
+                product = shift * (shifts[k] if pair else shift)
+                squares[k, pair, node] += share * (product - squares[k, pair, node])
+                error = sums[1 + pair, k + 1] / lag**2
+                chance[k, pair, node] += share * (error - chance[k, pair, node])
+            shifts[k] = shift
+
+
+@kernel
+def _sum_spans(levels: Singles, noise: Singles, node: int, sums: Floats) -> tuple[int, float]:
+    """Sums a node's level and both its noises over the newest 1, 2, 4 and so on segments.
+
+    Returns how many lags have two whole spans, and the least variance of one measurement.
+    """
+    level = own = shared = 0.0
+    filled, least = 0, math.inf
+    for age in range(len(levels)):
+        level += levels[age, node]
+        own += noise[age, 0, node]
+        shared += noise[age, 1, node]
+        least = min(least, noise[age, 0, node])
+        if age + 1 == 1 << filled:
+            sums[0, filled], sums[1, filled], sums[2, filled] = level, own, shared
+            filled += 1
+    return filled - 1, least

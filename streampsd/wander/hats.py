@@ -1,25 +1,55 @@
-"""A few levels a decade, joined by straight lines, and one segment's measurement of them."""
+"""A few levels a decade, joined by straight lines."""
 
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma
 
 from streampsd.conditioning.blocks import layout_for
 from streampsd.conditioning.plan import Plan
-from streampsd.core.arrays import Floats
+from streampsd.core.arrays import Floats, Ints
+from streampsd.inference.compiled import kernel
 
 _NODES_A_DECADE = 6.5
 # In bins of a segment. A narrower hat would hold under two bins of a block.
 _LEAST_SPACING = 6
 # As a share of the band. Most bins lie in its top decade, which has structure of its own.
 _MOST_SPACING = 0.2
-# A cell this many standard deviations off the curve has half its weight.
-_OUTLIER = 4.0
-# The precision that holds a level which the segment says nothing about.
-_RIDGE = 0.25
+
+
+class HatBasis(NamedTuple):
+    """The hats at some places: a matrix (place, node) with two neighbouring entries in each row."""
+
+    below: Ints
+    """The node below each place."""
+    share: Floats
+    """That of the next node."""
+    nodes: int
+
+    @classmethod
+    def at(cls, places: Floats, nodes: int) -> "HatBasis":
+        """Node k stands at the place k."""
+        below = np.minimum(places.astype(np.int64), nodes - 2)
+        return cls(below, places - below, nodes)
+
+    def curve(self, levels: Floats) -> Floats:
+        out = np.empty(len(self.below))
+        _curve(self.below, self.share, levels, out)
+        return out
+
+    def variance(self, covariance: Floats) -> Floats:
+        """Of the curve, given the levels' covariance."""
+        own, shared = covariance.diagonal().copy(), covariance.diagonal(1)
+        bends = own[:-1] + own[1:] - 2 * shared
+        return self.curve(own) - self.share * (1 - self.share) * bends[self.below]
+
+    def sums(self, weights: Floats) -> Floats:
+        """(row, node): what each level adds to sum(weights * curve), for each row of weights."""
+        out = np.zeros((len(weights), self.nodes))
+        _add_sums(self.below, self.share, np.ascontiguousarray(weights), out)
+        return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +58,10 @@ class Hats:
 
     nodes: Floats
     """Their frequencies, in Hz."""
-    at_bins: Floats
-    """(frequency, node)"""
-    at_cells: Floats
-    """(cell, node)"""
+    spacing: Floats
+    """Of the nodes around each, in e-folds."""
+    at_bins: HatBasis
+    at_cells: HatBasis
     from_cells: Floats
     """(node, cell): the least-squares fit of the levels to a curve on the cells."""
 
@@ -45,41 +75,25 @@ def hats_for(plan: Plan) -> Hats:
     nodes = np.arange(round(place[-1]) + 1)
     place *= nodes[-1] / place[-1]
     cells = np.interp((layout.cell_hz[1:] + layout.cell_hz[:-1]) / 2, plan.frequencies, place)
-    at_bins, at_cells = (np.maximum(1 - np.abs(x[:, None] - nodes), 0) for x in (place, cells))
-    weighted = at_cells.T * layout.widths
-    fit = np.linalg.solve(weighted @ at_cells + 1e-3 * np.eye(len(nodes)), weighted)
-    return Hats(np.interp(nodes, place, plan.frequencies), at_bins, at_cells, fit)
+    at_bins, at_cells = (HatBasis.at(places, len(nodes)) for places in (place, cells))
+    matrix = at_cells.sums(np.eye(len(cells)))
+    weighted = matrix.T * layout.widths
+    fit = np.linalg.solve(weighted @ matrix + 1e-3 * np.eye(len(nodes)), weighted)
+    hertz = np.interp(nodes, place, plan.frequencies)
+    return Hats(hertz, np.gradient(np.log(hertz)), at_bins, at_cells, fit)
 
 
-@dataclass(frozen=True)
-class Measurement:
-    levels: Floats
-    """(node,): the log of one segment's power over the baseline."""
-    noise: Floats
-    """(node, node): the covariance of their errors."""
+@kernel
+def _curve(below: Ints, share: Floats, levels: Floats, out: Floats) -> None:
+    for i in range(out.size):
+        node = max(below[i], 0)
+        out[i] = levels[node] + share[i] * (levels[node + 1] - levels[node])
 
 
-def measure(logs: Floats, shapes: Floats, expected: Floats, hats: Hats) -> Measurement:
-    """The levels of greatest likelihood, with little heed to a cell that lies far off them.
-
-    `logs` is the log of each cell's power over the baseline. That ratio is a Gamma variable,
-    which counts as `shapes` ordinates. The search starts from the `expected` levels.
-    """
-    basis, ridge = hats.at_cells, _RIDGE * np.eye(len(expected))
-    own = np.maximum(shapes, 2.0)
-    # Huber's regression on the logs comes near the answer from any distance.
-    unbiased = logs - digamma(own) + np.log(own)
-    levels = anchor = expected + np.median(unbiased - basis @ expected)
-    for _ in range(3):
-        errors = unbiased - basis @ levels
-        weighted = basis.T * (shapes / np.maximum(np.abs(errors) * np.sqrt(own) / 2, 1))
-        slope = weighted @ errors - _RIDGE * (levels - anchor)
-        levels = levels + np.linalg.solve(weighted @ basis + ridge, slope)
-    for _ in range(2):
-        errors = np.clip(logs - basis @ levels, -30, 30)
-        # The cube root of a Gamma variable is nearly normal.
-        scores = 3 * np.expm1(errors / 3) * np.sqrt(own)
-        weighted = basis.T * (shapes / (1 + (scores / _OUTLIER) ** 8))
-        noise = np.linalg.inv(weighted @ basis + ridge)
-        levels = levels + noise @ (weighted @ np.expm1(errors))
-    return Measurement(levels, noise)
+@kernel
+def _add_sums(below: Ints, share: Floats, weights: Floats, out: Floats) -> None:
+    for row in range(len(weights)):
+        for i in range(below.size):
+            node, upper = max(below[i], 0), weights[row, i] * share[i]
+            out[row, node] += weights[row, i] - upper
+            out[row, node + 1] += upper

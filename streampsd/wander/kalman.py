@@ -5,15 +5,16 @@ to it, and the running mean of that sum, which is the level at which the pool st
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from streampsd.core.arrays import Floats
-from streampsd.wander.hats import Measurement
+from streampsd.wander.measurement import Measurement
 from streampsd.wander.motion import Motion
 
 _TERMS = 4
-_WALK, _MEAN = 0, 3
+_WALK, _PROCESS, _FLICKER, _MEAN = range(_TERMS)
 _MOVING = slice(0, 3)
 # A surprise of more standard deviations is a jump, and its kick is as large as it needs to be.
 _JUMP = 4.0
@@ -37,7 +38,7 @@ class Levels:
         covariance = np.kron(np.outer(unknown, unknown), np.eye(nodes)).astype(float)
         return cls(np.zeros((_TERMS, nodes)), covariance)
 
-    @property
+    @cached_property
     def total(self) -> Floats:
         """Each level in the latest segment."""
         return self.mean[_MOVING].sum(axis=0)
@@ -53,7 +54,7 @@ class Levels:
         """The same for the next segment, flicker included."""
         mean, covariance = self._decayed(motion)
         blocks = covariance.reshape(*mean.shape, *mean.shape)
-        _kick(blocks, _kicks(motion), motion)
+        _kick(blocks, motion.kicks, motion)
         weights = np.array([1.0, 1.0, 1.0, -1.0])
         return weights @ mean, np.einsum("a,aibj,b->ij", weights, blocks, weights)
 
@@ -68,10 +69,10 @@ class Levels:
         mean, covariance = self._decayed(motion)
         nodes = mean.shape[1]
         blocks = covariance.reshape(*mean.shape, *mean.shape)
-        surprise, kicks = seen.levels - mean[_MOVING].sum(axis=0), _kicks(motion)
+        surprise, kicks = seen.levels - mean[_MOVING].sum(axis=0), motion.kicks
         usual = np.diag(blocks[_MOVING, :, _MOVING].sum(axis=(0, 2)) + seen.noise) + kicks.sum(0)
         # A change of gain is one jump of all levels, and leaves the shape as well known as it was.
-        gain = np.average(surprise, weights=1 / usual)
+        gain = (surprise / usual).sum() / (1 / usual).sum()
         if gain**2 < _JUMP**2 * usual.min() or np.mean(surprise * gain > 0) < _TOGETHER:
             gain = 0.0
         blocks[_WALK, :, _WALK] += gain**2
@@ -92,18 +93,12 @@ class Levels:
         return Levels(mean, (covariance + covariance.T) / 2)
 
     def _decayed(self, motion: Motion) -> tuple[Floats, Floats]:
-        one = np.ones_like(motion.memory)
-        kept = np.array([one, np.exp(-1 / motion.memory), 0 * one, one])
-        return kept * self.mean, np.ascontiguousarray(np.outer(kept, kept) * self.covariance)
-
-
-def _kicks(motion: Motion) -> Floats:
-    return np.array([motion.drift, motion.size * -np.expm1(-2 / motion.memory), motion.flicker])
+        kept = np.ones(self.mean.shape)
+        kept[_PROCESS], kept[_FLICKER] = np.exp(-1 / motion.memory), 0
+        flat = kept.ravel()
+        return kept * self.mean, np.ascontiguousarray(flat[:, None] * flat * self.covariance)
 
 
 def _kick(blocks: Floats, variances: Floats, motion: Motion) -> None:
-    """Adds kicks whose correlation between two nodes is the product of the links between them."""
-    distance = np.cumsum(-np.log(np.maximum(np.append(1, motion.links), 1e-6)))
-    correlation = np.exp(-np.abs(distance[:, None] - distance))
     for term, size in enumerate(np.sqrt(variances)):
-        blocks[term, :, term] += size[:, None] * correlation * size
+        blocks[term, :, term] += size[:, None] * motion.correlation * size

@@ -5,7 +5,7 @@ point of a grid predicts the Allan variances, which are scaled chi-square variab
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
@@ -45,28 +45,39 @@ class Motion:
     links: Floats
     """(node - 1,): the correlation of each level's moves with the next one's."""
 
+    @cached_property
+    def kicks(self) -> Floats:
+        """(term, node): the variance that the walk, the process and the flicker gain in a segment."""
+        return np.array([self.drift, self.size * -np.expm1(-2 / self.memory), self.flicker])
+
+    @cached_property
+    def correlation(self) -> Floats:
+        """(node, node): of the kicks. It is the product of the links between the two nodes."""
+        distance = np.cumsum(-np.log(np.maximum(np.append(1, self.links), 1e-6)))
+        return np.exp(-np.abs(distance[:, None] - distance))
+
 
 def motion_of(allan: Allan) -> Motion:
     grid, predicted, prior = _grid()
     known = allan.counts.min(axis=1) > 0
     squares, chance = allan.squares[known], allan.chance[known]
     freedom = _FREEDOM_A_SPAN * (allan.counts[known] / LAGS[known, None] + 0.5)
-    total = predicted[:, known, None] + chance[:, 0].astype(np.float32)
-    misfit = np.log(total) + squares[:, 0].astype(np.float32) / total
-    evidence = np.einsum("gln,ln->gn", misfit, (-freedom / 2).astype(np.float32))
-    likelihood = np.exp(np.maximum(evidence - evidence.max(axis=0), -60))
+    total = predicted[known, None] + chance[:, 0, :, None].astype(np.float32)
+    misfit = squares[:, 0, :, None].astype(np.float32) / total
+    misfit += np.log(total, out=total)
+    # From here on, arrays are (node, point of the grid).
+    evidence = np.einsum("lng,ln->ng", misfit, (-freedom / 2).astype(np.float32))
+    likelihood = np.exp(np.maximum(evidence - evidence.max(axis=1, keepdims=True), -60))
     alone = likelihood * prior
-    alone /= alone.sum(axis=0)
-    beside = np.hstack([alone[:, 1:2], alone, alone[:, -2:-1]])
-    weights = likelihood * (
-        _OWN_PRIOR * prior
-        + _NEIGHBOURS * (beside[:, :-2] + beside[:, 2:]) / 2
-        + _ALL_LEVELS * alone.mean(axis=1, keepdims=True)
-    )
+    marginal = alone.sum(axis=1)
+    alone /= marginal[:, None]
+    beside = np.concatenate([alone[1:2], alone, alone[-2:-1]])
+    shared = _OWN_PRIOR * prior + _ALL_LEVELS * alone.mean(axis=0)
+    weights = likelihood * (shared + _NEIGHBOURS / 2 * (beside[:-2] + beside[2:]))
     # The first point of the grid stands still. Many levels that all seem to are strong evidence.
-    log_odds = np.sum(np.log(likelihood[0] / np.sum(likelihood * prior, axis=0)))
+    log_odds = np.log(likelihood[:, 0] / marginal).sum()
     moving = max(expit(-log_odds - _LOG_ODDS_OF_STILL), _LEAST_MOVING)
-    flicker, size, kick, drift = moving * grid.T @ weights / weights.sum(axis=0)
+    flicker, size, kick, drift = moving * (grid.T @ weights.T) / weights.sum(axis=1)
     memory = -2 / np.log1p(-kick / size)
     return Motion(flicker, size, drift, memory, _links(squares, chance, freedom))
 
@@ -97,4 +108,4 @@ def _grid() -> tuple[Floats, Singles, Singles]:
     allan = 2 * flicker / LAGS + 2 * size * (within - keep * lost**2)
     allan += drift * (2 * LAGS**2 + 1) / (3 * LAGS)
     grid = np.hstack([flicker, size, size * (1 - keep**2), drift])
-    return grid, allan.astype(np.float32), (prior / prior.sum()).astype(np.float32)
+    return grid, allan.T.astype(np.float32, "C"), (prior[:, 0] / prior.sum()).astype(np.float32)

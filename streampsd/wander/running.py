@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streampsd.core.arrays import Floats, Mask, Singles
+from streampsd.inference.compiled import kernel
+from streampsd.inference.vector_math import vector_exp, vector_log
 
 # One value counts as this many times the level at most. A new line still gets there quickly.
 _LOUDEST = 30.0
@@ -33,27 +35,59 @@ class RunningMeans:
 
     def added(self, logs: Floats, weight: Floats, memories: Floats) -> "RunningMeans":
         """A value of weight 1 takes the share 1 / memory, or more while there have been fewer."""
-        values, added = logs.astype(np.float32), np.maximum(weight, _LEAST_WEIGHT, dtype=np.float32)
-        over = np.minimum(values - self.logs[0], np.float32(10))
-        fall = np.maximum(self.fall + added * (math.log(_FALL) - (_FALL - 1) * np.exp(over)), 0)
-        fresh = (fall > _FALLEN) | (self.weight < added / 2 / _LOUDEST)
-        fall[fresh] = 0
-        total = np.minimum(self.weight * ~fresh + added, np.float32(4 * memories[0]))
-        values = np.where(fresh, values, np.minimum(values, self.logs.max(0) + math.log(_LOUDEST)))
-        share = added / np.minimum(total, memories[:, None].astype(np.float32))
-        ratio = np.exp(np.clip(values - self.logs, -80, 80))
-        means = self.logs + np.log(1 - share + share * ratio)
-        return RunningMeans(np.where(fresh, values, means), total, fall)
+        after = RunningMeans(self.logs.copy(), self.weight.copy(), self.fall.copy())
+        _add(logs, weight, memories, np.empty((3, len(logs))), after.logs, after.weight, after.fall)
+        return after
 
     def forgetting(self, stale: Mask) -> "RunningMeans":
         """The next value replaces the means in these places."""
         return replace(self, weight=self.weight * ~stale)
 
-    def variance(self, memory: float) -> Singles:
+    def variance(self, memory: float) -> Floats:
         """Of a mean of this memory, over that of one value."""
-        count = np.maximum(self.weight, np.float32(0.5))
-        settled = 1 / (2 * memory - 1)
-        if count.min() > 4 * memory:
-            return np.full_like(count, settled)
-        fading = np.exp(np.minimum(2 - 2 * count / np.float32(memory), 0))
-        return np.where(count < memory, 1 / count, settled + (1 / memory - settled) * fading)
+        out = np.empty(len(self.weight))
+        _variance(self.weight, float(memory), out)
+        return out
+
+
+@kernel
+def _add(
+    values: Floats,
+    weights: Floats,
+    memories: Floats,
+    scratch: Floats,
+    logs: Singles,
+    total: Singles,
+    fall: Singles,
+) -> None:
+    """Changes the last three. Each loop is simple, so that it vectorises."""
+    capped, added, fresh = scratch[0], scratch[1], scratch[2]
+    longest, most = logs[0], 4 * memories[0]
+    for i in range(values.size):
+        added[i] = max(weights[i], _LEAST_WEIGHT)
+        ratio = vector_exp(min(max(values[i] - longest[i], -80.0), 10.0))
+        fresh[i] = max(fall[i] + added[i] * (math.log(_FALL) - (_FALL - 1) * ratio), 0.0)
+    for i in range(values.size):
+        starts = (fresh[i] > _FALLEN) | (total[i] < added[i] / 2 / _LOUDEST)
+        fall[i] = 0.0 if starts else fresh[i]
+        total[i] = min(added[i] + (0.0 if starts else total[i]), most)
+        fresh[i], capped[i] = starts, -math.inf
+    for mean in logs:
+        for i in range(values.size):
+            capped[i] = max(capped[i], min(values[i], mean[i] + math.log(_LOUDEST)))
+    for row in range(len(logs)):
+        mean, memory = logs[row], memories[row]
+        for i in range(values.size):
+            share = min(added[i] / min(total[i], memory), 1.0)
+            ratio = vector_exp(min(max(capped[i] - mean[i], -80.0), 80.0))
+            moved = mean[i] + vector_log(max(1 - share + share * ratio, ratio * share))
+            mean[i] = values[i] if fresh[i] else moved
+
+
+@kernel
+def _variance(weight: Singles, memory: float, out: Floats) -> None:
+    settled = 1 / (2 * memory - 1)
+    for i in range(out.size):
+        count = max(weight[i], 0.5)
+        fading = vector_exp(min(max(2 - 2 * count / memory, -80.0), 0.0))
+        out[i] = 1 / count if count < memory else settled + (1 / memory - settled) * fading

@@ -8,8 +8,9 @@ from streampsd.conditioning.blocks import BLOCKS_A_SEGMENT, CORRELATION, layout_
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats, Mask
 from streampsd.wander.allan import Allan
-from streampsd.wander.hats import hats_for, measure
+from streampsd.wander.hats import hats_for
 from streampsd.wander.kalman import Levels
+from streampsd.wander.measurement import measure
 from streampsd.wander.motion import Motion, motion_of
 from streampsd.wander.running import RunningMeans
 
@@ -53,13 +54,14 @@ class Wander:
         hats, layout, logs = hats_for(plan), layout_for(plan), np.log(power)
         # A cell that has no baseline yet says nothing of the levels, but that they start here.
         known = self.baseline.weight > 0
-        before = np.where(known, self.baseline.logs[0], logs - hats.at_cells @ self.levels.total)
+        basis, expected = hats.at_cells, self.levels.total
+        before = np.where(known, self.baseline.logs[0], logs - basis.curve(expected))
         vague = self.baseline.variance(_MEMORY) * known
         shapes = blocks * layout.widths / CORRELATION * (known | ~known.any())
         shapes /= 1 + shapes * np.maximum(self.unrest, 0) + vague
-        seen = measure(logs - before, shapes, self.levels.total, hats)
+        seen = measure(logs - before, shapes, expected, basis)
 
-        rest = logs - hats.at_cells @ seen.levels
+        rest = logs - basis.curve(seen.levels)
         chance = _CALM * (1 + vague) / np.maximum(blocks * layout.freedom, 1)
         excess = np.minimum((rest - before) ** 2, 9) - chance
         share = blocks / BLOCKS_A_SEGMENT
@@ -68,9 +70,9 @@ class Wander:
         )
         baseline = self.baseline.added(rest, share, np.array([_MEMORY]))
         # The baseline learns only what is finer than the hats, or the levels would lose their zero.
-        moved = np.clip(baseline.logs[0] - before, -0.5, 0.5) * (baseline.weight > 1)
-        coarse = (hats.at_cells @ (hats.from_cells @ moved)).astype(np.float32)
-        baseline = replace(baseline, logs=baseline.logs - coarse)
+        moved = (baseline.logs[0] - before).clip(-0.5, 0.5) * (baseline.weight > 1)
+        coarse = basis.curve(hats.from_cells @ moved).astype(np.float32)
+        baseline = RunningMeans(baseline.logs - coarse, baseline.weight, baseline.fall)
 
         allan, motion, unfitted = self.allan.taught(seen), self.motion, self.unfitted + 1
         if unfitted >= min(_REFIT_SHARE * allan.counts[0].max(), _LONGEST_WAIT):

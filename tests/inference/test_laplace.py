@@ -3,7 +3,7 @@ import pytest
 
 from streampsd.engines.gaussian.dense import fit_dense
 from streampsd.inference.bases import difference_penalty, spline_basis
-from streampsd.inference.laplace import fit_banded, half_log_det
+from streampsd.inference.laplace import fit_path, half_log_det
 from streampsd.inference.protocol import Ordinates
 from streampsd.inference.whittle import log_likelihood, misfit
 from testbed.bands import full
@@ -12,6 +12,10 @@ X = np.linspace(0, 1, 120)
 BASIS = spline_basis(X, np.linspace(0, 1, 10))
 DESIGN = BASIS.dense()
 PRECISION = 0.1 * difference_penalty(12, 2) + 1e-4 * difference_penalty(12, 0)
+
+
+def fit_banded(basis, power, count, precision, start=None):
+    return fit_path(basis, power, count, precision[None], start)[0]
 
 
 def ordinates(log_psd):

@@ -28,7 +28,7 @@ def test_summing_bins_into_cells_moves_the_posterior_by_a_small_share_of_its_wid
     single = Ordinates(cells.bin_position, np.exp(log_ratio - scale), count)
     engine = engines.create("logspline", stream=True, ess=1500.0)
     exact = np.quantile(sample(engine, single, rng).log_psd, QUANTILES, axis=0)
-    ours = [cells.at_bins(row) for row in segment._quantiles(sample(engine, summed, rng).log_psd)]
+    ours = cells.at_bins(segment._quantiles(sample(engine, summed, rng).log_psd))
     misses = np.abs(ours - exact) / (exact[2] - exact[0])
     assert misses.mean() < 0.03
     assert misses.max() < 0.15
