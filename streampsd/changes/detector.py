@@ -35,6 +35,7 @@ from streampsd.conditioning.condition import Conditioned
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats, Mask
 from streampsd.core.events import Event
+from streampsd.inference.vector_math import exp
 from streampsd.settings.analysis import Analysis
 
 _BASELINE_BLOCKS = 4 * BLOCKS_A_SEGMENT
@@ -136,7 +137,7 @@ def _take_in(
     # Only the slopes of this floor matter.
     middles = (layout.cell_hz[1:] + layout.cell_hz[:-1]) / 2
     logs = np.interp(plan.frequencies, middles, np.log(without_lines(usual)))
-    lines = Lines.of(data.gps_start, data.periodogram, np.exp(logs) / data.response)
+    lines = Lines.of(data.gps_start, data.periodogram, exp(logs) / data.response)
     if state is None:
         return DetectorState.of(window, lines, layout), usual
     return replace(state, window=window, lines=state.lines.then(lines)), usual

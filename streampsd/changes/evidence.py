@@ -17,9 +17,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from streampsd.core.arrays import Floats
+from streampsd.inference.compiled import kernel
 
 LONGEST = 26
 """The most ticks on either side of a cut."""
@@ -57,17 +57,24 @@ class Evidence(NamedTuple):
 
 def running_sums(levels: Floats) -> tuple[Floats, Floats]:
     sums = np.zeros((2, len(levels) + 1, levels.shape[1]))
-    np.cumsum(levels, axis=0, out=sums[0, 1:])
-    np.cumsum(levels**2, axis=0, out=sums[1, 1:])
+    _accumulate(levels, sums[0], sums[1])
     return sums[0], sums[1]
 
 
-@njit(cache=True, inline="always")
+@kernel
+def _accumulate(levels: Floats, sums: Floats, squares: Floats) -> None:
+    for tick in range(len(levels)):
+        for index in range(levels.shape[1]):
+            sums[tick + 1, index] = sums[tick, index] + levels[tick, index]
+            squares[tick + 1, index] = squares[tick, index] + levels[tick, index] ** 2
+
+
+@kernel
 def ticks_before(after: int) -> int:
     return min(max(2 * after, 8), LONGEST)
 
 
-@njit(cache=True, error_model="numpy", inline="always")
+@kernel
 def shift_at(
     sums: Floats, squares: Floats, first: int, cut: int, last: int, index: int
 ) -> tuple[float, float, float]:
@@ -92,12 +99,12 @@ def shift_at(
     return shift, total / max(freedom, 1), short
 
 
-@njit(cache=True, error_model="numpy", inline="always")
+@kernel
 def gust(scatter: float, usual: float) -> float:
     return min(max(1 + scatter / usual - _CALM, 1.0), _WORST_GUST)
 
 
-@njit(cache=True, error_model="numpy", inline="always")
+@kernel
 def log_bayes_factor(evidence: Evidence, first: int, cut: int, last: int, index: int) -> float:
     """Of a step at `cut` in the range `index`, between the neighbouring cuts."""
     if cut <= first or last <= cut + 1:

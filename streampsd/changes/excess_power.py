@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
-from numpy.typing import NDArray
-from scipy.ndimage import median_filter
 
 from streampsd.conditioning.blocks import Blocks, Layout, leaking_cells
-from streampsd.core.arrays import Floats, Ints, Mask
+from streampsd.core.arrays import Complexes, Floats, Ints, Mask
+from streampsd.inference.compiled import kernel
+from streampsd.inference.medians import running_median
+from streampsd.inference.vectors import add_scaled
 
 # A tile of Gaussian noise passes with a probability under exp(-_RARITY).
 _RARITY = 22.0
@@ -49,7 +49,7 @@ def find_hits(
     pixels, live, level = _pixels(blocks.spectra, whitener, width)
     shapes = _tile_shapes(len(live), width)
     best = np.zeros((len(times) + 1, 6))
-    _best_tiles(pixels, live, shapes, least_snr**2 / 2, width // 2, best)
+    _best_tiles(pixels, live, shapes, least_snr**2 / 2, width // 2, np.empty(pixels.shape[1]), best)
     hop = times[-1] - times[-2]
     tick = 2 * hop / width
     origin = times[-1] - len(times) * hop - tick / 2
@@ -68,7 +68,7 @@ def find_hits(
 
 def without_lines(level: Floats) -> Floats:
     """Of each cell's power."""
-    return median_filter(level, _FLOOR_CELLS, mode="nearest")
+    return running_median(level, _FLOOR_CELLS)
 
 
 def _whitener(level: Floats, blocks: int, masked: Mask, layout: Layout) -> Floats:
@@ -79,9 +79,7 @@ def _whitener(level: Floats, blocks: int, masked: Mask, layout: Layout) -> Float
     return np.repeat(np.where(lines, 0.0, np.maximum(level, floor) ** -0.5), layout.widths)
 
 
-def _pixels(
-    spectra: NDArray[np.complex128], whitener: Floats, width: int
-) -> tuple[Floats, Floats, Floats]:
+def _pixels(spectra: Complexes, whitener: Floats, width: int) -> tuple[Floats, Floats, Floats]:
     """(row, tick) of power over the row's level; each row's share without lines; its level."""
     blocks, bins = spectra.shape
     rows = -(-bins // width)
@@ -91,7 +89,7 @@ def _pixels(
     series = np.fft.ifft(white.reshape(blocks, rows, width), norm="ortho")
     power = (series.real**2 + series.imag**2) / _window_power(width)
     quarter = width // 4
-    middle = np.concatenate(power[:, :, quarter:-quarter], axis=1)
+    middle = power[:, :, quarter:-quarter].swapaxes(0, 1).reshape(rows, -1)
     median = np.sort(middle, axis=1)[:, middle.shape[1] // 2] / math.log(2)
     level = np.maximum(median / np.maximum(live, 1 / width), 1)
     # The outer quarters show only what is loud. The next segment sees the last one properly.
@@ -116,15 +114,23 @@ def _tile_shapes(rows: int, width: int) -> Ints:
     return np.unique(np.clip(wanted, 1, [rows, hop]), axis=0)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def _best_tiles(
-    pixels: Floats, live: Floats, shapes: Ints, least_excess: float, hop: int, best: Floats
+    pixels: Floats,
+    live: Floats,
+    shapes: Ints,
+    least_excess: float,
+    hop: int,
+    column: Floats,
+    best: Floats,
 ) -> None:
-    """For each hop: the top excess over its threshold, that tile's place and its power."""
+    """For each hop: the top excess over its threshold, that tile's place and its power.
+
+    `column` is scratch space.
+    """
     rows, ticks = pixels.shape
-    column = np.empty(ticks)
     for shape in range(len(shapes)):
-        height, length = shapes[shape]
+        height, length = shapes[shape, 0], shapes[shape, 1]
         for start in range(0, rows - height + max(height // 2, 1), max(height // 2, 1)):
             row = min(start, rows - height)
             expected = 0.0
@@ -132,13 +138,14 @@ def _best_tiles(
                 column[tick] = 0.0
             for line in range(row, row + height):
                 expected += live[line] * length
-                for tick in range(ticks):
-                    column[tick] += pixels[line, tick]
+                add_scaled(column, 1.0, pixels[line])
             margin = max(least_excess, math.sqrt(2 * _RARITY * expected) + _RARITY)
             for first in range(0, ticks - length + 1, max(length // 4, 1)):
                 energy = 0.0
-                for tick in range(first, first + length):
+                for tick in range(np.uint64(first), np.uint64(first + length)):
                     energy += column[tick]
+                if energy - expected <= margin:
+                    continue
                 out = best[(first + length // 2) // hop]
                 if energy - expected > margin * max(out[0], 1.0):
                     out[0], out[1], out[2] = (energy - expected) / margin, row, first

@@ -10,6 +10,7 @@ from streampsd.changes.transients import Transient
 from streampsd.changes.window import BLOCKS_A_TICK
 from streampsd.conditioning.blocks import CORRELATION
 from streampsd.core.arrays import Floats
+from streampsd.inference.medians import median
 
 LOUD = math.log(1.5)
 """The least log ratio that is worth cutting out."""
@@ -37,7 +38,7 @@ def find_excursion(scene: Scene, scatter: Floats) -> Transient | None:
             before = slice(max(start - 1 - _SIDE_TICKS, 0), start - 1)
             if start < 3:
                 continue
-            early, late = np.median(levels[before], axis=0), levels[end + 1 :].mean(axis=0)
+            early, late = median(levels[before]), levels[end + 1 :].mean(axis=0)
             size = np.abs(levels[start:end].mean(axis=0) - (early + late) / 2)
             apart = (size > LOUD) & (np.abs(late - early) < _MISMATCH * size)
             clarity = apart * size * np.sqrt((end - start) / scatter)

@@ -1,18 +1,19 @@
 """What a channel has taught of the shifts that its own wander makes, in each range and span."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
-from numba import njit
 
 from streampsd.changes.evidence import LONGEST, Evidence, gust, running_sums, shift_at, ticks_before
 from streampsd.changes.ranges import RangeLevels, ranges_for
 from streampsd.conditioning.blocks import Layout
 from streampsd.core.arrays import Floats, Ints
+from streampsd.inference.compiled import kernel
+from streampsd.inference.vector_math import exp
 
 _SPANS = np.array([1, 2, 3, 4, 6, 9, 13, 18, LONGEST])
-_BEFORE = np.array([ticks_before.py_func(span) for span in _SPANS])
+_BEFORE = np.array([ticks_before(span) for span in _SPANS.tolist()])
 # The variance of a shift between independent ticks, over that of one tick.
 _WHITE = (1 / _SPANS + 1 / _BEFORE)[:, None]
 # (n, span): every other n lies between two of the spans.
@@ -27,6 +28,8 @@ _LEAST_AGE = 6
 # So that changes do not deafen, a shift teaches the variance, and the tails, as so many standard
 # deviations at most. The usual scatter is that of calm times, so it has a closer bound.
 _CLIP, _TAIL_CLIP, _SCATTER_CLIP = 2.6, 5.0, 1.65
+# A range whose variance by chance is this large holds nothing but lines, and teaches nothing.
+_LINES_ONLY = 1e3
 
 # The prior of the wander weighs as this many independent shifts. Its variance is this many times
 # that of the next shorter span, plus `_prior_wander`, plus the unrest that the window shows.
@@ -65,11 +68,8 @@ class Habits:
     def band_wander(self, layout: Layout) -> Floats:
         """The variance that wander adds to each band, as if it were independent in each tick."""
         excess = self._expected(self.excess, 1.0)[_WEIGHING_SPAN] / _WHITE[_WEIGHING_SPAN]
-        ranges = ranges_for(layout)
-        widths = ranges.high - ranges.low
-        # Bands that move together count once, so each takes the wander of those around it.
-        around = ranges.members * (widths == widths[widths <= _WEIGHING_BANDS].max())
-        return np.maximum(excess[: len(around)], around @ (widths * excess) / around.sum(axis=1))
+        around = _around(layout)
+        return np.maximum(excess[: len(around)], around @ excess)
 
     def evidence(self, seen: RangeLevels, least_shift: float, gap: int, layout: Layout) -> Evidence:
         untaught = (_PRIOR_SHIFTS / (self._shifts + _PRIOR_SHIFTS))[:, None]
@@ -78,7 +78,7 @@ class Habits:
         variance = seen.chance * _WHITE + wander
         return Evidence(
             *running_sums(seen.levels),
-            np.exp(_BETWEEN @ np.log(variance)),
+            exp(_BETWEEN @ np.log(variance)),
             _BETWEEN @ (seen.chance + self._expected(self.scatter, 1.0)),
             _BETWEEN @ self._tails(wander / variance),
             least_shift,
@@ -90,24 +90,10 @@ class Habits:
         ends = len(seen.levels) - np.maximum(_SPANS + 1, _LEAST_AGE)
         cuts = ends - _SPANS - 1
         ready = cuts - evidence.gap >= np.minimum(_SPANS, _BEFORE)
-        variance, usual = evidence.variance[_SPANS], evidence.scatter[_SPANS]
-        shifts, scatter = np.zeros((2, *variance.shape))
-        _measure(evidence, np.where(ready, cuts, 0), ends, usual, shifts, scatter)
         counts = np.minimum(self.counts + ready, _MEMORY_SEGMENTS)
-        share = (ready / np.maximum(counts, 1))[:, None]
-        live = seen.chance < 1e3
-        # While few shifts have been seen, the bounds are up to three times as wide.
-        youth = (1 + 8 / (1 + counts / _SPANS))[:, None]
-        excess = np.minimum(shifts**2, youth * _CLIP**2 * variance) - seen.chance * _WHITE
-        spread = np.minimum(scatter, youth * _SCATTER_CLIP**2 * usual) - seen.chance
-        fourth = np.minimum(shifts**2 / variance, _TAIL_CLIP**2) ** 2 * live
-        sides = [np.sum(fourth, axis=1, where=side) for side in (shifts < 0, shifts > 0)]
-        return Habits(
-            self.excess + share * live * (excess - self.excess),
-            self.scatter + share * live * (spread - self.scatter),
-            self.fourth + share * (2 * np.array(sides).T / max(live.sum(), 1) - self.fourth),
-            counts,
-        )
+        means = self.excess.copy(), self.scatter.copy(), self.fourth.copy()
+        _teach(evidence, seen.chance, cuts * ready, ends, counts, *means)
+        return Habits(*means, counts)
 
     def after_return(self, ticks: float, rose: bool) -> "Habits":
         """An alarm that was soon over was wander after all, and belongs in the tails."""
@@ -117,34 +103,42 @@ class Habits:
         far = 2 * _TAIL_CLIP**4 * np.outer(shares, [not rose, rose])
         return replace(self, fourth=self.fourth + far)
 
-    @property
+    @cached_property
     def _shifts(self) -> Floats:
         """(span,): how many independent shifts have taught."""
         return 2 * self.counts / (_SPANS + _BEFORE / 2)
 
-    @property
+    @cached_property
     def _trust(self) -> Floats:
         return self.counts / (self.counts + _TAIL_SEGMENTS)
 
     def _expected(self, means: Floats, growth: float) -> Floats:
-        expected, prior = np.empty_like(means), np.zeros(means.shape[1])
-        for span, trust in enumerate(self._shifts / (self._shifts + _PRIOR_SHIFTS)):
-            expected[span] = np.maximum(trust * means[span] + (1 - trust) * prior, 0)
-            prior = growth * expected[span]
+        expected = np.empty(means.shape)
+        _shrink(means, self._shifts / (self._shifts + _PRIOR_SHIFTS), growth, expected)
         return expected
 
     def _tails(self, share: Floats) -> Floats:
         """(side, span, range). `share` is the part of each variance that is wander."""
         # Student's fourth moment is near 3 + 18 / freedom.
         seen = self._trust * (self.fourth.T - 3) / 18
-        learned = np.clip(seen[:, None], 1 / _MOST_FREEDOM, 1 / _LEAST_FREEDOM)
-        falls = _FIRST_FREEDOM + _FREEDOM_A_SHIFT * self._shifts
-        whole = (np.arange(share.shape[1]) == share.shape[1] - 1) * 1
+        learned = seen[:, None].clip(1 / _MOST_FREEDOM, 1 / _LEAST_FREEDOM)
+        falls, squared = _FIRST_FREEDOM + _FREEDOM_A_SHIFT * self._shifts, share**2
+        tails = learned[:, 0, :, None].repeat(share.shape[1], axis=2)
+        tails[..., -1] = learned[:, 1]
         # The Gaussian rest of a variance adds nothing to the fourth cumulant.
-        tails = np.maximum(learned.swapaxes(1, 2)[..., whole], share**2 / falls[:, None])
-        restless = np.maximum(share**2, share[:, -1:] * self._trust[:, None])
-        tails[1] = np.maximum(tails[1], restless / _RISE_FREEDOM[:, None])
+        np.maximum(tails, squared / falls[:, None], out=tails)
+        restless = np.maximum(squared, share[:, -1:] * self._trust[:, None])
+        np.maximum(tails[1], restless / _RISE_FREEDOM[:, None], out=tails[1])
         return tails
+
+
+@lru_cache
+def _around(layout: Layout) -> Floats:
+    """(band, range): bands that move together count once, so each takes the wander around it."""
+    ranges = ranges_for(layout)
+    widths = ranges.high - ranges.low
+    around = ranges.members * (widths == widths[widths <= _WEIGHING_BANDS].max())
+    return around * widths / around.sum(axis=1, keepdims=True)
 
 
 @lru_cache
@@ -161,15 +155,47 @@ def _prior_wander(layout: Layout) -> Floats:
     return min(4 / layout.bins, 0.1) ** 2 * np.sqrt(lower * narrower)
 
 
-@njit(cache=True, error_model="numpy")
-def _measure(
-    evidence: Evidence, cuts: Ints, ends: Ints, usual: Floats, shifts: Floats, scatter: Floats
+@kernel
+def _shrink(means: Floats, trust: Floats, growth: float, expected: Floats) -> None:
+    """Each span's means are drawn towards `growth` times what is expected of the next shorter."""
+    for span in range(len(means)):
+        for index in range(means.shape[1]):
+            prior = growth * expected[span - 1, index] if span else 0.0
+            expected[span, index] = max(prior + trust[span] * (means[span, index] - prior), 0.0)
+
+
+@kernel
+def _teach(
+    evidence: Evidence,
+    chance: Floats,
+    cuts: Ints,
+    ends: Ints,
+    counts: Floats,
+    excess: Floats,
+    scatter: Floats,
+    fourth: Floats,
 ) -> None:
-    """For each span whose cut is not zero: the shifts, scaled to calm times, and the scatter."""
-    for span in np.flatnonzero(cuts):
-        for index in range(shifts.shape[1]):
-            shift, scatter[span, index], short = shift_at(
+    """Moves the last three, for each span whose cut is not zero."""
+    for span in range(len(cuts)):
+        if not cuts[span]:
+            continue
+        n, share = _SPANS[span], 1 / counts[span]
+        # While few shifts have been seen, the bounds are up to three times as wide.
+        youth = 1 + 8 / (1 + counts[span] / n)
+        falls = rises = live = 0.0
+        for index in range(chance.size):
+            if chance[index] >= _LINES_ONLY:
+                continue
+            variance, usual = evidence.variance[n, index], evidence.scatter[n, index]
+            shift, spread, short = shift_at(
                 evidence.sums, evidence.squares, evidence.gap, cuts[span], ends[span], index
             )
-            calming = short * gust(scatter[span, index], usual[span, index])
-            shifts[span, index] = shift / np.sqrt(calming)
+            calm_square = shift**2 / (short * gust(spread, usual))
+            seen = min(calm_square, youth * _CLIP**2 * variance) - chance[index] * _WHITE[span, 0]
+            excess[span, index] += share * (seen - excess[span, index])
+            seen = min(spread, youth * _SCATTER_CLIP**2 * usual) - chance[index]
+            scatter[span, index] += share * (seen - scatter[span, index])
+            seen = min(calm_square / variance, _TAIL_CLIP**2) ** 2
+            falls, rises, live = falls + seen * (shift < 0), rises + seen * (shift > 0), live + 1
+        fourth[span, 0] += share * (2 * falls / max(live, 1.0) - fourth[span, 0])
+        fourth[span, 1] += share * (2 * rises / max(live, 1.0) - fourth[span, 1])

@@ -5,15 +5,19 @@ leaves it alone. Contrasts are capped before they are compared: a line is there 
 one that breathes is there all along.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.ndimage import maximum_filter1d
 
 from streampsd.conditioning.blocks import SLOPED_BINS, Layout
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats, Ints, Mask, Singles
+from streampsd.inference.compiled import kernel
+from streampsd.inference.medians import running_median
+from streampsd.inference.vector_math import log
 
 LASTING_SEGMENTS = 3
 _SEGMENTS = 16
@@ -28,6 +32,11 @@ _AMPLITUDE = np.sqrt(np.minimum(_CONTRAST, 36)).astype(np.float32)
 _ON, _OFF, _CLEAR = 2.4, 1.5, 6.5
 # Mean contrasts.
 _BURIED, _VISIBLE, _STRONG = 3.0, 5.0, 14.0
+_VISIBLE_CODE, _STRONG_CODE = (
+    int(_CODE_OF_ONE + _CODES_A_NEPER * math.log(contrast)) for contrast in (_VISIBLE, _STRONG)
+)
+# A weak line: over so many segments, its contrasts, each capped, add up to so much.
+_WEAK_SEGMENTS, _WEAK_CAP, _WEAK_SUM = 8, 10.0, 34.0
 
 
 @dataclass(frozen=True)
@@ -56,10 +65,10 @@ class Lines:
         # Neighbours are correlated, so every other bin will do. The short median follows a
         # raised band, and the long one keeps the floor from dipping by chance.
         ratio = periodogram[::2] / smooth[::2]
-        short = median_filter(ratio, 17 if len(ratio) > 512 else 11)
-        gain = np.maximum(median_filter(ratio, 65), short / 1.5) / np.log(2)
-        floor = np.repeat(gain, 2)[: len(smooth)] * smooth
-        codes = np.clip(np.log(periodogram / floor) * _CODES_A_NEPER + _CODE_OF_ONE + 0.5, 0, 255)
+        short = running_median(ratio, 17 if len(ratio) > 512 else 11, mirrored=True)
+        gain = np.maximum(running_median(ratio, 65, mirrored=True), short / 1.5) / math.log(2)
+        floor = gain.repeat(2)[: len(smooth)] * smooth
+        codes = (log(periodogram / floor) * _CODES_A_NEPER + (_CODE_OF_ONE + 0.5)).clip(0, 255)
         log_floor = np.log(floor[::_FLOOR_STRIDE]).astype(np.float32)
         return cls(np.array([gps_start]), codes.astype(np.uint8)[None], log_floor[None])
 
@@ -70,22 +79,39 @@ class Lines:
 
 def spoiled_cells(lines: Lines, plan: Plan, layout: Layout) -> Mask:
     """The cells that a lasting line reaches, through the skirts of a block's window."""
-    newest = lines.codes[-LASTING_SEGMENTS:]
-    # Strong in each of the last segments, though it may wander; or weak, in many.
-    lasting = maximum_filter1d(newest, 4 * _NEIGHBOURS + 1, axis=1).min(axis=0)
-    peak = newest.max(axis=0)
-    found = np.minimum(lasting, peak) > _CODE_OF_ONE + _CODES_A_NEPER * np.log(_STRONG)
-    if len(lines.codes) > LASTING_SEGMENTS:
-        found |= np.minimum(_CONTRAST, 10).take(lines.codes[-8:]).sum(axis=0) > 34
+    found = np.zeros(lines.codes.shape[1], bool)
+    _mark_lasting(np.ascontiguousarray(lines.codes), found)
     bins = np.flatnonzero(found)
+    if not bins.size:
+        return np.zeros(len(layout.widths), bool)
+    peaks = lines.codes[-LASTING_SEGMENTS:, bins].max(axis=0)
     centres = plan.frequencies[bins] * layout.duration - layout.first_bin
-    reach = np.maximum((_CONTRAST[peak[bins]] / 8) ** (1 / 6), 1.2)
+    reach = np.maximum((_CONTRAST[peaks] / 8) ** (1 / 6), 1.2)
     first = np.searchsorted(layout.cell_edges[1:] - 1, centres - reach)
     last = np.searchsorted(layout.cell_edges[:-1], centres + reach)
     size = len(layout.cell_edges)
     reached = np.cumsum(np.bincount(first, minlength=size) - np.bincount(last, minlength=size))
     # The lowest bins are each wide in octaves, and a disturbance there is no narrower than a line.
     return (reached[:-1] > 0) & (layout.first_bin + layout.cell_edges[:-1] >= SLOPED_BINS)
+
+
+@kernel
+def _mark_lasting(codes: NDArray[np.uint8], found: Mask) -> None:
+    """Bins that were strong in each of the last segments, though they may wander; or weak in many."""
+    newest, weak = codes[-LASTING_SEGMENTS:], codes[-_WEAK_SEGMENTS:]
+    for index in range(found.size):
+        total, peak = 0.0, 0
+        for row in range(len(weak)):
+            total += min(_CONTRAST[weak[row, index]], _WEAK_CAP)
+        for row in range(len(newest)):
+            peak = max(peak, newest[row, index])
+        lasting = peak > _STRONG_CODE
+        for row in range(len(newest) if lasting else 0):
+            peak = 0
+            for code in newest[row, max(index - 2 * _NEIGHBOURS, 0) : index + 2 * _NEIGHBOURS + 1]:
+                peak = max(peak, code)
+            lasting &= peak > _STRONG_CODE
+        found[index] = lasting or (total > _WEAK_SUM and len(codes) > LASTING_SEGMENTS)
 
 
 def find_line_changes(lines: Lines, plan: Plan) -> tuple[Lines, list[LineChange]]:
@@ -109,10 +135,15 @@ def _switched_bins(lines: Lines) -> list[tuple[int, int, bool]]:
     count = len(lines.starts)
     if count < LASTING_SEGMENTS + 2:
         return []
-    loud = lines.codes > _CODE_OF_ONE + _CODES_A_NEPER * np.log(_VISIBLE)
+    loud = lines.codes > _VISIBLE_CODE
     bins = np.flatnonzero(loud.sum(axis=0, dtype=np.uint8) >= LASTING_SEGMENTS)
     amplitude = _AMPLITUDE[lines.codes[:, bins]]
-    powers = np.stack([amplitude, amplitude**2]).cumsum(axis=1)
+    # Most are steady lines or chance, which no split could call on and off.
+    doubtful = (amplitude.min(axis=0) < _OFF) & (amplitude.max(axis=0) > _ON)
+    if not doubtful.any():
+        return []
+    bins, amplitude = bins[doubtful], amplitude[:, doubtful]
+    powers = np.array([amplitude, amplitude**2]).cumsum(axis=1)
     sizes = np.arange(1, count)[:, None]
     before, after = powers[:, :-1] / sizes, (powers[:, -1:] - powers[:, :-1]) / (count - sizes)
     rose = after[0] > before[0]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import logsumexp
@@ -32,6 +33,7 @@ class Prior:
     """The setting."""
 
     @classmethod
+    @lru_cache
     def of(cls, per_day: float, layout: Layout) -> "Prior":
         log_shares, odds = ranges_for(layout).log_prior, min(per_day * _odds_of_one(layout), 1e6)
         share = math.exp(log_shares[-1])

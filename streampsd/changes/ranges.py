@@ -1,15 +1,16 @@
 """The ranges of bands in which a change is looked for, and each one's level in every tick."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.ndimage import correlate1d
 from scipy.special import polygamma
 
 from streampsd.changes.window import BLOCKS_A_TICK
 from streampsd.conditioning.blocks import CORRELATION, Layout
 from streampsd.core.arrays import Floats, Ints, Mask, Singles
+from streampsd.inference.compiled import kernel
 
 _WIDTHS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 33)
 # A change of gain moves the whole band, and is far likelier than a step in any one part of it.
@@ -82,29 +83,61 @@ class RangeLevels:
         """`wander` is the variance that wander adds to each band's tick."""
         ranges, starts = ranges_for(layout), layout.band_edges[:-1]
         weights = ~masked / ranges.cell_variance
-        sums = np.add.reduceat((ticks - ticks[0]) * weights, starts, axis=1)
         bands = np.add.reduceat(weights, starts)
+        sums, scatter = np.empty((len(ticks), len(bands))), np.zeros(len(bands))
+        _sum_bands(ticks, weights, layout.band_edges, sums)
         recent = sums[-_RECENT_TICKS:]
+        if len(recent) > _FITTED:
+            _scatter_about_a_step(recent, scatter)
         # This is in units of each band's own chance.
-        unrest = _scatter_about_a_step(recent) / np.maximum(bands, 1e-9) - 1
-        restless = unrest.mean() > 2 * np.sqrt(2 / len(bands) / max(len(recent) - 2, 1))
-        unrest = np.maximum(correlate1d(unrest, [1 / 3] * 3, mode="nearest") - _CHANCE_UNREST, 0)
+        unrest = scatter / np.maximum(bands, 1e-9) - 1
+        restless = unrest.sum() > 2 * math.sqrt(2 * len(bands) / max(len(recent) - 2, 1))
+        beside = np.concatenate([unrest[:1], unrest, unrest[-1:]])
+        unrest = np.maximum((beside[:-2] + unrest + beside[2:]) / 3 - _CHANCE_UNREST, 0)
         calm = 1 / (1 + _UNREST_WEIGHT * unrest + _WANDER_WEIGHT * wander * bands)
         total = np.maximum((bands * calm) @ ranges.members, 1e-9)
         chance = np.maximum((bands * calm**2) @ ranges.members, 1e-9) / total**2
-        levels = (sums * calm) @ ranges.members / total
-        least, most = np.multiply.outer(_FAINT_SPIKE, np.sqrt(chance))
-        levels[1:-1] -= np.clip(levels[1:-1] - np.maximum(levels[:-2], levels[2:]) - least, 0, most)
-        weights *= np.repeat(calm, np.diff(layout.band_edges))
+        sums_of_ranges = (sums * calm) @ ranges.members
+        levels = np.empty(sums_of_ranges.shape)
+        _without_spikes(sums_of_ranges, 1 / total, np.sqrt(chance), levels)
+        weights *= calm.repeat(layout.band_edges[1:] - starts)
         return cls(levels, chance, weights, restless * (unrest * calm) @ ranges.members / total)
 
 
-def _scatter_about_a_step(series: Floats) -> Floats:
+@kernel
+def _sum_bands(ticks: Singles, weights: Floats, edges: Ints, sums: Floats) -> None:
+    """Of each tick less the first."""
+    for band in range(len(edges) - 1):
+        for tick in range(len(ticks)):
+            total = 0.0
+            for cell in range(np.uint64(edges[band]), np.uint64(edges[band + 1])):
+                total += (ticks[tick, cell] - ticks[0, cell]) * weights[cell]
+            sums[tick, band] = total
+
+
+@kernel
+def _scatter_about_a_step(series: Floats, scatter: Floats) -> None:
     """The variance of each column about the two levels that fit it best, bar the tick between."""
-    count, centred = len(series), series - series.mean(axis=0)
-    if count < 5:
-        return np.zeros(series.shape[1])
-    sums, squares = np.cumsum(centred, axis=0), centred**2
-    before = np.arange(1, count - 1)[:, None]
-    explained = sums[:-2] ** 2 / before + sums[1:-1] ** 2 / (count - 1 - before) + squares[1:-1]
-    return (squares.sum(axis=0) - explained.max(axis=0)) / (count - _FITTED)
+    count = len(series)
+    for column in range(scatter.size):
+        mean = squares = earlier = explained = 0.0
+        for tick in range(count):
+            mean += series[tick, column] / count
+        for tick in range(count):
+            own = series[tick, column] - mean
+            if 0 < tick < count - 1:
+                sides = earlier**2 / tick + (earlier + own) ** 2 / (count - 1 - tick)
+                explained = max(explained, sides + own**2)
+            squares, earlier = squares + own**2, earlier + own
+        scatter[column] = (squares - explained) / (count - _FITTED)
+
+
+@kernel
+def _without_spikes(sums: Floats, scale: Floats, deviation: Floats, levels: Floats) -> None:
+    """Writes sums * scale into `levels`, less each `_FAINT_SPIKE`."""
+    least, most = _FAINT_SPIKE
+    for tick in range(len(sums)):
+        own, before, after = sums[tick], sums[max(tick - 1, 0)], sums[min(tick + 1, len(sums) - 1)]
+        for i in range(scale.size):
+            spike = (own[i] - max(before[i], after[i])) * scale[i] - least * deviation[i]
+            levels[tick, i] = own[i] * scale[i] - min(max(spike, 0.0), most * deviation[i])

@@ -10,11 +10,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
-from scipy.special import softmax
 
 from streampsd.changes.evidence import LONGEST, Evidence, log_bayes_factor
 from streampsd.core.arrays import Floats, Ints
+from streampsd.inference.compiled import kernel
+from streampsd.inference.vector_math import exp
 
 MOST_CUTS = 4
 # The share of births that are proposed from the prior, so that every cut can be born and die.
@@ -33,7 +33,8 @@ class Draws:
 
     def probability(self, first: float, last: float) -> float:
         """Of a cut between two ticks, both included."""
-        return float(((self.cuts >= max(first, 1)) & (self.cuts <= last)).any(axis=1).mean())
+        cuts = np.ascontiguousarray(self.cuts.T)
+        return np.count_nonzero(((cuts >= max(first, 1)) & (cuts <= last)).any(0)) / len(self.cuts)
 
 
 def places(ticks: int) -> range:
@@ -51,11 +52,12 @@ def lone_factors(evidence: Evidence) -> Floats:
 
 def birth_proposal(lone: Floats, log_odds: Floats) -> Floats:
     weights = lone + log_odds
-    weights = np.exp(weights - max(weights.max(), -1e3))
-    prior = softmax(log_odds) / len(lone)
-    if not weights.any():
-        return np.broadcast_to(prior, lone.shape)
-    return _FROM_PRIOR * prior + (1 - _FROM_PRIOR) * weights / weights.sum()
+    top, prior = weights.max(), np.exp(log_odds - log_odds.max())
+    prior /= prior.sum() * len(lone)
+    if top == -math.inf:
+        return np.tile(prior, (len(lone), 1))
+    weights = exp(weights - top, 100)
+    return _FROM_PRIOR * prior + (1 - _FROM_PRIOR) / weights.sum() * weights
 
 
 def sample_cuts(
@@ -71,7 +73,7 @@ def sample_cuts(
     The first quarter of the chain is dropped.
     """
     allowed = places(len(evidence.sums) - 1)
-    start = np.zeros((2, MOST_CUTS + 1), np.int64)
+    start, spare = np.zeros((2, 2, MOST_CUTS + 1), np.int64)
     if warm is not None:
         kept = warm[:, (warm[0] >= allowed.start) & (warm[0] < allowed.stop)][:, -MOST_CUTS:]
         start[:, : kept.shape[1]] = kept
@@ -79,12 +81,12 @@ def sample_cuts(
     uniforms = rng.random((iterations // _THINNING * _THINNING, 4))
     trace = np.zeros((iterations // _THINNING + 1, 2, MOST_CUTS + 1), np.int64)
     births = np.cumsum(proposal), proposal
-    _run(evidence, log_odds, allowed.start, births, start, uniforms, trace)
+    _run(evidence, log_odds, allowed.start, births, start, spare, uniforms, trace)
     draws, best = trace[len(trace) // 4 : -1, :, :MOST_CUTS], trace[-1]
     return Draws(draws[:, 0], draws[:, 1], best[:, best[0] > 0])
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def _fill(evidence: Evidence, first_place: int, table: Floats) -> None:
     ticks = len(evidence.sums) - 1
     for place in range(table.shape[0]):
@@ -92,7 +94,7 @@ def _fill(evidence: Evidence, first_place: int, table: Floats) -> None:
             table[place, index] = log_bayes_factor(evidence, 0, first_place + place, ticks, index)
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def _log_weight(evidence: Evidence, log_odds: Floats, state: Ints, count: int) -> float:
     total = 0.0
     for each in range(count):
@@ -103,7 +105,7 @@ def _log_weight(evidence: Evidence, log_odds: Floats, state: Ints, count: int) -
     return total
 
 
-@njit(cache=True)
+@kernel
 def _edit(state: Ints, count: int, dropped: int, tick: int, index: int, out: Ints) -> int:
     """Copies the state without one cut and with one more, where -1 means none."""
     size = 0
@@ -119,26 +121,29 @@ def _edit(state: Ints, count: int, dropped: int, tick: int, index: int, out: Int
     return size
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def _run(
     evidence: Evidence,
     log_odds: Floats,
     first_place: int,
     births: tuple[Floats, Floats],
     state: Ints,
+    proposed: Ints,
     uniforms: Floats,
     trace: Ints,
 ) -> None:
-    """Fills `trace` with thinned states, and its last row with the best one."""
+    """Fills `trace`, which is zero, with thinned states, and its last row with the best one."""
     cumulative, chances = births
-    ranges, proposed = len(log_odds), np.zeros_like(state)
-    count = int((state[0] > 0).sum())
+    ranges, count = len(log_odds), 0
+    while state[0, count] > 0:
+        count += 1
     weight, best = _log_weight(evidence, log_odds, state, count), -math.inf
     if weight == -math.inf:
-        state[:], count, weight = 0, 0, 0.0
+        count, weight = _edit(state, 0, -1, -1, 0, state), 0.0
     for turn in range(len(uniforms)):
-        move, which, where, accept = uniforms[turn]
-        drawn = min(np.searchsorted(cumulative, where * cumulative[-1]), len(chances) - 1)
+        move, which, where = uniforms[turn, 0], uniforms[turn, 1], uniforms[turn, 2]
+        # Most states are empty, and then only a birth needs a draw.
+        drawn = _drawn(cumulative, where) if count or move < 0.3 else 0
         dropped, tick, index = int(which * count), first_place + drawn // ranges, drawn % ranges
         old = max(state[0, dropped] - first_place, 0) * ranges + state[1, dropped]
         if move < 0.3:  # birth
@@ -155,9 +160,21 @@ def _run(
         if hastings > 0:
             size = _edit(state, count, dropped, tick, index, proposed)
             new = _log_weight(evidence, log_odds, proposed, size)
-            if accept < hastings * math.exp(min(new - weight, 700)):
+            if uniforms[turn, 3] < hastings * math.exp(min(new - weight, 700)):
                 state, proposed, count, weight = proposed, state, size, new
         if count and weight > best:
-            best, trace[-1] = weight, state
-        if turn % _THINNING == 0:
-            trace[turn // _THINNING] = state
+            best = weight
+            _edit(state, count, -1, -1, 0, trace[-1])
+        if count and turn % _THINNING == 0:
+            _edit(state, count, -1, -1, 0, trace[turn // _THINNING])
+
+
+@kernel
+def _drawn(cumulative: Floats, uniform: float) -> int:
+    """The first place at which the cumulative chances reach this share of their total."""
+    low, size = 0, len(cumulative)
+    while size > 1:
+        half = size // 2
+        low += half * (cumulative[low + half - 1] < uniform * cumulative[-1])
+        size -= half
+    return low

@@ -1,6 +1,7 @@
 """The blocks since the last change, and their means over half segments, which are called ticks."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,11 +10,15 @@ from scipy.special import digamma
 
 from streampsd.conditioning.blocks import BLOCKS_A_SEGMENT, Blocks, Layout
 from streampsd.core.arrays import Floats, Mask, Singles
+from streampsd.inference.compiled import kernel
+from streampsd.inference.vector_math import vector_log
 
 BLOCKS_A_TICK = BLOCKS_A_SEGMENT // 2
 WINDOW_TICKS = 80
 
 _CODES_A_NEPER = 40
+# The power of a block that lies so many codes under the loudest of its tick. The last is nothing.
+_POWERS = np.exp(-np.arange(20 * _CODES_A_NEPER) / _CODES_A_NEPER)
 _WINDOW_BLOCKS = WINDOW_TICKS * BLOCKS_A_TICK
 # The quietest block is picked over this many cells, so that chance has little say.
 _QUIET_CELLS = 15
@@ -42,7 +47,9 @@ class Window:
     @classmethod
     def of_blocks(cls, blocks: Blocks, layout: Layout) -> "Window":
         codes = np.rint(np.log(blocks.power) * _CODES_A_NEPER).astype(np.int16)
-        return cls.of(blocks.times, codes, layout)
+        if len(codes) % BLOCKS_A_TICK:
+            return cls.of(blocks.times, codes, layout)
+        return cls(blocks.times, codes, np.zeros((len(codes), -(-codes.shape[1] // 8)), np.uint8))
 
     @property
     def dirty(self) -> Mask:
@@ -54,7 +61,7 @@ class Window:
 
     @property
     def tick_times(self) -> Floats:
-        return self.times.reshape(-1, BLOCKS_A_TICK).mean(axis=1)
+        return self.times.reshape(-1, BLOCKS_A_TICK).sum(axis=1) / BLOCKS_A_TICK
 
     def then(self, later: "Window") -> "Window":
         pairs = zip(vars(self).values(), vars(later).values(), strict=True)
@@ -83,31 +90,63 @@ class Window:
 
     def ticks(self, layout: Layout) -> Singles:
         """(tick, cell): the log of the mean power in the clean blocks."""
-        codes = self.codes.reshape(-1, BLOCKS_A_TICK, self.codes.shape[1])
-        logs = codes * np.float32(1 / _CODES_A_NEPER)
-        top = logs.max(axis=1)
-        power = np.exp(np.maximum(logs - top[:, None], -80))
-        ticks = np.log(power.sum(axis=1) / BLOCKS_A_TICK) + top
-        soiled = np.flatnonzero(self.dirt.reshape(len(codes), -1).any(axis=1))
-        if not soiled.size:
+        lower, shape = _lower(layout), (len(self.times) // BLOCKS_A_TICK, self.codes.shape[1])
+        ticks, counts = np.empty(shape, np.float32), np.empty(shape, np.uint8)
+        codes, dirt = np.ascontiguousarray(self.codes), np.ascontiguousarray(self.dirt)
+        _clean_means(codes, dirt, lower, np.empty((2, shape[1])), ticks, counts)
+        if counts.all():
             return ticks
-        clean = ~self.dirty.reshape(codes.shape)[soiled]
-        count = clean.sum(axis=1)
-        # The log of a mean of fewer blocks lies lower.
-        shapes = np.arange(1, BLOCKS_A_TICK + 1)[:, None] * layout.freedom
-        bias = digamma(shapes) - np.log(shapes)
-        lower = np.take_along_axis(bias - bias[-1], np.maximum(count - 1, 0), axis=0)
-        means = np.sum(power[soiled] * clean, axis=1) / np.maximum(count, 1)
-        ticks[soiled] = np.log(np.maximum(means, 1e-37)) + top[soiled] - lower
         # With no clean block, the level stays as it was, unless even the quietest is higher.
-        for row in np.flatnonzero((count == 0).any(axis=1)):
-            tick, lost = soiled[row], count[row] == 0
-            wide = uniform_filter1d(logs[tick], _QUIET_CELLS, axis=1)
-            quietest = np.take_along_axis(logs[tick], wide.argmin(axis=0)[None], axis=0)[0]
-            quietest = quietest - lower[row]
+        for tick in np.flatnonzero(~counts.all(axis=1)):
+            lost = counts[tick] == 0
+            logs = self.blocks(slice(tick * BLOCKS_A_TICK, (tick + 1) * BLOCKS_A_TICK)).logs
+            wide = uniform_filter1d(logs, _QUIET_CELLS, axis=1)
+            quietest = logs[wide.argmin(axis=0), np.arange(len(lost))] - lower[0]
             if tick:
                 usual = ticks[max(tick - 4, 0) : tick].mean(axis=0)
                 risen = uniform_filter1d(quietest - usual, _QUIET_CELLS) > np.log(2)
                 quietest = np.where(risen, quietest, usual)
             ticks[tick, lost] = quietest[lost]
         return ticks
+
+
+@lru_cache
+def _lower(layout: Layout) -> Floats:
+    """(blocks - 1, cell): by how much the log of a mean of fewer blocks than a tick's lies off."""
+    shapes = np.arange(1, BLOCKS_A_TICK + 1)[:, None] * layout.freedom
+    bias = digamma(shapes) - np.log(shapes)
+    return bias - bias[-1]
+
+
+@kernel
+def _clean_means(
+    codes: NDArray[np.int16],
+    dirt: NDArray[np.uint8],
+    lower: Floats,
+    scratch: Floats,
+    ticks: Singles,
+    counts: NDArray[np.uint8],
+) -> None:
+    """Writes each tick's log mean power over its clean blocks, and how many those are."""
+    tops, means = scratch[0], scratch[1]
+    for tick in range(len(ticks)):
+        first, soiled = tick * BLOCKS_A_TICK, 0
+        blocks, bits = codes[first : first + BLOCKS_A_TICK], dirt[first : first + BLOCKS_A_TICK]
+        for byte in bits.flat:
+            soiled |= byte
+        for cell in range(means.size):
+            clean, top, total, count = (1 << BLOCKS_A_TICK) - 1, -(1 << 15), 0.0, 0
+            if soiled:
+                for block in range(BLOCKS_A_TICK):
+                    clean ^= (bits[block, cell >> 3] >> (7 - (cell & 7)) & 1) << block
+            for block in range(BLOCKS_A_TICK):
+                if clean >> block & 1:
+                    top, count = max(top, blocks[block, cell]), count + 1
+            for block in range(BLOCKS_A_TICK):
+                if clean >> block & 1:
+                    total += _POWERS[min(max(top - blocks[block, cell], 0), len(_POWERS) - 1)]
+            tops[cell] = top * (1 / _CODES_A_NEPER) - lower[max(count - 1, 0), cell]
+            means[cell], counts[tick, cell] = total, count
+        for cell in range(means.size):
+            mean = max(means[cell], 1.0) / max(counts[tick, cell], 1)
+            ticks[tick, cell] = tops[cell] + vector_log(mean)

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streampsd.conditioning.condition import Conditioned
 from streampsd.conditioning.filters import FIR_REACH, response
 from streampsd.conditioning.periodogram import hann
 from streampsd.conditioning.plan import Plan
-from streampsd.core.arrays import Floats, Ints, Mask
+from streampsd.core.arrays import Complexes, Floats, Ints, Mask
 
 BLOCKS_A_SEGMENT = 8
 CORRELATION = 2.11
@@ -46,7 +45,7 @@ class Layout:
     def bins(self) -> int:
         return int(self.cell_edges[-1])
 
-    @property
+    @cached_property
     def widths(self) -> Ints:
         return self.cell_edges[1:] - self.cell_edges[:-1]
 
@@ -92,7 +91,7 @@ class Blocks:
 
     times: Floats
     """The middle of each."""
-    spectra: NDArray[np.complex128]
+    spectra: Complexes
     """(block, bin): their Fourier transforms."""
     power: Floats
     """(block, cell): the mean power in each cell."""
@@ -116,18 +115,19 @@ def blocks_of(data: Conditioned, plan: Plan) -> Blocks:
         # A rare count is no burst, and a block with none is no dip: both are under the rounding.
         middles = (layout.cell_hz[1:] + layout.cell_hz[:-1]) / 2
         power += data.rounding * response(plan, middles) * plan.rate * layout.length * 0.375 / 2
-    power = np.clip(power, max(_LEAST_SHARE * power.max(), _LEAST_POWER), 1 / _LEAST_POWER)
+    power = power.clip(max(_LEAST_SHARE * power.max(), _LEAST_POWER), 1 / _LEAST_POWER)
     times = data.gps_start + (starts - data.history + layout.length / 2) / plan.rate * (
         1 + data.drift
     )
     return Blocks(times, spectra, power)
 
 
-def _spectra(samples: Floats, starts: Ints, layout: Layout) -> NDArray[np.complex128]:
-    blocks = np.stack([samples[start : start + layout.length] for start in starts])
+def _spectra(samples: Floats, starts: Ints, layout: Layout) -> Complexes:
+    blocks = np.array([samples[start : start + layout.length] for start in starts])
     curves, fit = _trends(layout.length)
-    spectra = np.fft.rfft((blocks - blocks @ fit @ curves) * hann(layout.length))
-    return spectra[:, layout.first_bin : layout.first_bin + layout.bins]
+    blocks -= blocks @ fit @ curves
+    blocks *= hann(layout.length)
+    return np.fft.rfft(blocks)[:, layout.first_bin : layout.first_bin + layout.bins]
 
 
 @lru_cache

@@ -38,13 +38,16 @@ class Cleaned:
 
 def cleaned(data: Conditioned, blocks: Blocks, bursts: Bursts | None, plan: Plan) -> Cleaned:
     count = len(blocks.times)
-    kept, noise = np.ones(blocks.power.shape), np.ones(data.frames.shape)
-    if bursts is not None and bursts.excess.any():
-        kept = (bursts.excess[-count:] == 0) * 1.0
-        middles = data.gps_start + plan.duration * np.array([0, 0.5])[-len(data.frames) :]
-        lags = np.clip((bursts.times - middles[:, None]) / plan.duration, -0.5, 0.5)
-        excess = np.cos(np.pi * lags) ** 4 @ bursts.excess / _WINDOW_SUM
-        noise = 1 / (1 + excess[:, _cell_of_bin(plan)])
+    if bursts is None or not bursts.excess.any():
+        power, whole = blocks.power.sum(axis=0) / count, np.ones(data.frames.shape)
+        return Cleaned(
+            data.frames, whole, data.correlation, power, np.full(len(power), count * 1.0)
+        )
+    kept = (bursts.excess[-count:] == 0) * 1.0
+    middles = data.gps_start + plan.duration * np.array([0, 0.5])[-len(data.frames) :]
+    lags = np.clip((bursts.times - middles[:, None]) / plan.duration, -0.5, 0.5)
+    excess = np.cos(np.pi * lags) ** 4 @ bursts.excess / _WINDOW_SUM
+    noise = 1 / (1 + excess.take(_cell_of_bin(plan), axis=1))
     clean = kept.sum(axis=0)
     means = np.sum(blocks.power * kept, axis=0) / np.maximum(clean, 1)
     # With no clean block, the quietest one stands in, as a bound that counts for little.

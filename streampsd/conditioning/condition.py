@@ -9,7 +9,8 @@ from streampsd.conditioning.filters import downsample, response
 from streampsd.conditioning.periodogram import (
     HANN_CORRELATION,
     SHARP_CORRELATION,
-    periodogram,
+    hann_spectra,
+    power_of,
     without_leaks,
 )
 from streampsd.conditioning.plan import Plan
@@ -66,15 +67,15 @@ def condition(segment: Segment, plan: Plan, gain: Floats | None = None) -> Condi
     starts = [0, history] if history >= plan.length // 2 else [history]
     flat, differences = samples, 1
     while True:
-        frames = np.stack([flat[start : start + plan.length] for start in starts])
-        power = periodogram(frames, plan.rate)
+        spectra = hann_spectra(np.array([flat[start : start + plan.length] for start in starts]))
+        power = power_of(spectra, plan.length, plan.rate)
         if (
             differences == _MOST_DIFFERENCES
             or power[:, 2:4].mean() < _TOO_RED * power[:, 5:13].mean()
         ):
             break
         flat, differences = _differenced(flat), differences + 1
-    power, sharp = without_leaks(frames, power, plan.rate)
+    power, sharp = without_leaks(spectra, power, plan.length, plan.rate)
     power = power[:, plan.bins]
     least = max((_PRECISION * max(raw.max(), -raw.min())) ** 2 / plan.rate, _LEAST_POWER)
     power = np.maximum(power, max(_LEAST_SHARE * power.max(), least))

@@ -25,13 +25,18 @@ def downsample(samples: Floats, plan: Plan) -> Floats:
         return samples
     count = len(samples) // plan.factor
     if plan.antialias == "fir":
-        padded = _pad(samples, FIR_REACH * plan.factor)
-        return _decimate(padded, _fir(plan.factor), plan.factor, count)
+        taps, fours = _fir(plan.factor), np.empty((-(-count // 4), 4))
+        needed = (fours.size - 1) * plan.factor + len(taps)
+        reach = FIR_REACH * plan.factor
+        _decimate(_pad(samples, reach, needed - reach - len(samples)), taps, plan.factor, fours)
+        return fours.ravel()[:count]
     from scipy.signal import sosfilt
 
     sections, delay = _butterworth(plan.factor)
     settling = _BUTTERWORTH_SETTLING * plan.factor
-    return sosfilt(sections, _pad(samples, settling))[settling + delay :: plan.factor][:count]
+    return sosfilt(sections, _pad(samples, settling, settling))[settling + delay :: plan.factor][
+        :count
+    ]
 
 
 def response(plan: Plan, frequencies: Floats) -> Floats:
@@ -47,16 +52,20 @@ def response(plan: Plan, frequencies: Floats) -> Floats:
     return differencing / (1 + warped ** (2 * _BUTTERWORTH_ORDER))
 
 
-def _pad(samples: Floats, reach: int) -> Floats:
+def _pad(samples: Floats, before: int, after: int) -> Floats:
     """Odd reflection keeps value and slope, so strong low frequencies leave no edge."""
-    return np.pad(samples, reach, mode="reflect", reflect_type="odd")
+    if max(before, after) >= len(samples):
+        return np.pad(samples, (before, after), mode="reflect", reflect_type="odd")
+    head, tail = samples[before:0:-1], samples[-2 : -after - 2 : -1]
+    return np.concatenate([2 * samples[0] - head, samples, 2 * samples[-1] - tail])
 
 
 @lru_cache
 def _fir(factor: int) -> Floats:
+    """Zeros follow the taps, up to a length that fills whole vector registers."""
     lags = np.arange(-FIR_REACH * factor, FIR_REACH * factor + 1)
     taps = np.sinc(lags / factor) * np.kaiser(len(lags), _KAISER_BETA)
-    return taps / taps.sum()
+    return np.pad(taps / taps.sum(), (0, -len(taps) % 16))
 
 
 @lru_cache
@@ -71,12 +80,15 @@ def _butterworth(factor: int) -> tuple[Floats, int]:
 
 
 @njit(cache=True, fastmath=True)
-def _decimate(padded: Floats, taps: Floats, factor: int, count: int) -> Floats:
-    out = np.empty(count)
-    for i in range(count):
-        stretch = padded[i * factor : i * factor + len(taps)]
-        total = 0.0
+def _decimate(padded: Floats, taps: Floats, factor: int, fours: Floats) -> None:
+    """Four outputs at a time share the loads of the taps."""
+    for i in range(len(fours)):
+        a = padded[4 * i * factor :]
+        b, c, d = a[factor:], a[2 * factor :], a[3 * factor :]
+        first = second = third = fourth = 0.0
         for k in range(len(taps)):
-            total += taps[k] * stretch[k]
-        out[i] = total
-    return out
+            first += taps[k] * a[k]
+            second += taps[k] * b[k]
+            third += taps[k] * c[k]
+            fourth += taps[k] * d[k]
+        fours[i, 0], fours[i, 1], fours[i, 2], fours[i, 3] = first, second, third, fourth

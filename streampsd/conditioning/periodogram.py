@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.ndimage import correlate1d
 
-from streampsd.core.arrays import Floats, Mask
+from streampsd.core.arrays import Complexes, Floats, Mask
 
 HANN_CORRELATION = 35 / 18
 """N sum(w^4) / sum(w^2)^2: this many neighbouring bins are worth one independent ordinate."""
@@ -21,6 +21,10 @@ _SKIRT_REACH = 2.6
 # A bin lies on a main lobe if it stands this far over the bins that no lobe could reach from it.
 _LOBE_CONTRAST, _LOBE_BINS = 20.0, 6
 
+# The transform of the window's square, for real and imaginary parts in turn, and that of its cube.
+_SQUARED_HANN = np.array([1, 0, -4, 0, 6, 0, -4, 0, 1]) / 16
+_CUBED_HANN = np.array([20, -15, 6, -1]) / 20
+
 
 @lru_cache
 def hann(length: int, power: int = 1) -> Floats:
@@ -29,21 +33,45 @@ def hann(length: int, power: int = 1) -> Floats:
     return window
 
 
-def periodogram(samples: Floats, rate: float, power: int = 1) -> Floats:
+def periodogram(samples: Floats, rate: float) -> Floats:
     """One-sided, in units squared per hertz, along the last axis, after centring."""
-    window = hann(samples.shape[-1], power)
+    return power_of(hann_spectra(samples), samples.shape[-1], rate)
+
+
+def hann_spectra(samples: Floats) -> Complexes:
+    """The Fourier transforms along the last axis, after centring, under the Hann window."""
+    centred = samples - samples.mean(axis=-1, keepdims=True)
+    centred *= hann(samples.shape[-1])
+    return np.fft.rfft(centred)
+
+
+def power_of(spectra: Complexes, length: int, rate: float, power: int = 1) -> Floats:
+    """The periodograms of transforms of so many samples, under this `power` of the window."""
+    return (spectra.real**2 + spectra.imag**2) * (2 / (rate * _energy(length, power)))
+
+
+def sharp_spectra(spectra: Complexes, length: int) -> Complexes:
+    """(frame, bin): what the cube of the window gives, from the `hann_spectra` of the frames.
+
+    The square of the window is five sinusoids, so it mixes five neighbouring bins.
+    """
+    mirrored = length - spectra.shape[1]
+    ends = spectra[:, [2, 1]], spectra[:, [mirrored, mirrored - 1]]
+    padded = np.concatenate([ends[0].conj(), spectra, ends[1].conj()], axis=1).view(float)
+    sharp = np.array([np.convolve(row, _SQUARED_HANN, "valid") for row in padded]).view(complex)
     # A strong tone has a mean of its own, which the sharper window would spread over three bins.
-    centre = samples.mean(axis=-1) if power == 1 else samples @ window / window.sum()
-    spectrum = np.fft.rfft((samples - centre[..., None]) * window)
-    return (spectrum.real**2 + spectrum.imag**2) * (2 / (rate * _energy(len(window), power)))
+    sharp[:, : len(_CUBED_HANN)] -= sharp[:, :1] * _CUBED_HANN
+    return sharp
 
 
-def without_leaks(frames: Floats, plain: Floats, rate: float) -> tuple[Floats, Mask]:
-    """The Hann periodograms `plain` of `frames`, and the bins that took the sharper window."""
+def without_leaks(
+    spectra: Complexes, plain: Floats, length: int, rate: float
+) -> tuple[Floats, Mask]:
+    """The periodograms `plain` of these `hann_spectra`, and the bins that took the sharper window."""
     wide = _running_mean(plain, _LEAK_BINS)
     if _SKIRT * plain.max() < wide.min():
         return plain, np.zeros(plain.shape[1], bool)
-    sharp = periodogram(frames, rate, 3)
+    sharp = power_of(sharp_spectra(spectra, length), length, rate, 3)
     # A burst at the edge of a frame also parts the windows, but only a leak does so in each frame.
     leaking = np.logical_and.reduce(wide > _LEAKING * _running_mean(sharp, _LEAK_BINS))
     if not leaking.any():
