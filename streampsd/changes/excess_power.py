@@ -13,6 +13,7 @@ from functools import lru_cache
 import numpy as np
 
 from streampsd.conditioning.blocks import Blocks, Layout, leaking_cells
+from streampsd.conditioning.periodogram import squared
 from streampsd.core.arrays import Complexes, Floats, Ints, Mask
 from streampsd.inference.compiled import kernel
 from streampsd.inference.medians import running_median
@@ -87,7 +88,7 @@ def _pixels(spectra: Complexes, whitener: Floats, width: int) -> tuple[Floats, F
     np.multiply(spectra, whitener, out=white[:, :bins])
     live = np.add.reduceat(whitener > 0, np.arange(0, bins, width), dtype=float) / width
     series = np.fft.ifft(white.reshape(blocks, rows, width), norm="ortho")
-    power = (series.real**2 + series.imag**2) / _window_power(width)
+    power = squared(series) / _window_power(width)
     quarter = width // 4
     middle = power[:, :, quarter:-quarter].swapaxes(0, 1).reshape(rows, -1)
     median = np.sort(middle, axis=1)[:, middle.shape[1] // 2] / math.log(2)

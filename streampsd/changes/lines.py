@@ -10,13 +10,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter1d, median_filter
 
 from streampsd.conditioning.blocks import SLOPED_BINS, Layout
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats, Ints, Mask, Singles
 from streampsd.inference.compiled import kernel
-from streampsd.inference.medians import running_median
 from streampsd.inference.vector_math import log
 
 LASTING_SEGMENTS = 3
@@ -65,8 +64,8 @@ class Lines:
         # Neighbours are correlated, so every other bin will do. The short median follows a
         # raised band, and the long one keeps the floor from dipping by chance.
         ratio = periodogram[::2] / smooth[::2]
-        short = running_median(ratio, 17 if len(ratio) > 512 else 11, mirrored=True)
-        gain = np.maximum(running_median(ratio, 65, mirrored=True), short / 1.5) / math.log(2)
+        short = median_filter(ratio, 17 if len(ratio) > 512 else 11)
+        gain = np.maximum(median_filter(ratio, 65), short / 1.5) / math.log(2)
         floor = gain.repeat(2)[: len(smooth)] * smooth
         codes = (log(periodogram / floor) * _CODES_A_NEPER + (_CODE_OF_ONE + 0.5)).clip(0, 255)
         log_floor = np.log(floor[::_FLOOR_STRIDE]).astype(np.float32)
@@ -135,29 +134,43 @@ def _switched_bins(lines: Lines) -> list[tuple[int, int, bool]]:
     count = len(lines.starts)
     if count < LASTING_SEGMENTS + 2:
         return []
-    loud = lines.codes > _VISIBLE_CODE
-    bins = np.flatnonzero(loud.sum(axis=0, dtype=np.uint8) >= LASTING_SEGMENTS)
-    amplitude = _AMPLITUDE[lines.codes[:, bins]]
-    # Most are steady lines or chance, which no split could call on and off.
-    doubtful = (amplitude.min(axis=0) < _OFF) & (amplitude.max(axis=0) > _ON)
-    if not doubtful.any():
-        return []
-    bins, amplitude = bins[doubtful], amplitude[:, doubtful]
-    powers = np.array([amplitude, amplitude**2]).cumsum(axis=1)
-    sizes = np.arange(1, count)[:, None]
-    before, after = powers[:, :-1] / sizes, (powers[:, -1:] - powers[:, :-1]) / (count - sizes)
-    rose = after[0] > before[0]
-    # A steady line in noise has an amplitude of variance 1/2; noise alone has about 1/4.
-    error = np.maximum(before[1] - before[0] ** 2, np.where(rose, 0.25, 0.5)) / sizes
-    error += np.maximum(after[1] - after[0] ** 2, np.where(rose, 0.5, 0.25)) / (count - sizes)
-    clarity = np.abs(after[0] - before[0]) / np.sqrt(error)
-    row = np.argmax((after[0] - before[0]) ** 2 * sizes * (count - sizes), axis=0)
-    at = row, np.arange(len(bins))
-    split, rose, clarity, ends = row + 1, rose[at], clarity[at], [before[0][at], after[0][at]]
-    found = (clarity > _CLEAR) & (np.maximum(*ends) > _ON) & (np.minimum(*ends) < _OFF)
-    found &= (split >= np.where(rose, 2, LASTING_SEGMENTS)) & (count - split >= LASTING_SEGMENTS)
-    order = np.flatnonzero(found)[np.argsort(-clarity[found])]
-    return [(int(bins[i]), int(split[i]), bool(rose[i])) for i in order]
+    loud = (lines.codes > _VISIBLE_CODE).sum(axis=0, dtype=np.uint8)
+    bins = np.flatnonzero(loud >= LASTING_SEGMENTS)
+    clarity, splits = np.zeros(len(bins)), np.zeros(len(bins), np.int64)
+    _best_splits(_AMPLITUDE[lines.codes.T[bins]].copy(), clarity, splits)
+    found = np.flatnonzero(np.abs(clarity) > _CLEAR)
+    order = found[np.argsort(-np.abs(clarity[found]))]
+    return [(int(bins[i]), int(splits[i]), bool(clarity[i] > 0)) for i in order]
+
+
+@kernel
+def _best_splits(amplitudes: Singles, clarity: Floats, splits: Ints) -> None:
+    """For each row: where two levels fit best, and if they are on and off, the rise in errors."""
+    count = amplitudes.shape[1]
+    for row in range(len(amplitudes)):
+        series, best = amplitudes[row], -1.0
+        for split in range(1, count):
+            rise = _moments(series[split:])[0] - _moments(series[:split])[0]
+            if rise**2 * split * (count - split) > best:
+                best, splits[row] = rise**2 * split * (count - split), split
+        split = splits[row]
+        (before, early), (after, late) = _moments(series[:split]), _moments(series[split:])
+        rose = after > before
+        lasted = split >= (2 if rose else LASTING_SEGMENTS) and count - split >= LASTING_SEGMENTS
+        if lasted and max(before, after) > _ON and min(before, after) < _OFF:
+            # A steady line in noise has an amplitude of variance 1/2; noise alone has about 1/4.
+            error = max(early, 0.25 if rose else 0.5) / split
+            error += max(late, 0.5 if rose else 0.25) / (count - split)
+            clarity[row] = (after - before) / math.sqrt(error)
+
+
+@kernel
+def _moments(values: Singles) -> tuple[float, float]:
+    """The mean and the variance."""
+    total = squares = 0.0
+    for value in values:
+        total, squares = total + value, squares + value**2
+    return total / values.size, squares / values.size - (total / values.size) ** 2
 
 
 def _line_change(lines: Lines, index: int, split: int, rose: bool, plan: Plan) -> LineChange | None:

@@ -1,5 +1,6 @@
 """The blocks since the last change, and their means over half segments, which are called ticks."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -11,14 +12,12 @@ from scipy.special import digamma
 from streampsd.conditioning.blocks import BLOCKS_A_SEGMENT, Blocks, Layout
 from streampsd.core.arrays import Floats, Mask, Singles
 from streampsd.inference.compiled import kernel
-from streampsd.inference.vector_math import vector_log
+from streampsd.inference.vector_math import single_exp, single_log
 
 BLOCKS_A_TICK = BLOCKS_A_SEGMENT // 2
 WINDOW_TICKS = 80
 
 _CODES_A_NEPER = 40
-# The power of a block that lies so many codes under the loudest of its tick. The last is nothing.
-_POWERS = np.exp(-np.arange(20 * _CODES_A_NEPER) / _CODES_A_NEPER)
 _WINDOW_BLOCKS = WINDOW_TICKS * BLOCKS_A_TICK
 # The quietest block is picked over this many cells, so that chance has little say.
 _QUIET_CELLS = 15
@@ -90,16 +89,17 @@ class Window:
 
     def ticks(self, layout: Layout) -> Singles:
         """(tick, cell): the log of the mean power in the clean blocks."""
-        lower, shape = _lower(layout), (len(self.times) // BLOCKS_A_TICK, self.codes.shape[1])
-        ticks, counts = np.empty(shape, np.float32), np.empty(shape, np.uint8)
-        codes, dirt = np.ascontiguousarray(self.codes), np.ascontiguousarray(self.dirt)
-        _clean_means(codes, dirt, lower, np.empty((2, shape[1])), ticks, counts)
-        if counts.all():
+        codes = np.ascontiguousarray(self.codes).reshape(-1, BLOCKS_A_TICK, self.codes.shape[1])
+        ticks = np.empty(codes[:, 0].shape, np.float32)
+        _log_means(codes, ticks)
+        if not self.dirt.any():
             return ticks
+        lower, dirty = _lower(layout), self.dirty.reshape(codes.shape)
+        lost_cells = np.zeros(ticks.shape, bool)
+        _leave_out(codes, dirty, lower, ticks, lost_cells)
         # With no clean block, the level stays as it was, unless even the quietest is higher.
-        for tick in np.flatnonzero(~counts.all(axis=1)):
-            lost = counts[tick] == 0
-            logs = self.blocks(slice(tick * BLOCKS_A_TICK, (tick + 1) * BLOCKS_A_TICK)).logs
+        for tick in np.flatnonzero(lost_cells.any(axis=1)):
+            logs, lost = codes[tick] / _CODES_A_NEPER, lost_cells[tick]
             wide = uniform_filter1d(logs, _QUIET_CELLS, axis=1)
             quietest = logs[wide.argmin(axis=0), np.arange(len(lost))] - lower[0]
             if tick:
@@ -119,34 +119,34 @@ def _lower(layout: Layout) -> Floats:
 
 
 @kernel
-def _clean_means(
-    codes: NDArray[np.int16],
-    dirt: NDArray[np.uint8],
-    lower: Floats,
-    scratch: Floats,
-    ticks: Singles,
-    counts: NDArray[np.uint8],
-) -> None:
-    """Writes each tick's log mean power over its clean blocks, and how many those are."""
-    tops, means = scratch[0], scratch[1]
+def _log_means(codes: NDArray[np.int16], ticks: Singles) -> None:
+    """`codes` is (tick, block, cell)."""
+    scale, least = np.float32(1 / _CODES_A_NEPER), np.float32(-80)
     for tick in range(len(ticks)):
-        first, soiled = tick * BLOCKS_A_TICK, 0
-        blocks, bits = codes[first : first + BLOCKS_A_TICK], dirt[first : first + BLOCKS_A_TICK]
-        for byte in bits.flat:
-            soiled |= byte
-        for cell in range(means.size):
-            clean, top, total, count = (1 << BLOCKS_A_TICK) - 1, -(1 << 15), 0.0, 0
-            if soiled:
+        blocks, out = codes[tick], ticks[tick]
+        for cell in range(out.size):
+            top, total = np.float32(blocks[0, cell]), np.float32(0)
+            for block in range(BLOCKS_A_TICK):
+                top = max(top, np.float32(blocks[block, cell]))
+            for block in range(BLOCKS_A_TICK):
+                total += single_exp(max((np.float32(blocks[block, cell]) - top) * scale, least))
+            out[cell] = top * scale + single_log(total / np.float32(BLOCKS_A_TICK))
+
+
+@kernel
+def _leave_out(
+    codes: NDArray[np.int16], dirty: Mask, lower: Floats, ticks: Singles, lost: Mask
+) -> None:
+    """Takes the mean again where a block is `dirty`, and marks as `lost` where all of them are."""
+    for tick in range(len(ticks)):
+        for cell in range(ticks.shape[1]):
+            count = BLOCKS_A_TICK
+            for block in range(BLOCKS_A_TICK):
+                count -= dirty[tick, block, cell]
+            lost[tick, cell] = count == 0
+            if 0 < count < BLOCKS_A_TICK:
+                total = 0.0
                 for block in range(BLOCKS_A_TICK):
-                    clean ^= (bits[block, cell >> 3] >> (7 - (cell & 7)) & 1) << block
-            for block in range(BLOCKS_A_TICK):
-                if clean >> block & 1:
-                    top, count = max(top, blocks[block, cell]), count + 1
-            for block in range(BLOCKS_A_TICK):
-                if clean >> block & 1:
-                    total += _POWERS[min(max(top - blocks[block, cell], 0), len(_POWERS) - 1)]
-            tops[cell] = top * (1 / _CODES_A_NEPER) - lower[max(count - 1, 0), cell]
-            means[cell], counts[tick, cell] = total, count
-        for cell in range(means.size):
-            mean = max(means[cell], 1.0) / max(counts[tick, cell], 1)
-            ticks[tick, cell] = tops[cell] + vector_log(mean)
+                    if not dirty[tick, block, cell]:
+                        total += math.exp(codes[tick, block, cell] / _CODES_A_NEPER)
+                ticks[tick, cell] = math.log(total / count) - lower[count - 1, cell]

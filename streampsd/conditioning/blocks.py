@@ -8,7 +8,7 @@ import numpy as np
 
 from streampsd.conditioning.condition import Conditioned
 from streampsd.conditioning.filters import FIR_REACH, response
-from streampsd.conditioning.periodogram import hann
+from streampsd.conditioning.periodogram import hann, squared
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Complexes, Floats, Ints, Mask
 
@@ -109,7 +109,7 @@ def blocks_of(data: Conditioned, plan: Plan) -> Blocks:
         gain = (1 - np.exp(-2j * np.pi * bins / layout.length)) ** data.further_differences
         flatter = _spectra(data.flat, starts, layout) / gain
         spectra = np.where(bins < SLOPED_BINS, spectra, flatter)
-    power = np.add.reduceat(spectra.real**2 + spectra.imag**2, layout.cell_edges[:-1], axis=1)
+    power = np.add.reduceat(squared(spectra), layout.cell_edges[:-1], axis=1)
     power /= layout.widths
     if data.rounding:
         # A rare count is no burst, and a block with none is no dip: both are under the rounding.

@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
+from numba import njit
 from scipy.ndimage import correlate1d
 
 from streampsd.core.arrays import Complexes, Floats, Mask
@@ -47,7 +48,20 @@ def hann_spectra(samples: Floats) -> Complexes:
 
 def power_of(spectra: Complexes, length: int, rate: float, power: int = 1) -> Floats:
     """The periodograms of transforms of so many samples, under this `power` of the window."""
-    return (spectra.real**2 + spectra.imag**2) * (2 / (rate * _energy(length, power)))
+    return squared(spectra, 2 / (rate * _energy(length, power)))
+
+
+def squared(spectra: Complexes, scale: float = 1.0) -> Floats:
+    """The squares of the magnitudes, times `scale`."""
+    out = np.empty(spectra.shape)
+    _square(spectra.ravel().view(float), scale, out.ravel())
+    return out
+
+
+@njit(cache=True)
+def _square(parts: Floats, scale: float, out: Floats) -> None:
+    for i in range(out.size):
+        out[i] = scale * (parts[2 * i] ** 2 + parts[2 * i + 1] ** 2)
 
 
 def sharp_spectra(spectra: Complexes, length: int) -> Complexes:

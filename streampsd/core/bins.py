@@ -1,6 +1,7 @@
 """Sums and means over groups of neighbouring Fourier bins."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -34,13 +35,17 @@ class BinGroups:
     def sum(self, values: Floats) -> Floats:
         """The sum over each group, which is zero for an empty one."""
         inside = values[..., : self.starts[-1] + self.sizes[-1]]
-        if self.sizes.all():
+        if self._all_filled:
             return np.add.reduceat(inside, self.starts, axis=-1)
         # For an empty group reduceat would give the bin at its start.
         filled = self.sizes > 0
         sums = np.zeros((*values.shape[:-1], filled.size), values.dtype)
         sums[..., filled] = np.add.reduceat(inside, self.starts[filled], axis=-1)
         return sums
+
+    @cached_property
+    def _all_filled(self) -> bool:
+        return bool(self.sizes.all())
 
     def mean(self, values: Floats) -> Floats:
         """The mean over each group, which is NaN for an empty one."""

@@ -15,6 +15,9 @@ from streampsd.inference.compiled import kernel
 _LN2 = math.log(2)
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(12))
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_SINGLE_TAYLOR = tuple(np.float32(_TAYLOR[:7]))
+_SINGLE_ATANH = tuple(np.float32([2, 2 / 3, 2 / 5, 2 / 7]))
+_SINGLE_ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
 _WIDEST, _LEAST_NORMAL = 700.0, float(np.finfo(float).smallest_normal)
 
 
@@ -53,6 +56,30 @@ def vector_log(x: float) -> float:
     s = z * z
     tail = 2 / 9 + s * (2 / 11 + s * (2 / 13 + s * (2 / 15)))
     return np.int32(exponent) * _LN2 + z * (2 + s * (2 / 3 + s * (2 / 5 + s * (2 / 7 + s * tail))))
+
+
+@njit(inline="always")
+def single_exp(x: float) -> float:
+    """`vector_exp` in single precision, of which a register holds twice as many. |x| < 87."""
+    single = np.float32(x)
+    exponent = np.floor(single * np.float32(1 / _LN2) + np.float32(0.5))
+    r = single - exponent * np.float32(_LN2)
+    t = _SINGLE_TAYLOR
+    series = t[0] + r * (t[1] + r * (t[2] + r * (t[3] + r * (t[4] + r * (t[5] + r * t[6])))))
+    return series * np.int32((np.int32(exponent) + 127) << 23).view(np.float32)
+
+
+@njit(inline="always")
+def single_log(x: float) -> float:
+    """`vector_log` in single precision."""
+    bits = np.float32(x).view(np.int32)
+    exponent = np.int32(bits - _SINGLE_ROOT_HALF_BITS) >> 23
+    mantissa = np.int32(bits - (exponent << 23)).view(np.float32)
+    z = (mantissa - np.float32(1)) / (mantissa + np.float32(1))
+    s, t = z * z, _SINGLE_ATANH
+    return np.float32(np.int32(exponent)) * np.float32(_LN2) + z * (
+        t[0] + s * (t[1] + s * (t[2] + s * t[3]))
+    )
 
 
 @kernel

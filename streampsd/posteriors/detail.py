@@ -13,6 +13,7 @@ import numpy as np
 
 from streampsd.core.arrays import Floats, Ints, Singles
 from streampsd.inference.compiled import kernel
+from streampsd.inference.vector_math import single_log
 
 MEMORIES = (24.0, 8.0, 2.5)
 """Of the recent means, in frames."""
@@ -70,8 +71,8 @@ class Accounts:
         """Adds Whittle's log likelihood of a new periodogram, which is `ratio` times the shape."""
         seen = np.zeros((2, self.ratios.shape[1]), np.float32)
         seen[0, : len(ratio)], seen[1, : len(ratio)] = ratio, weight
-        misfit = np.log(self.ratios)
-        _weigh_misfit(self.ratios, seen[0], seen[1], misfit)
+        misfit = np.empty_like(self.ratios)
+        _misfit(self.ratios, seen[0], seen[1], misfit)
         new = (misfit.reshape(-1, _ZONE_BINS) @ _ZONE_SUM).reshape(scores.shape)
         scores = _KEPT * scores - np.minimum(new - new.min(axis=0), _WORST_SEGMENT)
         return np.maximum(scores - scores.max(axis=0), -_WORST)
@@ -124,12 +125,13 @@ def _lean(recent: Singles, ratios: Singles) -> None:
 
 
 @kernel
-def _weigh_misfit(ratios: Singles, seen: Singles, weight: Singles, logs: Singles) -> None:
-    """Turns the `logs` of the ratios into minus the weighted log likelihood of each bin."""
+def _misfit(ratios: Singles, seen: Singles, weight: Singles, out: Singles) -> None:
+    """Minus the weighted log likelihood of each account in each bin."""
     for row in range(len(ratios)):
-        ratio, misfit = ratios[row], logs[row]
+        ratio, misfit = ratios[row], out[row]
         for i in range(seen.size):
-            misfit[i] = weight[i] * (misfit[i] + min(seen[i] / ratio[i], np.float32(_LOUDEST)))
+            over = min(seen[i] / ratio[i], np.float32(_LOUDEST))
+            misfit[i] = weight[i] * (single_log(ratio[i]) + over)
 
 
 @kernel

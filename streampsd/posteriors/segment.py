@@ -58,7 +58,7 @@ def segment_posterior(
     own = lines * ((log_psd[-1] - log_psd[0]) / (2 * NORMAL_SCORES[-1])) ** 2
 
     def variance_of_sums(weights: Floats) -> Floats:
-        smooth = np.var(fit.log_psd @ cells.sum(weights * ~lines).T, axis=0)
+        smooth = (cells.sum(weights * ~lines) @ fit.log_psd.T).var(axis=1)
         return smooth + HANN_CORRELATION * weights**2 @ own
 
     return Marginals(log_psd, variance_of_sums), fit

@@ -7,7 +7,7 @@ import numpy as np
 
 from streampsd.core.arrays import Floats, Mask, Singles
 from streampsd.inference.compiled import kernel
-from streampsd.inference.vector_math import vector_exp, vector_log
+from streampsd.inference.vector_math import single_exp, single_log
 
 # One value counts as this many times the level at most. A new line still gets there quickly.
 _LOUDEST = 30.0
@@ -36,7 +36,8 @@ class RunningMeans:
     def added(self, logs: Floats, weight: Floats, memories: Floats) -> "RunningMeans":
         """A value of weight 1 takes the share 1 / memory, or more while there have been fewer."""
         after = RunningMeans(self.logs.copy(), self.weight.copy(), self.fall.copy())
-        _add(logs, weight, memories, np.empty((3, len(logs))), after.logs, after.weight, after.fall)
+        scratch = np.empty((3, len(logs)), np.float32)
+        _add(logs, weight, memories, scratch, after.logs, after.weight, after.fall)
         return after
 
     def forgetting(self, stale: Mask) -> "RunningMeans":
@@ -55,7 +56,7 @@ def _add(
     values: Floats,
     weights: Floats,
     memories: Floats,
-    scratch: Floats,
+    scratch: Singles,
     logs: Singles,
     total: Singles,
     fall: Singles,
@@ -65,23 +66,27 @@ def _add(
     longest, most = logs[0], 4 * memories[0]
     for i in range(values.size):
         added[i] = max(weights[i], _LEAST_WEIGHT)
-        ratio = vector_exp(min(max(values[i] - longest[i], -80.0), 10.0))
-        fresh[i] = max(fall[i] + added[i] * (math.log(_FALL) - (_FALL - 1) * ratio), 0.0)
+        ratio = single_exp(min(max(values[i] - longest[i], -80.0), 10.0))
+        fall[i] = max(fall[i] + added[i] * (math.log(_FALL) - (_FALL - 1) * ratio), 0.0)
     for i in range(values.size):
-        starts = (fresh[i] > _FALLEN) | (total[i] < added[i] / 2 / _LOUDEST)
-        fall[i] = 0.0 if starts else fresh[i]
+        starts = (fall[i] > _FALLEN) | (total[i] < added[i] / 2 / _LOUDEST)
+        fall[i] = 0.0 if starts else fall[i]
         total[i] = min(added[i] + (0.0 if starts else total[i]), most)
         fresh[i], capped[i] = starts, -math.inf
     for mean in logs:
         for i in range(values.size):
-            capped[i] = max(capped[i], min(values[i], mean[i] + math.log(_LOUDEST)))
+            capped[i] = max(capped[i], mean[i])
+    for i in range(values.size):
+        capped[i] = values[i] if fresh[i] else min(values[i], capped[i] + math.log(_LOUDEST))
+    one, widest = np.float32(1), np.float32(80)
     for row in range(len(logs)):
-        mean, memory = logs[row], memories[row]
+        mean, memory = logs[row], np.float32(memories[row])
         for i in range(values.size):
-            share = min(added[i] / min(total[i], memory), 1.0)
-            ratio = vector_exp(min(max(capped[i] - mean[i], -80.0), 80.0))
-            moved = mean[i] + vector_log(max(1 - share + share * ratio, ratio * share))
-            mean[i] = values[i] if fresh[i] else moved
+            share = min(added[i] / min(total[i], memory), one)
+            ratio = single_exp(min(max(capped[i] - mean[i], -widest), widest))
+            # However the sum is ordered, it must not round to nothing.
+            moved = mean[i] + single_log(max(one - share + share * ratio, share * ratio))
+            mean[i] = capped[i] if fresh[i] else moved
 
 
 @kernel
@@ -89,5 +94,5 @@ def _variance(weight: Singles, memory: float, out: Floats) -> None:
     settled = 1 / (2 * memory - 1)
     for i in range(out.size):
         count = max(weight[i], 0.5)
-        fading = vector_exp(min(max(2 - 2 * count / memory, -80.0), 0.0))
+        fading = single_exp(min(max(2 - 2 * count / memory, -80.0), 0.0))
         out[i] = 1 / count if count < memory else settled + (1 / memory - settled) * fading
