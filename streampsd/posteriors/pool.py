@@ -15,6 +15,7 @@ from streampsd.inference.vector_math import exp, log
 from streampsd.posteriors import detail
 from streampsd.posteriors.detail import Accounts
 from streampsd.posteriors.shape import Shape, fit_shape, spline_for
+from streampsd.posteriors.tones import Tones
 from streampsd.wander.allan import Allan
 from streampsd.wander.hats import hats_for
 from streampsd.wander.running import RunningMeans
@@ -25,6 +26,8 @@ _OVERLAP = 1.056
 # A frame has half its weight where the level has just jumped by this much, since the jump may
 # have come anywhere within it.
 _UNSETTLED = math.sqrt(2)
+# A bin of a frame with more than this weight holds no transient to speak of.
+_CLEAN = 0.9
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Pool:
     shape: Shape
     scores: Singles
     """Of the accounts of the detail."""
+    tones: Tones
 
     @classmethod
     def of(
@@ -55,7 +59,8 @@ class Pool:
         shape = fit_shape(logs, _counts(means, memory), correlation, spline_for(plan), None)
         segments = min(max(float(frames.mean()), 1.0), memory)
         scores = detail.no_scores(len(logs))
-        return cls(means, memory, segments, correlation.astype(np.float32), wander, shape, scores)
+        single = correlation.astype(np.float32)
+        return cls(means, memory, segments, single, wander, shape, scores, Tones.none())
 
     @classmethod
     def first(cls, data: Cleaned, memory: int, plan: Plan, habits: Allan | None = None) -> "Pool":
@@ -96,7 +101,9 @@ class Pool:
         logs = means.logs[0] + hats.curve(wander.taken_out)
         fitted = fit_shape(logs, _counts(means, memory), correlation, spline_for(plan), self.shape)
         segments = min(self.segments + float(data.weights.max(axis=0).mean()), memory)
-        return Pool(means, memory, segments, correlation, wander, fitted, scores)
+        contrast = logs - fitted.log_smooth(spline_for(plan))
+        tones = self.tones.then(data.frames[-1], data.weights[-1] > _CLEAN, contrast)
+        return Pool(means, memory, segments, correlation, wander, fitted, scores, tones)
 
     def stepped(self, f_low: float, f_high: float, ratio: float, plan: Plan) -> "Pool":
         """After a change. The levels carry it, and the shape is stale only beside its edges."""

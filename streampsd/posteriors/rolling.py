@@ -57,6 +57,8 @@ class Rolling:
         accounts = Accounts.of(recent, variances, steady)
         ratio, variance = accounts.averaged(pool.scores)
         own = variance + lines * (1 + 0.5 / counts) / counts
+        tones, _, doubt = pool.tones.now()
+        own[tones] += doubt
         log_pooled = shape + pooled_level + log(ratio)
         return cls(pool, plan, shape, accounts, log_pooled, shape - smooth, own)
 
@@ -67,11 +69,12 @@ class Rolling:
         """The spectrum of the next segment."""
         return self._with_levels(*self.pool.wander.levels.next(self.pool.wander.motion))
 
-    def reference(self) -> Reference:
-        log_psd = self.log_pooled + hats_for(self.plan).at_bins.curve(self._levels[0])
+    def reference(self, periodogram: Floats) -> Reference:
+        """For the next segment. Its `periodogram` tells only which pure tones have jumped."""
+        log_psd, log_floor = self._medians(self._levels[0], periodogram)
         return Reference(
             exp(log_psd),
-            exp(log_psd - self.over_floor),
+            exp(log_floor),
             self.pool.shape.lines,
             max(round(self.pool.counts.mean()), 1),
             np.sqrt(self._fine_variance),
@@ -102,6 +105,14 @@ class Rolling:
         smooth = _SPLINE_SHARE * shape.variance(spline_for(self.plan))
         return smooth * ~shape.lines + self.own_variance + missed
 
+    def _medians(self, levels: Floats, periodogram: Floats | None = None) -> tuple[Floats, Floats]:
+        """Of log S at these levels over the pool's: with its lines, and without."""
+        log_psd = self.log_pooled + hats_for(self.plan).at_bins.curve(levels)
+        log_floor = log_psd - self.over_floor
+        tones, power, _ = self.pool.tones.now(periodogram)
+        log_psd[tones] = np.maximum(power, log_floor[tones])
+        return log_psd, log_floor
+
     def _with_levels(self, mean: Floats, covariance: Floats) -> Marginals:
         hats, shape = hats_for(self.plan).at_bins, self.pool.shape
         variance = self._fine_variance + hats.variance(covariance)
@@ -114,7 +125,7 @@ class Rolling:
                 + np.einsum("rn,rn->r", nodes @ covariance, nodes)
             )
 
-        log_psd = self.log_pooled + hats.curve(mean) + NORMAL_SCORES * np.sqrt(variance)
+        log_psd = self._medians(mean)[0] + NORMAL_SCORES * np.sqrt(variance)
         return Marginals(log_psd, variance_of_sums)
 
 
