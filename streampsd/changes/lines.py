@@ -96,7 +96,7 @@ def spoiled_cells(lines: Lines, plan: Plan, layout: Layout) -> Mask:
 
 @kernel
 def _mark_lasting(codes: NDArray[np.uint8], found: Mask) -> None:
-    """Bins that were strong in each of the last segments, though they may wander; or weak in many."""
+    """Bins that were strong in each of the last segments, wandering or not; or weak in many."""
     newest, weak = codes[-LASTING_SEGMENTS:], codes[-_WEAK_SEGMENTS:]
     for index in range(found.size):
         total, peak = 0.0, 0

@@ -81,7 +81,7 @@ def sharp_spectra(spectra: Complexes, length: int) -> Complexes:
 def without_leaks(
     spectra: Complexes, plain: Floats, length: int, rate: float
 ) -> tuple[Floats, Mask]:
-    """The periodograms `plain` of these `hann_spectra`, and the bins that took the sharper window."""
+    """The periodograms `plain` of these `hann_spectra`, and the bins with the sharper window."""
     wide = _running_mean(plain, _LEAK_BINS)
     if _SKIRT * plain.max() < wide.min():
         return plain, np.zeros(plain.shape[1], bool)

@@ -35,15 +35,6 @@ class SplineBasis:
         np.put_along_axis(matrix, self.first[:, None] + np.arange(BANDS), self.values, axis=1)
         return matrix
 
-    def gram(self, weights: Floats) -> Floats:
-        """The bands of B' diag(weights) B."""
-        bands = np.zeros((self.size, BANDS))
-        for a in range(BANDS):
-            for b in range(a + 1):
-                products = weights * self.values[:, a] * self.values[:, b]
-                bands[:, a - b] += np.bincount(self.first + a, products, self.size)
-        return bands
-
 
 def spline_basis(positions: Floats, knots: Floats) -> SplineBasis:
     """The len(knots) + 2 cubic B-splines on strictly rising knots, both ends included.

@@ -5,6 +5,7 @@ without AVX-512 that is what NumPy makes for doubles, at four times the cost.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -15,8 +16,8 @@ from streampsd.inference.compiled import kernel
 _LN2 = math.log(2)
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(12))
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-_SINGLE_TAYLOR = tuple(np.float32(_TAYLOR[:7]))
-_SINGLE_ATANH = tuple(np.float32([2, 2 / 3, 2 / 5, 2 / 7]))
+_SINGLE_TAYLOR = tuple(np.float32(term) for term in _TAYLOR[:7])
+_SINGLE_ATANH = tuple(np.float32(2 / k) for k in (1, 3, 5, 7))
 _SINGLE_ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
 _WIDEST, _LEAST_NORMAL = 700.0, float(np.finfo(float).smallest_normal)
 
@@ -59,7 +60,7 @@ def vector_log(x: float) -> float:
 
 
 @njit(inline="always")
-def single_exp(x: float) -> float:
+def single_exp(x: float | np.float32) -> float:
     """`vector_exp` in single precision, of which a register holds twice as many. |x| < 87."""
     single = np.float32(x)
     exponent = np.floor(single * np.float32(1 / _LN2) + np.float32(0.5))
@@ -70,7 +71,7 @@ def single_exp(x: float) -> float:
 
 
 @njit(inline="always")
-def single_log(x: float) -> float:
+def single_log(x: float | np.floating[Any]) -> np.float32:
     """`vector_log` in single precision."""
     bits = np.float32(x).view(np.int32)
     exponent = np.int32(bits - _SINGLE_ROOT_HALF_BITS) >> 23

@@ -1,6 +1,7 @@
 """Trees of dataclasses to bytes and back, guided by their type hints. Decoding runs no code.
 
-The bytes are the length of a JSON text, that text, and then the raw bytes of every array.
+The bytes are the length of a JSON text, that text, and then the bytes of every array, which are
+raw or a Blosc frame.
 A field that the bytes lack takes its default, and one that the class lacks is ignored, so a
 release may add a field that has a default and still read what earlier releases saved.
 """
@@ -8,22 +9,31 @@ release may add a field that has a default and still read what earlier releases 
 import dataclasses
 import json
 import struct
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
+from numcodecs import blosc
 from numpy.typing import NDArray
 
 T = TypeVar("T")
+_Builder = Callable[[Any, memoryview], Any]
 
 _LENGTH = struct.Struct("<I")
+_PLAIN = bool | int | float | str
 _NUMERIC_KINDS = "biufc"
+# On a smaller array, Blosc takes longer than it spares the pipe to a worker.
+_LEAST_COMPRESSED = 20_000
+# Blosc's header ends with the size of its frame.
+_FRAME_SIZE = struct.Struct("<12xI")
+blosc.use_threads = False
 
 
-def encode(value: object) -> bytes:
+def encode(value: object, compressed: bool = False) -> bytes:
     """Raises TypeError for a value that could not be read back."""
-    blobs = _Blobs()
+    blobs = _Blobs(compressed)
     text = json.dumps(_flatten(value, blobs), separators=(",", ":")).encode()
     return b"".join([_LENGTH.pack(len(text)), text, *blobs.parts])
 
@@ -34,14 +44,15 @@ def decode(cls: type[T], data: bytes | memoryview) -> T:
     try:
         end = _LENGTH.size + _LENGTH.unpack_from(view)[0]
         tree = json.loads(bytes(view[_LENGTH.size : end]))
-        return cast(T, _build(cls, tree, view[end:]))
+        return cast(T, _builder(cls)(tree, view[end:]))
     except Exception as error:
         # NumPy's parser of types, and a dataclass that checks its fields, may raise anything.
         raise ValueError(f"not a saved {cls.__name__}: {error}") from error
 
 
 class _Blobs:
-    def __init__(self) -> None:
+    def __init__(self, compressed: bool) -> None:
+        self.compressed = compressed
         self.parts: list[memoryview] = []
         self._size = 0
 
@@ -54,10 +65,10 @@ class _Blobs:
 
 
 def _flatten(value: Any, blobs: _Blobs) -> Any:
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
     if isinstance(value, np.ndarray):
         return _flatten_array(value, blobs)
+    if value is None or isinstance(value, _PLAIN):
+        return value
     if isinstance(value, tuple):
         return [_flatten(item, blobs) for item in value]
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
@@ -77,42 +88,63 @@ def _flatten_array(array: NDArray[Any], blobs: _Blobs) -> dict[str, Any]:
         raise TypeError(f"an array of {array.dtype} cannot be saved")
     # The layout decides the order of a later sum, and so its last bits.
     order: Literal["C", "F"] = "F" if array.flags.fnc else "C"
-    where = blobs.add(array.ravel(order).view(np.uint8).data)
-    return {"dtype": array.dtype.str, "shape": array.shape, "order": order, "bytes": where}
+    flat, tree = (
+        array.ravel(order),
+        {"dtype": array.dtype.str, "shape": array.shape, "order": order},
+    )
+    if not blobs.compressed or array.nbytes < _LEAST_COMPRESSED:
+        return tree | {"bytes": blobs.add(flat.view(np.uint8).data)}
+    shuffle = blosc.SHUFFLE if array.dtype.kind == "f" else blosc.BITSHUFFLE
+    return tree | {"blosc": blobs.add(memoryview(blosc.compress(flat, b"lz4", 5, shuffle)))}
 
 
-def _build(hint: Any, tree: Any, blobs: memoryview) -> Any:
+@cache
+def _builder(hint: Any) -> _Builder:
+    """What makes a value of this type from its tree and the blobs. Hints are slow to read."""
     kind, arguments = _parts(hint)
     if kind is np.ndarray:
-        return _build_array(tree, blobs)
+        return _build_array
     if kind is UnionType:
-        (other,) = (argument for argument in arguments if argument is not NoneType)
-        return None if tree is None else _build(other, tree, blobs)
+        (other,) = (_builder(argument) for argument in arguments if argument is not NoneType)
+        return lambda tree, blobs: None if tree is None else other(tree, blobs)
     if kind is tuple:
-        items = _expect(tree, list)
-        hints = arguments[:1] * len(items) if arguments[-1] is ... else arguments
-        return tuple(_build(each, item, blobs) for each, item in zip(hints, items, strict=True))
-    if kind is dict:
-        return {key: _build(arguments[1], item, blobs) for key, item in _expect(tree, dict).items()}
-    if kind is bytes:
-        return bytes(blobs[tree[0] : tree[1]])
-    if kind is Literal or kind is Any:
-        return tree
-    if dataclasses.is_dataclass(kind):
-        saved = _expect(tree, dict)
-        fields = _fields(hint).items()
-        return hint(
-            **{key: _build(each, saved[key], blobs) for key, each in fields if key in saved}
+        return partial(
+            _build_tuple, [_builder(x) for x in arguments if x is not ...], ... in arguments
         )
-    return _expect(tree, int | float if kind is float else kind)
+    if kind is dict:
+        build = _builder(arguments[1])
+        return lambda tree, blobs: {k: build(v, blobs) for k, v in _expect(tree, dict).items()}
+    if kind is bytes:
+        return lambda tree, blobs: bytes(blobs[tree[0] : tree[1]])
+    if kind is Literal or kind is Any:
+        return lambda tree, _: tree
+    if dataclasses.is_dataclass(kind):
+        fields = {name: _builder(each) for name, each in _fields(hint).items()}
+        return lambda tree, blobs: hint(
+            **{k: fields[k](v, blobs) for k, v in _expect(tree, dict).items() if k in fields}
+        )
+    accepted = int | float if kind is float else kind
+    return lambda tree, _: _expect(tree, accepted)
+
+
+def _build_tuple(builders: list[_Builder], repeated: bool, tree: Any, blobs: memoryview) -> Any:
+    items = _expect(tree, list)
+    pairs = zip(builders * len(items) if repeated else builders, items, strict=True)
+    return tuple(build(item, blobs) for build, item in pairs)
 
 
 def _build_array(tree: Any, blobs: memoryview) -> NDArray[Any]:
     dtype = np.dtype(_expect(tree["dtype"], str))
     if dtype.kind not in _NUMERIC_KINDS:
         raise TypeError(f"an array of {dtype}")
-    start, end = tree["bytes"]
-    flat = np.frombuffer(blobs[start:end], dtype).copy()
+    if "blosc" in tree:
+        frame = blobs[slice(*tree["blosc"])]
+        # Blosc trusts its header, and would read past the end of a frame that was cut short.
+        if _FRAME_SIZE.unpack_from(frame)[0] != len(frame):
+            raise ValueError("an array is cut short")
+        flat = np.frombuffer(blosc.decompress(frame), dtype).copy()
+    else:
+        flat = np.frombuffer(blobs[slice(*tree["bytes"])], dtype).copy()
     return flat.reshape(tree["shape"], order=tree["order"])
 
 
@@ -122,7 +154,6 @@ def _expect(tree: Any, kind: Any) -> Any:
     return tree
 
 
-@cache
 def _parts(hint: Any) -> tuple[Any, tuple[Any, ...]]:
     kind = get_origin(hint) or hint
     # From Python 3.12, NumPy's NDArray is an alias that has to be opened.

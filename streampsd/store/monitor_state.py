@@ -9,7 +9,7 @@ _FORMAT_2 = b"SPM\x02"
 
 
 def encode_state(state: MonitorState) -> bytes:
-    return _FORMAT_2 + encode(state)
+    return _FORMAT_2 + encode(state, compressed=True)
 
 
 def decode_state(saved: bytes) -> MonitorState:

@@ -80,7 +80,7 @@ def hats_for(plan: Plan) -> Hats:
     weighted = matrix.T * layout.widths
     fit = np.linalg.solve(weighted @ matrix + 1e-3 * np.eye(len(nodes)), weighted)
     hertz = np.interp(nodes, place, plan.frequencies)
-    return Hats(hertz, np.gradient(np.log(hertz)), at_bins, at_cells, fit)
+    return Hats(hertz, np.gradient(np.log(hertz)), at_bins, at_cells, fit.astype(float))
 
 
 @kernel

@@ -56,7 +56,7 @@ def _fit(
     levels: Floats,
     noise: Floats,
 ) -> None:
-    """Reweighted least squares. It moves `levels`, and turns the unit matrix `noise` into theirs."""
+    """Moves `levels` by reweighted least squares. `noise` comes in as the unit matrix."""
     logs, unbiased, shapes, roots = cells
     for round_ in range(_HUBER_ROUNDS + _LIKELIHOOD_ROUNDS):
         # Huber's regression on the logs comes near the answer from any distance.

@@ -47,7 +47,7 @@ class Motion:
 
     @cached_property
     def kicks(self) -> Floats:
-        """(term, node): the variance that the walk, the process and the flicker gain in a segment."""
+        """(term, node): the variance of a segment's kick to the walk, process and flicker."""
         return np.array([self.drift, self.size * -np.expm1(-2 / self.memory), self.flicker])
 
     @cached_property

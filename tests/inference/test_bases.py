@@ -15,12 +15,9 @@ def test_splines_are_scipys():
     assert np.allclose(spline_basis(X, KNOTS).dense(), expected)
 
 
-def test_evaluate_and_gram_are_the_matrix_products():
-    rng = np.random.default_rng(0)
-    basis, c, weights = spline_basis(X, KNOTS), rng.normal(size=(3, 8)), rng.random(X.size)
-    matrix = basis.dense()
-    assert np.allclose(basis.evaluate(c), c @ matrix.T)
-    assert np.allclose(full(basis.gram(weights)), (matrix.T * weights) @ matrix)
+def test_evaluate_is_the_matrix_product():
+    basis, c = spline_basis(X, KNOTS), np.random.default_rng(0).normal(size=(3, 8))
+    assert np.allclose(basis.evaluate(c), c @ basis.dense().T)
 
 
 def test_a_position_outside_the_knots_takes_the_end_value():

@@ -56,6 +56,18 @@ def test_arrays_and_floats_keep_every_bit(values, transposed, weight):
     assert back.weight.hex() == weight.hex()
 
 
+@pytest.mark.parametrize("dtype", ["f8", "f4", "i2", "u1", "?"])
+def test_large_arrays_shrink_and_keep_every_bit_and_are_refused_when_cut(dtype):
+    values = np.random.default_rng(0).integers(0, 3, (211, 101)).astype(dtype).T
+    saved = encode(Leaf(values), compressed=True)
+    back = decode(Leaf, saved).values
+    assert len(saved) < values.nbytes / 2
+    assert back.dtype == values.dtype and np.array_equal(back, values)
+    assert back.flags.f_contiguous and back.flags.writeable
+    with pytest.raises(ValueError, match="cut short"):
+        decode(Leaf, saved[:-1])
+
+
 def test_a_strided_view_is_saved_by_value():
     assert decode(Leaf, encode(Leaf(np.arange(6.0)[::-2]))).values.tolist() == [5, 3, 1]
 

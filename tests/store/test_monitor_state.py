@@ -1,6 +1,8 @@
 """What a monitor had learned, as format 2 saved it. The file is never made again: mend the code."""
 
 import lzma
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -32,3 +34,25 @@ def test_it_carries_on_warm_and_closes_its_alarm():
 def test_other_bytes_are_refused(damaged):
     with pytest.raises(ValueError, match="not a saved"):
         decode_state(damaged)
+
+
+def test_a_decoded_state_needs_no_kernel_compiled_again():
+    """Another layout of an array would get other machine code, and so other last bits."""
+    program = """
+import gc, numba, streampsd
+from streampsd.demo.simulator import Glitch, Simulator, Step
+from streampsd.store.monitor_state import decode_state, encode_state
+monitor = streampsd.Monitor("m", 8192, segment=1)
+samples = Simulator(8192, steps=[Step(20, 9)], glitches=[Glitch(9.5, 90, 40)]).read(30 * 8192)
+for second, segment in enumerate(samples.reshape(30, -1)):
+    monitor.push(segment)
+    if second % 2:
+        monitor._state = decode_state(encode_state(monitor._state))
+kernels = [x for x in gc.get_objects() if type(x) is numba.core.registry.CPUDispatcher]
+layouts = [(x.__name__, {str(s) for s in x.signatures}) for x in kernels if x.stats.cache_hits]
+print(len(layouts), *(name for name, signatures in layouts if len(signatures) > 1))
+"""
+    for _ in range(2):  # Only a kernel that comes from the cache was called from Python.
+        count, *doubled = subprocess.check_output([sys.executable, "-c", program]).split()
+    assert int(count) > 20
+    assert not doubled
