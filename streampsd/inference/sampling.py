@@ -4,7 +4,6 @@ import math
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
@@ -48,7 +47,6 @@ def sample(
     return Fit(run.draws, run.diagnostics(), ladder.pack() | {"stamp": stamp})
 
 
-@lru_cache(maxsize=64)
 def _stamp(engine: Engine, cells: int) -> Floats:
     """Tells apart models whose chains cannot be exchanged. The effort spent is no part of it."""
     model = replace(engine, ess=100.0, max_sweeps=1000, burn_in=1, swap_every=1, threads=1)

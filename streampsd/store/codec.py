@@ -44,7 +44,7 @@ def decode(cls: type[T], data: bytes | memoryview) -> T:
     try:
         end = _LENGTH.size + _LENGTH.unpack_from(view)[0]
         tree = json.loads(bytes(view[_LENGTH.size : end]))
-        return cast(T, _builder(cls)(tree, view[end:]))
+        return cast(T, _builder(cast(Any, cls))(tree, view[end:]))
     except Exception as error:
         # NumPy's parser of types, and a dataclass that checks its fields, may raise anything.
         raise ValueError(f"not a saved {cls.__name__}: {error}") from error

@@ -5,7 +5,13 @@ from scipy import signal
 from streampsd import InputError
 from streampsd.conditioning import filters
 from streampsd.conditioning.condition import condition
-from streampsd.conditioning.periodogram import HANN_CORRELATION, hann, periodogram
+from streampsd.conditioning.periodogram import (
+    HANN_CORRELATION,
+    hann,
+    hann_spectra,
+    periodogram,
+    sharp_spectra,
+)
 from streampsd.conditioning.plan import plan_for
 from streampsd.core.samples import Segment
 from streampsd.settings.analysis import Analysis
@@ -93,7 +99,16 @@ def test_the_decimating_kernel_matches_numpy():
     rng = np.random.default_rng(2)
     padded, taps = rng.standard_normal(400), rng.standard_normal(21)
     expected = np.correlate(padded, taps)[::3][:100]
-    np.testing.assert_allclose(filters._decimate(padded, taps, 3, 100), expected, atol=1e-12)
+    filters._decimate(padded, taps, 3, fours := np.empty((25, 4)))
+    np.testing.assert_allclose(fours.ravel(), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("length", [64, 65])
+def test_the_sharp_spectra_are_those_of_the_cubed_window(length):
+    frames, window = 5 + np.random.default_rng(4).standard_normal((2, length)), hann(length, 3)
+    centred = frames - (frames @ window / window.sum())[:, None]
+    sharp = sharp_spectra(hann_spectra(frames), length)
+    np.testing.assert_allclose(sharp, np.fft.rfft(centred * window), atol=1e-12)
 
 
 def test_history_hardly_touches_the_periodogram():

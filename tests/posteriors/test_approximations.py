@@ -22,10 +22,12 @@ BINS = len(PLAN.frequencies)
 def test_summing_bins_into_cells_moves_the_posterior_by_a_small_share_of_its_width():
     rng = np.random.default_rng(0)
     cells = cells_for(PLAN, 128)
-    log_ratio = np.sin(9 * cells.bin_position) + np.log(rng.exponential(size=BINS))
+    low, high = np.log([PLAN.first_bin - 0.5, PLAN.last_bin + 0.5])
+    position = (np.log(PLAN.frequencies * PLAN.duration) - low) / (high - low)
+    log_ratio = np.sin(9 * position) + np.log(rng.exponential(size=BINS))
     summed, scale = segment.ratio_ordinates(log_ratio, np.zeros(BINS, bool), cells)
     count = np.full(BINS, 1 / HANN_CORRELATION)
-    single = Ordinates(cells.bin_position, np.exp(log_ratio - scale), count)
+    single = Ordinates(position, np.exp(log_ratio - scale), count)
     engine = engines.create("logspline", stream=True, ess=1500.0)
     exact = np.quantile(sample(engine, single, rng).log_psd, QUANTILES, axis=0)
     ours = cells.at_bins(segment._quantiles(sample(engine, summed, rng).log_psd))
@@ -70,7 +72,7 @@ def test_the_rolling_laplace_fit_agrees_with_mcmc(segments):
     model, bins = shape.spline_for(plan), len(plan.frequencies)
     power = 1e47 * detector_floor(plan.frequencies) * rng.gamma(segments, 1 / segments, bins)
     power, count = model.cells.mean(power), model.cells.sizes * segments / HANN_CORRELATION
-    penalty = model.penalty(np.full(len(model.spacing), 30.0))
+    penalty = model.bends.penalty(np.full(len(model.bends.spacing), 30.0))
     fit = fit_path(model.cell_basis, power, count, penalty[None], None, 1e-6)[0]
     draws = metropolis_draws(model, penalty, power, count, fit, rng)
     deviation = np.sqrt(fit.variance(model.cell_basis))

@@ -58,7 +58,7 @@ def test_arrays_and_floats_keep_every_bit(values, transposed, weight):
 
 @pytest.mark.parametrize("dtype", ["f8", "f4", "i2", "u1", "?"])
 def test_large_arrays_shrink_and_keep_every_bit_and_are_refused_when_cut(dtype):
-    values = np.random.default_rng(0).integers(0, 3, (211, 101)).astype(dtype).T
+    values = np.random.default_rng(0).integers(0, 3, (208, 101)).astype(dtype).T
     saved = encode(Leaf(values), compressed=True)
     back = decode(Leaf, saved).values
     assert len(saved) < values.nbytes / 2
