@@ -3,7 +3,7 @@
 import math
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,10 +16,20 @@ from streampsd.readers.track import Contents
 
 def contents(path: Path) -> Contents:
     def read(index: tuple[Any, ...]) -> NDArray[Any]:
-        # Each block has a map of its own: one lasting map would keep every page it touched.
-        return np.array(_mapped(path)[index])
+        # No map may last, since it would keep every page it touched. A plain read is also faster.
+        axis, (first, stop, _) = len(index) - 1, index[-1].indices(array.rows)
+        if strides[axis] * array.rows != size:
+            return np.array(_mapped(path)[index])
+        shape = (*array.shape[:axis], stop - first, *array.shape[axis + 1 :])
+        count = math.prod(shape)
+        block = np.fromfile(path, array.dtype, count, offset=offset + first * strides[axis])
+        if block.size < count:
+            raise InputError(f"{path}: this .npy file is cut short")
+        return block.reshape(shape, order=order)
 
     mapped = _mapped(path)
+    strides, size, offset = mapped.strides, mapped.nbytes, mapped.offset
+    order: Literal["C", "F"] = "C" if mapped.flags.c_contiguous else "F"
     array = Array("", mapped.shape, mapped.dtype, lambda: nullcontext(read), Stated())
     if array.dtype.kind not in "fiu" and not (array.dtype.names and array.headings):
         raise InputError(f"{path} holds {array.dtype} values, not real numbers")
@@ -30,7 +40,7 @@ def contents(path: Path) -> Contents:
     return contents_of(path, [array])
 
 
-def _mapped(path: Path) -> NDArray[Any]:
+def _mapped(path: Path) -> "np.memmap[Any, Any]":
     try:
         return np.load(path, mmap_mode="r", allow_pickle=False)
     except Exception as error:  # The header is Python text, and its parser raises many kinds.

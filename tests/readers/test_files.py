@@ -283,3 +283,24 @@ def test_real_series_count_in_years(real_data):
 def test_a_whole_series_may_have_no_gap(real_data):
     with pytest.raises(InputError, match="has a gap"):
         read_series(real_data / "sensors" / "gaps.mseed")
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("shape", [(70_000,), (1, 70_000, 1), (70_000, 3), (3, 70_000)])
+def test_a_npy_of_several_blocks_is_read_in_any_layout(tmp_path, shape, order):
+    x = np.asarray(np.random.default_rng(0).normal(size=shape), ">f4", order=order)
+    np.save(tmp_path / "a.npy", x)
+    read = [
+        np.concatenate([chunk.samples for chunk in recording.chunks()])
+        for recording in open_files([tmp_path / "a.npy"], ["*"], rate=100)
+    ]
+    assert np.array_equal(read, np.moveaxis(x, shape.index(70_000), -1).reshape(-1, 70_000))
+
+
+def test_a_npy_that_shrinks_while_it_is_read_is_refused(tmp_path):
+    path = tmp_path / "a.npy"
+    np.save(path, np.random.default_rng(0).normal(size=70_000))
+    recording = only(path, rate=100)
+    path.write_bytes(path.read_bytes()[:300_000])
+    with pytest.raises(InputError, match="cut short"):
+        list(recording.chunks())
