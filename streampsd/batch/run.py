@@ -2,6 +2,7 @@
 
 import math
 import shutil
+import time
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -22,15 +23,17 @@ from streampsd.store import layout
 from streampsd.store.packed import Packed
 from streampsd.store.reader import open_monitor
 from streampsd.workers.pool import WorkerPool
-from streampsd.workers.steps import Stepped, advance
+from streampsd.workers.steps import Stepped, Stepper, advance
 
 _BATCH_SEGMENTS = 64
 _BATCH_SAMPLES = 2**18
+_FLUSH_SECONDS = 1.0
+"""Rows wait this long for others, since an append costs about the same for one as for many."""
 _CLUSTER_PATIENCE_SECONDS = 15
 _EVENTS_KEPT = 8
 
 Progress = Callable[[float], object]
-"""It is called with the seconds of data that each batch has stored."""
+"""It is called with the seconds of data that each batch has analysed."""
 
 
 @dataclass
@@ -120,34 +123,40 @@ class _Work:
         self._segments: list[Segment] = []
         self._gaps: list[Event] = []
         self._state: bytes | None = None
+        self._stepper = Stepper(self._job.name, self._job.settings)
+        self._unstored: list[Packed] = []
+        self._flushed = -math.inf
 
     def submit(self, pool: WorkerPool | None) -> Future[Stepped] | None:
         """Starts the next batch, or gives None when the job is done."""
         self._read()
         if not self._segments:
-            self._append([], math.inf)
+            self._append(math.inf)
             self.close()
             return None
-        arguments = (self._job.name, self._job.settings, self._state, tuple(self._segments))
         if pool:
-            return pool.submit(advance, *arguments)
+            job = self._job
+            return pool.submit(advance, job.name, job.settings, self._state, tuple(self._segments))
         done: Future[Stepped] = Future()
-        done.set_result(advance(*arguments))
+        done.set_result(Stepped(None, *self._stepper.run(self._segments), cpu_seconds=0.0))
         return done
 
     def store(self, stepped: Stepped) -> float:
-        """Gives the seconds of data that were stored."""
-        before, count = self._tally.seconds, len(stepped.results)
-        self._append(stepped.results, self._segments[count - 1].gps_end)
+        """Gives the seconds of data that were analysed."""
+        count = len(stepped.results)
+        analysed, self._segments = self._segments[:count], self._segments[count:]
         self._state, self._tally.last = stepped.state, stepped.latest
-        del self._segments[:count]
-        return self._tally.seconds - before
+        self._unstored += stepped.results
+        if time.monotonic() - self._flushed >= _FLUSH_SECONDS:
+            self._append(analysed[-1].gps_end)
+        return sum(len(each.samples) / each.sample_rate for each in analysed)
 
     def close(self) -> None:
-        self._state = None
+        self._state = self._stepper.state = None
         self._writer.close()
 
-    def _append(self, results: list[Packed], until: float) -> None:
+    def _append(self, until: float) -> None:
+        results, self._unstored, self._flushed = self._unstored, [], time.monotonic()
         gaps = [gap for gap in self._gaps if gap.gps < until]
         del self._gaps[: len(gaps)]
         if results or gaps:

@@ -3,12 +3,16 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from streampsd.core.errors import InputError
 from streampsd.core.rows import Result
 from streampsd.core.samples import Segment
 from streampsd.settings.analysis import Analysis
 from streampsd.store.packed import Packed, pack
+
+if TYPE_CHECKING:
+    from streampsd.monitor.step import MonitorState
 
 _BUDGET_SECONDS = 0.5
 """A batch stops early, so that its first row is soon stored and other monitors get their turn."""
@@ -28,27 +32,41 @@ class Stepped:
     """Why the saved state could not be decoded, if the monitor started cold for that reason."""
 
 
+class Stepper:
+    """It keeps one monitor's state in this process, which spares encoding it between batches."""
+
+    def __init__(self, name: str, settings: Analysis) -> None:
+        self.state: MonitorState | None = None
+        self._name, self._settings = name, settings
+
+    def run(self, segments: Sequence[Segment]) -> tuple[list[Packed], Result]:
+        """Gives the results of the first few segments, and the last of them unpacked."""
+        from streampsd.monitor.step import step
+
+        started, results = time.monotonic(), []
+        for segment in segments:
+            self.state, result = step(self._name, self._settings, self.state, segment)
+            results.append(result)
+            if time.monotonic() - started > _BUDGET_SECONDS:
+                break
+        # Packing is faster in one go, while its code stays in the cache of the CPU.
+        return [pack(each) for each in results], results[-1]
+
+
 def advance(
     name: str, settings: Analysis, saved: bytes | None, segments: Sequence[Segment]
 ) -> Stepped:
-    from streampsd.monitor.step import step
     from streampsd.store.monitor_state import decode_state, encode_state
 
-    started, cpu_before = time.monotonic(), time.thread_time()
-    state = cold_cause = None
+    stepper, cold_cause, cpu_before = Stepper(name, settings), None, time.thread_time()
     try:
-        state = None if saved is None else decode_state(saved)
+        stepper.state = None if saved is None else decode_state(saved)
     except Exception as error:
         # The same bytes would fail at every retry, whatever the error is.
         cold_cause = f"its saved state cannot be decoded: {error}"
-    results = []
-    for segment in segments:
-        state, result = step(name, settings, state, segment)
-        results.append(pack(result))
-        if time.monotonic() - started > _BUDGET_SECONDS:
-            break
-    saved = None if state is None else encode_state(state)
-    return Stepped(saved, results, result, time.thread_time() - cpu_before, cold_cause)
+    results, latest = stepper.run(segments)
+    saved = None if stepper.state is None else encode_state(stepper.state)
+    return Stepped(saved, results, latest, time.thread_time() - cpu_before, cold_cause)
 
 
 def resume(name: str, settings: Analysis, saved: bytes, segments: Sequence[Segment]) -> Stepped:
