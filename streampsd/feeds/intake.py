@@ -4,13 +4,12 @@ import asyncio
 import time
 from collections.abc import Awaitable
 
-import aiomqtt
-
 from streampsd.core.samples import Chunk
 from streampsd.feeds.arrival import ArrivalClock
 from streampsd.feeds.protocol import Sink
 from streampsd.feeds.topics import Route, Topics
 from streampsd.mqtt import message, plain
+from streampsd.mqtt.receiver import Received
 from streampsd.settings.selection import ARRIVAL
 
 
@@ -22,7 +21,7 @@ class Intake:
         self._sink = sink
         self._clocks: dict[str, ArrivalClock] = {}
 
-    def take(self, received: aiomqtt.Message) -> tuple[list[asyncio.Future[None]], int]:
+    def take(self, received: Received) -> tuple[list[asyncio.Future[None]], int]:
         """Gives the sink's promises for a message, and the bytes that are held until then."""
         promises: list[asyncio.Future[None]] = []
         document, size, now = None, 0, time.time()
@@ -43,7 +42,7 @@ class Intake:
                 promises += [asyncio.ensure_future(self._put(route, chunk)) for chunk in chunks]
         return promises, max(size, len(received.payload)) if promises else 0
 
-    def overflow(self, received: aiomqtt.Message) -> None:
+    def overflow(self, received: Received) -> None:
         """Tells the sink of a message for which there is no room."""
         detail = "messages at QoS 0 come faster than they are stored"
         for route in self._wanted(received):
@@ -53,9 +52,9 @@ class Intake:
         for clock in self._clocks.values():
             clock.close()
 
-    def _wanted(self, received: aiomqtt.Message) -> list[Route]:
+    def _wanted(self, received: Received) -> list[Route]:
         """The session may still hold the subscriptions of earlier settings."""
-        routes = self.topics.routes(received.topic.value)
+        routes = self.topics.routes(received.topic)
         return [route for route in routes if self._sink.wants(route.channel)]
 
     def _put(self, route: Route, chunk: Chunk) -> Awaitable[None]:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from hashlib import sha256
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import aiomqtt
 from pydantic import Field
@@ -18,7 +18,7 @@ from streampsd.feeds.protocol import FeedSettings, Sink
 from streampsd.feeds.topics import Topics, check_axes, topic_filters
 from streampsd.mqtt import message
 from streampsd.mqtt.broker import Broker, keep_connected, until_lost
-from streampsd.mqtt.receiver import Acknowledge, Valve, receiver
+from streampsd.mqtt.receiver import Received, Receiver
 from streampsd.settings.selection import MessageLayout, Selection
 
 MOST_WAITING_BYTES = 64 * 2**20
@@ -87,12 +87,12 @@ class MqttFeed:
 
     async def _session(self, sink: Sink, intake: Intake, connected: Callable[[], None]) -> None:
         inbox = _Inbox(intake)
-        client, acknowledge = receiver(self.broker, self.client_id, inbox.take)
-        inbox.valve = Valve(client)
+        inbox.receiver = Receiver(self.broker, self.client_id, inbox.take)
+        client = inbox.receiver.client
         try:
             async with client, asyncio.TaskGroup() as tasks:
                 tasks.create_task(until_lost(client))
-                tasks.create_task(inbox.acknowledge_in_order(acknowledge))
+                tasks.create_task(inbox.acknowledge_in_order())
                 granted = await self._subscribe(client, set())
                 connected()
                 sink.set_ready(True)
@@ -133,8 +133,7 @@ def _in_groups(filters: set[str]) -> Iterator[list[str]]:
         yield ordered[first : first + _FILTERS_AT_ONCE]
 
 
-@dataclass(frozen=True)
-class _Waiting:
+class _Waiting(NamedTuple):
     id: int
     qos: int
     size: int
@@ -145,7 +144,7 @@ class _Waiting:
 class _Inbox:
     """It holds one connection's messages, from their arrival to their acknowledgement."""
 
-    valve: Valve
+    receiver: Receiver
 
     def __init__(self, intake: Intake) -> None:
         self._intake = intake
@@ -154,7 +153,7 @@ class _Inbox:
         self._arrived = asyncio.Event()
         self._fault: Exception | None = None
 
-    def take(self, received: aiomqtt.Message) -> None:
+    def take(self, received: Received) -> None:
         """After a fault, messages are left unacknowledged, for the broker to send again."""
         if self._fault is not None or self._bytes > MOST_WAITING_BYTES:
             if received.qos == 0:
@@ -168,25 +167,27 @@ class _Inbox:
                 self._fault = error
         self._arrived.set()
 
-    def _enter(self, received: aiomqtt.Message) -> None:
+    def _enter(self, received: Received) -> None:
         promises, size = self._intake.take(received)
         size += _BOOKKEEPING_BYTES * max(len(promises), 1)
-        self._waiting.append(_Waiting(received.mid, received.qos, size, promises))
+        self._waiting.append(_Waiting(received.id, received.qos, size, promises))
         self._bytes += size
         if self._bytes > MOST_WAITING_BYTES / 4:
-            self.valve.shut()
+            self.receiver.shut()
 
-    async def acknowledge_in_order(self, acknowledge: Acknowledge) -> None:
+    async def acknowledge_in_order(self) -> None:
         while True:
             while self._waiting:
-                first = self._waiting[0]
-                for safe in first.promises:
+                for safe in self._waiting[0].promises:
                     # The sink may share one future between messages, so it is never cancelled.
                     await asyncio.shield(safe)
-                acknowledge(first.id, first.qos)
-                self._bytes -= self._waiting.popleft().size
+                done = [self._waiting.popleft()]
+                while self._waiting and all(map(_is_kept, self._waiting[0].promises)):
+                    done.append(self._waiting.popleft())
+                self.receiver.acknowledge((each.id, each.qos) for each in done)
+                self._bytes -= sum(each.size for each in done)
                 if self._bytes <= MOST_WAITING_BYTES / 8:
-                    self.valve.open()
+                    self.receiver.open()
             if self._fault is not None:
                 raise self._fault
             self._arrived.clear()
@@ -196,3 +197,7 @@ class _Inbox:
         self._fault = self._fault or aiomqtt.MqttError("the connection was lost")
         futures = {safe for each in self._waiting for safe in each.promises}
         await asyncio.shield(asyncio.gather(*futures, return_exceptions=True))
+
+
+def _is_kept(promise: asyncio.Future[None]) -> bool:
+    return promise.done() and not promise.cancelled() and promise.exception() is None

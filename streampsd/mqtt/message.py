@@ -3,6 +3,8 @@
 import json
 import re
 import reprlib
+from codecs import BOM_UTF8
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -43,6 +45,7 @@ REASONS = tuple(_CURES)
 """A message may be skipped for these reasons. They are metric labels, so they never change."""
 
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_JSON = json.JSONDecoder(parse_int=float)
 _DTYPE = re.compile(r"[<>|=]?(f[248]|[iu][1248])|float(16|32|64)|u?int(8|16|32|64)")
 
 
@@ -153,7 +156,7 @@ def parsed(text: bytes, most_brackets: int) -> Any:
     if text.count(b",") > MOST_SAMPLES + MOST_HEADER_BYTES:
         raise Rejected("size", f"over the limit of {MOST_SAMPLES} samples")
     try:
-        return json.loads(text.decode("utf-8-sig"), parse_int=float)
+        return _JSON.decode(text.removeprefix(BOM_UTF8).decode())
     except RecursionError:
         raise Rejected("nesting", "the JSON is nested too deeply", _CURES["json"]) from None
     except ValueError as error:
@@ -169,19 +172,22 @@ def _fields(text: bytes) -> dict[str, Any]:
 
 
 def _starts_as_json(text: bytes) -> bool:
-    return text.removeprefix(b"\xef\xbb\xbf").lstrip()[:1] in (b"{", b"[")
+    return text.removeprefix(BOM_UTF8).lstrip()[:1] in (b"{", b"[")
 
 
 def _raw(fields: dict[str, Any], body: memoryview) -> NDArray[Any]:
     name = fields.get("dtype")
     if not isinstance(name, str) or not _DTYPE.fullmatch(name):
         raise Rejected("dtype", f"dtype must be a real type such as '<f8', not {shown(name)}")
-    dtype = np.dtype(name)
-    if not name.startswith(">"):
-        dtype = dtype.newbyteorder("<")
+    dtype = _sample_type(name)
     if len(body) % dtype.itemsize:
         raise Rejected("samples", f"{len(body)} bytes is no whole number of {name} samples")
     return np.frombuffer(body, dtype)
+
+
+@cache
+def _sample_type(name: str) -> np.dtype[Any]:
+    return np.dtype(name) if name.startswith(">") else np.dtype(name).newbyteorder("<")
 
 
 def _listed(fields: dict[str, Any]) -> NDArray[Any]:

@@ -5,57 +5,77 @@ The feed's tests pin each part against a real broker.
 """
 
 import asyncio
+import io
 import ssl
-from collections.abc import Callable
+import struct
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import aiomqtt
 import paho.mqtt.client as paho
+from paho.mqtt.enums import MQTTErrorCode
 
 from streampsd.mqtt import message
 from streampsd.mqtt.broker import Broker
 
-Acknowledge = Callable[[int, int], object]
-"""It takes a message's id and QoS."""
-
-_READ_BYTES = 2**20
+_LEAST_READ_BYTES, _MOST_READ_BYTES = 2**17, 2**20
 _TOPIC_BYTES = 2**17
 _SHUT_SECONDS = 3.0
+# The packet's type, the length of the rest, and the message's id.
+_ACKNOWLEDGEMENT = struct.Struct("!BBH")
 
 
-def receiver(
-    broker: Broker, client_id: str, take: Callable[[aiomqtt.Message], None]
-) -> tuple[aiomqtt.Client, Acknowledge]:
+class Received(NamedTuple):
+    topic: str
+    payload: bytes
+    id: int
+    qos: int
+    retain: bool
+
+
+class Receiver:
     """Its session persists. It hands each message to `take` at once, and acknowledges none."""
 
-    class Handing(asyncio.Queue[aiomqtt.Message]):
-        """It stands in for a queue that would either grow without bound or discard."""
+    def __init__(self, broker: Broker, client_id: str, take: Callable[[Received], None]) -> None:
+        class Handing(asyncio.Queue[aiomqtt.Message]):
+            """It stands in for a queue that would either grow without bound or discard."""
 
-        def put_nowait(self, item: aiomqtt.Message) -> None:
-            take(item)
+            def put_nowait(self, item: aiomqtt.Message) -> None:
+                take(Received(item.topic.value, item.payload, item.mid, item.qos, item.retain))
 
-    client = broker.client(identifier=client_id, clean_session=False, queue_type=Handing)
-    inner = client._client
-    inner.manual_ack_set(True)
-    _cut_oversized(inner)
-    return client, inner.ack
-
-
-class Valve:
-    """Stops reading for a moment, so that TCP holds the broker back.
-
-    Mosquitto 2.0 overruns its own limit on messages in flight once it has a long queue.
-    """
-
-    def __init__(self, client: aiomqtt.Client) -> None:
-        self._client = client
+        self.client = broker.client(identifier=client_id, clean_session=False, queue_type=Handing)
+        self._take = take
         self._timer: asyncio.TimerHandle | None = None
+        self._is_shut = self._may_receive = False
+        self._buffer, self._buffered = io.BytesIO(), 0
+        inner = self._inner = self.client._client
+        inner.manual_ack_set(True)
+        self._receive, self._read_packet = inner._sock_recv, inner.loop_read
+        self._hand_slowly = inner._handle_publish
+        vars(inner).update(
+            _sock_recv=self._next_bytes, loop_read=self._read_packets, _handle_publish=self._hand
+        )
+
+    def acknowledge(self, messages: Iterable[tuple[int, int]]) -> None:
+        """Takes each message's id and QoS. One write serves them all."""
+        packets = b"".join(
+            _ACKNOWLEDGEMENT.pack(paho.PUBACK if qos == 1 else paho.PUBCOMP, 2, number)
+            for number, qos in messages
+            if qos
+        )
+        if packets:
+            self._inner._packet_queue(paho.PUBACK, packets, 0, 1)
 
     def shut(self) -> None:
-        """It stays shut only briefly, since the broker's answers to pings must be read too."""
-        if self._timer is None and (link := self._client._client.socket()) is not None:
+        """Stops reading, so that TCP holds the broker back.
+
+        Mosquitto 2.0 overruns its own limit on messages in flight once it has a long queue.
+        The pause is brief, since the broker's answers to pings must be read too.
+        """
+        if self._timer is None and (link := self._inner.socket()) is not None:
             loop = asyncio.get_running_loop()
             loop.remove_reader(link.fileno())
-            self._timer = loop.call_later(_SHUT_SECONDS, self._listen)
+            self._timer, self._is_shut = loop.call_later(_SHUT_SECONDS, self._listen), True
 
     def open(self) -> None:
         """Only after this can it be shut again."""
@@ -65,12 +85,16 @@ class Valve:
             self._listen()
 
     def _listen(self) -> None:
-        if (link := self._client._client.socket()) is not None:
-            asyncio.get_running_loop().add_reader(link.fileno(), self._read)
+        self._is_shut = False
+        if (link := self._inner.socket()) is not None:
+            loop = asyncio.get_running_loop()
+            loop.add_reader(link.fileno(), self._read)
+            # The socket gives no sign of what is already in the buffer.
+            loop.call_soon(self._read)
 
     def _read(self) -> None:
         """This does the work of aiomqtt's own reader, which cannot be put back."""
-        inner, ended = self._client._client, self._client._disconnected
+        inner, ended = self._inner, self.client._disconnected
         try:
             inner.loop_read()
             while isinstance(link := inner.socket(), ssl.SSLSocket) and link.pending():
@@ -79,17 +103,38 @@ class Valve:
             if not ended.done():
                 ended.set_exception(error)
 
+    def _read_packets(self) -> MQTTErrorCode:
+        """Handles all that one read of the socket brings, where paho would take one packet."""
+        self._may_receive = True
+        code = self._read_packet()
+        while not code and self._buffered and not self._is_shut:
+            code = self._read_packet()
+        return code
 
-def _cut_oversized(client: paho.Client) -> None:
-    """Keep only enough of such a message to refuse it.
+    def _next_bytes(self, count: int) -> bytes:
+        """paho asks for a packet's first bytes one by one, and each would cost a system call."""
+        if not self._buffered:
+            # A flood must leave the event loop time for its other work.
+            if not self._may_receive:
+                raise BlockingIOError
+            self._may_receive = False
+            # paho would hold three copies of up to 256 MB, and a daemon that died of that would be
+            # sent the same message after every restart. This much is enough to refuse it.
+            del self._inner._in_packet["packet"][message.MOST_BYTES + _TOPIC_BYTES :]
+            data = self._receive(min(max(count, _LEAST_READ_BYTES), _MOST_READ_BYTES))
+            self._buffer, self._buffered = io.BytesIO(data), len(data)
+        data = self._buffer.read(count)
+        self._buffered -= len(data)
+        return data
 
-    paho would hold three copies of up to 256 MB. A daemon that died of that would be sent the
-    same message after every restart.
-    """
-    receive = client._sock_recv
-
-    def receive_and_cut(bufsize: int) -> bytes:
-        del client._in_packet["packet"][message.MOST_BYTES + _TOPIC_BYTES :]
-        return receive(min(bufsize, _READ_BYTES))
-
-    client._sock_recv = receive_and_cut  # type: ignore[method-assign]
+    def _hand(self) -> MQTTErrorCode:
+        """Reads a PUBLISH packet of MQTT 3.1.1, and spares the usual one two layers of objects."""
+        flags, packet = self._inner._in_packet["command"], self._inner._in_packet["packet"]
+        qos, topic_end = flags >> 1 & 3, 2 + int.from_bytes(packet[:2])
+        start = topic_end + 2 * qos
+        if qos > 1 or start > len(packet):
+            return self._hand_slowly()
+        topic, payload = packet[2:topic_end].decode(), bytes(memoryview(packet)[start:])
+        number = int.from_bytes(packet[topic_end:start])
+        self._take(Received(topic, payload, number, qos, bool(flags & 1)))
+        return MQTTErrorCode.MQTT_ERR_SUCCESS

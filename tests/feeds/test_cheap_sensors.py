@@ -16,6 +16,7 @@ ROWS = SECONDS // SEGMENT
 X = np.random.default_rng(0).normal(size=(SECONDS, RATE)).round(3)
 SCALES = {"x": 1, "y": 10, "z": 100}
 COLUMNS = {axis: f"samples[*][{number}]" for number, axis in enumerate(SCALES)}
+UNSTAMPED = ("nostamp", "bare")
 LAYOUTS = {
     "ms": {"time_unit": "ms"},
     "unix_as_gps": {"time_unit": "s"},
@@ -60,9 +61,12 @@ def test_every_payload_gives_the_rows_of_our_own_form_or_says_what_to_set(tmp_pa
     sent = [("unset", {"unix_start": start * 1000, "sample_rate": RATE, "samples": [1]})]
     with Daemon(tmp_path, broker.url, monitors, executor={"workers": 1}) as daemon:
         sent += payloads(start)
-        send_raw(broker, [(f"streampsd/data/{name}", json.dumps(body)) for name, body in sent])
-        for name in scales:
-            daemon.wait_for_rows(name, ROWS)
+        # Opening a pattern's monitors holds up the broker, and arrival times would show a gap.
+        for unstamped in (False, True):
+            now = [each for each in sent if (each[0] in UNSTAMPED) == unstamped]
+            send_raw(broker, [(f"streampsd/data/{name}", json.dumps(body)) for name, body in now])
+            for name in (name for name in scales if (name in UNSTAMPED) == unstamped):
+                daemon.wait_for_rows(name, ROWS)
         assert daemon.metric("rejected_messages_total") == 1
         assert daemon.stop() == 0
     (told,) = [entry for entry in daemon.log() if entry.get("reason") == "time"]
@@ -71,6 +75,6 @@ def test_every_payload_gives_the_rows_of_our_own_form_or_says_what_to_set(tmp_pa
     for name, scale in scales.items():
         rows = xarray.open_zarr(daemon.store, group=group_name(name))
         first = rows.gps_start.values[0] - gps_from_unix(start)
-        assert first > SECONDS - 2 if name in ("nostamp", "bare") else first == 0
+        assert first > SECONDS - 2 if name in UNSTAMPED else first == 0
         np.testing.assert_allclose(np.diff(rows.gps_start), SEGMENT, atol=0.1)
         np.testing.assert_allclose(rows.band_rms.values[:, 1] / scale, own, rtol=0.05)

@@ -97,6 +97,28 @@ def test_only_what_is_safe_is_acknowledged_and_in_order(broker):
     asyncio.run(main())
 
 
+def test_a_backlog_of_any_sizes_is_read_whole_and_acknowledged_for_good(broker):
+    """Many packets share one read of the socket, and others span several."""
+    sizes = np.random.default_rng(0).choice([1, 4, 500, 20_000, 200_000], 60).tolist()
+    sent = [each for at, size in enumerate(sizes) for each in numbered([at], samples=size)]
+
+    async def main():
+        async with following(broker, Recorder()):
+            pass
+        send_raw(broker, sent)
+        async with following(broker, first := Recorder()):
+            await until(lambda: len(first.chunks) == len(sent))
+            first.stalled = True
+            send_raw(broker, numbered([60]))
+            await until(lambda: 60 in first.starts)
+        assert [chunk.samples.sum() for chunk in first.chunks[:-1]] == sizes
+        async with following(broker, second := Recorder()):
+            await until(lambda: 60 in second.starts)
+        assert second.starts == [60]
+
+    asyncio.run(main())
+
+
 def test_two_daemons_have_sessions_of_their_own(broker):
     async def main():
         one, other = Recorder(), Recorder()
