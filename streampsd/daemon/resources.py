@@ -1,6 +1,7 @@
 """What a process that runs for months asks of the operating system."""
 
 import ctypes
+import gc
 import resource
 from contextlib import suppress
 
@@ -11,6 +12,9 @@ _MALLOC_OPTIONS = {
     -3: 32 << 20,
     -1: 64 << 20,
 }
+_YOUNG_OBJECTS = 20_000
+"""Python looks for cycles after so many new objects. At its 700, the messages that wait count as
+old, and bring on searches of the whole heap, which take a second with a thousand monitors."""
 _libc = ctypes.CDLL(None)
 
 
@@ -20,6 +24,7 @@ def prepare() -> None:
     with suppress(ValueError, OSError):
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    gc.set_threshold(_YOUNG_OBJECTS)
     if hasattr(_libc, "mallopt"):
         for option, value in _MALLOC_OPTIONS.items():
             _libc.mallopt(option, value)

@@ -50,11 +50,13 @@ class ResultWriter:
         self._room.set()
 
     def add(self, results: Sequence[Packed], gaps: Sequence[Event]) -> None:
+        timer_is_set = bool(self._results)
         self._results += results
         self._events += [*gaps, *(event for result in results for event in result.events)]
         if self._writing or self._full:
             self._room.clear()
-        self._wake.set()
+        if not timer_is_set or self._urgent or self._pause <= 0:
+            self._wake.set()
 
     def save(self, state: Checkpoint) -> None:
         """The state is written once all that was added before it is stored."""
@@ -98,9 +100,17 @@ class ResultWriter:
     def _full(self) -> bool:
         return len(self._results) >= _MOST_ROWS
 
+    @property
+    def _urgent(self) -> bool:
+        return bool(self._closing or self._events or self._state or not self._room.is_set())
+
+    @property
+    def _pause(self) -> float:
+        return self._flushed + self._context.config.store.flush_interval - time.monotonic()
+
     async def _until_due(self) -> None:
-        while not (self._closing or self._events or self._state or not self._room.is_set()):
-            pause = self._flushed + self._context.config.store.flush_interval - time.monotonic()
+        while not self._urgent:
+            pause = self._pause
             if self._results and pause <= 0:
                 return
             self._wake.clear()

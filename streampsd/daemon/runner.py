@@ -33,6 +33,9 @@ _MOST_SEGMENTS = 16
 """One call to a worker takes at most this many."""
 _MOST_UNSAVED_BYTES = 32 << 20
 """State is saved after this much journal, which matters when data come faster than real time."""
+_SAVE_SHARE = 0.95
+"""State is saved after this share of its interval. Saving stores the rows, so a flush interval of
+the same length then adds no append of its own."""
 _FEW_BYTES = 160 << 10
 """Copying this much, fresh from the page cache, costs the loop less than handing it to a thread."""
 _FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 600.0
@@ -75,8 +78,9 @@ class MonitorRunner:
         self._state_is_untried = saved.monitor is not None
         self._batch = 1
         self._saved_position = self._cursor.position
-        # Monitors that start together should not all save together.
-        self._save_at = time.monotonic() + daemon.checkpoint_interval * random.uniform(0.5, 1)
+        # Monitors that start together should not all save together, nor all append together.
+        share = random.uniform(0 if context.crowded else 0.5, _SAVE_SHARE)
+        self._save_at = time.monotonic() + daemon.checkpoint_interval * share
         self._finishing = self._finished = False
         self._wake = asyncio.Event()
         self._stopped = asyncio.Event()
@@ -232,7 +236,12 @@ class MonitorRunner:
     def _save(self) -> None:
         self.result_writer.save(self._cursor.checkpoint(self._state))
         self._saved_position, self._must_save = self._cursor.position, False
-        self._save_at = time.monotonic() + self._context.config.daemon.checkpoint_interval
+        # It keeps its place in the period, or a pause of the feed would put all monitors in step.
+        now, period = (
+            time.monotonic(),
+            _SAVE_SHARE * self._context.config.daemon.checkpoint_interval,
+        )
+        self._save_at = now + ((self._save_at - now) % period if period else 0.0)
 
     def _failed(self, error: Exception, pause: float) -> None:
         expected = isinstance(error, StreampsdError | OSError)

@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import os
+from types import SimpleNamespace
 
 import pytest
 
@@ -88,3 +89,27 @@ def test_messages_wait_for_their_segment_but_no_row_does_and_no_fault_for_long(
     monkeypatch.setattr(runner, "_LONGEST_UNREAD_SECONDS", 1e6)
     service.run(settings(tmp_path, feed, a={"channel": "X:A"}))
     assert reads[:4] == [4, 8, 12, 14]
+
+
+def test_monitors_save_at_times_of_their_own_even_after_all_have_paused(tmp_path, monkeypatch):
+    clock, runners, begin = SimpleNamespace(now=0.0), [], runner.MonitorRunner.__init__
+    shares, due = iter([0.1, 0.3, 0.6, 0.9]), []
+
+    def noted(self, *arguments):
+        begin(self, *arguments)
+        runners.append(self)
+
+    async def feed(sink):
+        await asyncio.gather(*map(sink.put, streams.cut(streams.quiet(4))))
+        await until(lambda: all(each.status.segments for each in runners))
+        clock.now = 570.0
+        await until(lambda: len(list(tmp_path.glob("*.journal/monitors/*/state"))) == len(NAMES))
+        due.extend(each._save_at - clock.now for each in runners)
+
+    monkeypatch.setattr(runner.MonitorRunner, "__init__", noted)
+    monkeypatch.setattr(runner, "random", SimpleNamespace(uniform=lambda *_: next(shares)))
+    monkeypatch.setattr(
+        runner, "time", SimpleNamespace(monotonic=lambda: clock.now, time=lambda: 0)
+    )
+    service.run(settings(tmp_path, feed, **{name: {"channel": "X:A"} for name in NAMES}))
+    assert due == pytest.approx([6, 18, 36, 54])
