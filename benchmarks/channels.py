@@ -154,8 +154,7 @@ def rows_a_second(samples, workers, engine, channels, seconds):
         running.grow(channels)
         began = time.monotonic()
         for done in range(0, seconds, 16):
-            for channel in range(channels):
-                running.send(channel, min(16, seconds - done))
+            running.send(range(channels), min(16, seconds - done))
         running.settle()
         ended = max(heard[-1][1] for heard in running.done.values())
         return channels * seconds / SEGMENT_SECONDS / (ended - began)

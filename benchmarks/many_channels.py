@@ -1,11 +1,14 @@
 """Many simulated channels, a real Mosquitto and a real daemon, with their costs in view."""
 
+import json
 import math
 import os
 import re
+import socket
+import struct
 import time
 from collections import defaultdict
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -13,7 +16,6 @@ import numpy as np
 import paho.mqtt.client as paho
 import psutil
 
-from streampsd.core.samples import Chunk
 from streampsd.demo.simulator import Simulator
 from streampsd.mqtt import message
 from streampsd.store import checkpoint
@@ -62,6 +64,46 @@ def site(samples, rate, flush_interval, workers=None, checkout=None, **analysis)
             finally:
                 running.client.disconnect()
                 running.client.loop_stop()
+                running.sender.close()
+
+
+class Sender:
+    """Publishes at QoS 1 over a bare socket. paho would take a third of the daemon's CPU time
+    from the same cores, where a site's senders have their own."""
+
+    def __init__(self, port):
+        self._link = socket.create_connection(("127.0.0.1", port))
+        self._link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._count = 0
+        # It connects with MQTT 3.1.1, a clean session, no keep-alive and no name.
+        self._link.sendall(_packet(paho.CONNECT, b"\0\4MQTT\4\2\0\0\0\0"))
+        assert self._link.recv(4, socket.MSG_WAITALL) == _packet(paho.CONNACK, b"\0\0")
+
+    def publish(self, messages):
+        """Takes pairs of a topic and a payload."""
+        with self._link.makefile("wb", buffering=1 << 16) as file:
+            for topic, payload in messages:
+                self._count += 1
+                head = struct.pack(f"!H{len(topic)}sH", len(topic), topic, self._count % 65535 + 1)
+                file.write(_packet(paho.PUBLISH | 2, head + payload))
+        # The rows show that the messages came, so the acknowledgements are only cleared away.
+        with suppress(BlockingIOError):
+            self._link.recv(1 << 16, socket.MSG_DONTWAIT)
+
+    def close(self):
+        self._link.close()
+
+
+def _group(channel):
+    return f"aux.X1:AUX-{channel}"
+
+
+def _packet(kind, body):
+    length, head = len(body), [kind]
+    while length > 127:
+        head.append(length & 127 | 128)
+        length >>= 7
+    return bytes([*head, length]) + body
 
 
 class Site:
@@ -75,8 +117,8 @@ class Site:
         """For each channel: seconds of data analysed, and when we heard so."""
         self.learned = None
         """The first channel's saved state, and the seconds of data that it has seen."""
+        self.sender = Sender(broker.port)
         self.client = paho.Client(paho.CallbackAPIVersion.VERSION2)
-        self.client.max_inflight_messages_set(200)
         self.client.on_message = self._heard
         self.client.connect("127.0.0.1", broker.port)
         self.client.subscribe(f"{message.PSD}#")
@@ -86,14 +128,18 @@ class Site:
         seconds = float(_GPS.search(received.payload)[1]) - START + SEGMENT_SECONDS
         self.done[int(received.topic.rpartition("-")[2])].append((seconds, time.monotonic()))
 
-    def send(self, channel, seconds):
+    def send(self, channels, seconds):
+        self.sender.publish(self._next_message(channel, seconds) for channel in channels)
+
+    def _next_message(self, channel, seconds):
         # Each channel reads the noise from a place of its own.
         first = (channel * 997) % (len(self.samples) // 8) + self.sent[channel] * self.rate
         samples = self.samples[first : first + seconds * self.rate]
         assert len(samples) == seconds * self.rate, "the noise has run out"
-        chunk = Chunk(f"X1:AUX-{channel}", START + self.sent[channel], self.rate, samples)
-        self.client.publish(message.topic(message.DATA, chunk.channel), message.encode(chunk), 1)
+        start, dtype = START + self.sent[channel], samples.dtype.str
+        header = json.dumps({"gps_start": start, "sample_rate": self.rate, "dtype": dtype})
         self.sent[channel] += seconds
+        return f"{message.DATA}X1:AUX-{channel}".encode(), f"{header}\n".encode() + samples.data
 
     def analysed(self, channel):
         return self.done[channel][-1][0] if self.done[channel] else 0
@@ -105,25 +151,30 @@ class Site:
     def learn(self, history_seconds):
         """Gives the first channel enough of a past that its state has its full size."""
         self.sent.append(0)
-        self.send(0, history_seconds)
+        self.send([0], history_seconds)
         self.settle()
         assert self.daemon.stop() == 0
         (path,) = self.daemon.journal.glob("monitors/*/state")
-        self.learned = Checkpoint(monitor=checkpoint.load(path).monitor), history_seconds
+        bare = self.daemon.folder / "state"
+        checkpoint.save(bare, Checkpoint(monitor=checkpoint.load(path).monitor))
+        self.learned = bare.read_bytes(), history_seconds
         self.daemon.start()
 
     def grow(self, channels):
         """Adds channels. Each starts from a copy of the first one's state, and makes one row."""
         state, history_seconds = self.learned
         while (channel := len(self.sent)) < channels:
-            folder = self.daemon.journal / "monitors" / f"aux.X1:AUX-{channel}"
+            folder = self.daemon.journal / "monitors" / _group(channel)
             folder.mkdir()
-            checkpoint.save(folder / "state", state)
+            (folder / "state").write_bytes(state)
             self.sent.append(history_seconds)
             self.done[channel].append((history_seconds, time.monotonic()))
-            self.send(channel, SEGMENT_SECONDS)
+            self.send([channel], SEGMENT_SECONDS)
             self.daemon.wait_for(lambda: self.waiting_seconds <= 100 * SEGMENT_SECONDS)
         self.settle()
+        # Making a group costs as much as many appends, and is no part of following a channel.
+        for channel in range(channels):
+            self.daemon.wait_for((self.daemon.store / _group(channel) / "zarr.json").exists)
         assert not self.daemon.said("starts cold")
 
     def settle(self):
@@ -141,8 +192,7 @@ class Site:
             if second % SEGMENT_SECONDS == 0 and self.waiting_seconds > most_lag * len(before):
                 seconds = second
                 break
-            for channel in range(len(before)):
-                self.send(channel, 1)
+            self.send(range(len(before)), 1)
         self.settle()
 
         def lag(channel, end):
