@@ -8,9 +8,6 @@ import contextlib
 import io
 import math
 import os
-import resource
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -22,6 +19,7 @@ from threadpoolctl import threadpool_limits
 from streampsd.cli import main as streampsd
 from streampsd.demo.simulator import Simulator
 from streampsd.store.reader import open_monitor
+from testbed.processor_time import process_seconds
 
 RATE = 16384
 GWPY_SCRIPT = """
@@ -54,14 +52,6 @@ def analyzed(file, *flags):
         seconds = time.process_time() - start
         ess = open_monitor(store).values("ess", -math.inf, math.inf)
     return seconds / len(ess), ess[1:]
-
-
-def process_seconds(*command):
-    """The CPU time of a whole Python process."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    subprocess.run([sys.executable, *command], check=True, capture_output=True)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
 def start_up(folder):

@@ -34,11 +34,6 @@ def hann(length: int, power: int = 1) -> Floats:
     return window
 
 
-def periodogram(samples: Floats, rate: float) -> Floats:
-    """One-sided, in units squared per hertz, along the last axis, after centring."""
-    return power_of(hann_spectra(samples), samples.shape[-1], rate)
-
-
 def hann_spectra(samples: Floats) -> Complexes:
     """The Fourier transforms along the last axis, after centring, under the Hann window."""
     centred = samples - samples.mean(axis=-1, keepdims=True)
@@ -47,7 +42,7 @@ def hann_spectra(samples: Floats) -> Complexes:
 
 
 def power_of(spectra: Complexes, length: int, rate: float, power: int = 1) -> Floats:
-    """The periodograms of transforms of so many samples, under this `power` of the window."""
+    """One-sided, in units squared per hertz. The frames had this `power` of the window."""
     return squared(spectra, 2 / (rate * _energy(length, power)))
 
 

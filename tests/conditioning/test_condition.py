@@ -9,12 +9,16 @@ from streampsd.conditioning.periodogram import (
     HANN_CORRELATION,
     hann,
     hann_spectra,
-    periodogram,
+    power_of,
     sharp_spectra,
 )
 from streampsd.conditioning.plan import plan_for
 from streampsd.core.samples import Segment
 from streampsd.settings.analysis import Analysis
+
+
+def periodogram(samples, rate):
+    return power_of(hann_spectra(samples), len(samples), rate)
 
 
 def conditioned(samples, plan, history=0):
