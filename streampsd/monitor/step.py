@@ -81,7 +81,7 @@ def step(
 
     chain, diagnostics = None, _UNSAMPLED
     if state and before:
-        engine, reference = check_analysis(settings), before.reference(data.periodogram)
+        engine, reference = check_analysis(settings), before.reference(data.periodogram, now.pool)
         own, fit = segment_posterior(
             data.periodogram, reference, plan, engine, engine_rng, state.warm
         )

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
 from streampsd.conditioning.periodogram import HANN_CORRELATION
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats
-from streampsd.inference.reference import Reference
 from streampsd.inference.vector_math import exp, log
 from streampsd.posteriors import detail
 from streampsd.posteriors.derived import band_weights
@@ -17,6 +16,7 @@ from streampsd.posteriors.detail import Accounts
 from streampsd.posteriors.lines import median_bias
 from streampsd.posteriors.marginals import NORMAL_SCORES, Marginals
 from streampsd.posteriors.pool import Pool
+from streampsd.posteriors.reference import Reference
 from streampsd.posteriors.shape import spline_for
 from streampsd.wander.hats import hats_for
 
@@ -69,15 +69,23 @@ class Rolling:
         """The spectrum of the next segment."""
         return self._with_levels(*self.pool.wander.levels.next(self.pool.wander.motion))
 
-    def reference(self, periodogram: Floats) -> Reference:
-        """For the next segment. Its `periodogram` tells only which pure tones have jumped."""
-        log_psd, log_floor = self._medians(self._levels[0], periodogram)
+    def reference(self, periodogram: Floats, later: Pool) -> Reference:
+        """For the next segment, given its `periodogram` and the `later` pool that took it in.
+
+        Those tell only which pure tones have jumped, and how the levels have moved.
+        """
+        hats, expected = hats_for(self.plan).at_bins, self._levels[0]
+        log_psd, log_floor = self._medians(expected, periodogram)
+        levels, covariance = later.wander.latest(later.memory / 2)
         return Reference(
             exp(log_psd),
             exp(log_floor),
             self.pool.shape.lines,
             max(round(self.pool.counts.mean()), 1),
-            np.sqrt(self._fine_variance),
+            self._fine_variance,
+            hats.curve(levels - expected),
+            hats.variance(covariance),
+            partial(hats.variance_of_sums, covariance),
         )
 
     def wander(self) -> tuple[Floats, Floats]:
@@ -118,11 +126,10 @@ class Rolling:
         variance = self._fine_variance + hats.variance(covariance)
 
         def variance_of_sums(weights: Floats) -> Floats:
-            nodes = hats.sums(weights)
             return (
                 shape.variance_of_sums(spline_for(self.plan), weights * ~shape.lines)
                 + HANN_CORRELATION * weights**2 @ self.own_variance
-                + np.einsum("rn,rn->r", nodes @ covariance, nodes)
+                + hats.variance_of_sums(covariance, weights)
             )
 
         log_psd = self._medians(mean)[0] + NORMAL_SCORES * np.sqrt(variance)

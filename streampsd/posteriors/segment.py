@@ -11,18 +11,20 @@ from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats, Ints, Mask
 from streampsd.core.rows import QUANTILES
 from streampsd.inference.protocol import Arrays, Engine, Fit, Ordinates
-from streampsd.inference.reference import Reference
 from streampsd.inference.sampling import sample
 from streampsd.inference.vector_math import exp, log
 from streampsd.posteriors.cells import Cells, cells_for
 from streampsd.posteriors.lines import with_shoulders
 from streampsd.posteriors.marginals import NORMAL_SCORES, Marginals
+from streampsd.posteriors.reference import Reference
 
 _CELLS = 128
 
 # Of the reference's variance. The rest lies at scales that the ratio follows, so the engine's
 # interval holds it already: an engine's curve has a tenth to a third of the reference's freedom.
 _UNRESOLVED_SHARE = 0.8
+# The same for the levels' move, which is coarser.
+_MOVE_SHARE = 0.5
 
 # Over the level around it, a bin of plain noise passes the first once in ten million times.
 _NEW_PEAK = 16.0
@@ -42,23 +44,27 @@ def segment_posterior(
     warm: Arrays | None,
 ) -> tuple[Marginals, Fit]:
     cells = cells_for(plan, _CELLS)
-    log_smooth = log(reference.smooth)
+    log_smooth = log(reference.smooth) + reference.moved
     log_ratio = log(periodogram) - log_smooth
     lines = reference.lines | _new_lines(log_ratio, reference.lines, cells)
     data, scale = ratio_ordinates(log_ratio, lines, cells)
     fit = sample(engine, data, rng, warm)
 
     low, median, high = cells.at_bins(_quantiles(fit.log_psd) + scale)
-    margin = _UNRESOLVED_SHARE * (NORMAL_SCORES[-1] * reference.deviation) ** 2
+    unresolved = _UNRESOLVED_SHARE * reference.variance + _MOVE_SHARE * reference.moved_variance
+    margin = NORMAL_SCORES[-1] ** 2 * unresolved
     below, above = np.sqrt((median - low) ** 2 + margin), np.sqrt((high - median) ** 2 + margin)
     middle = log_smooth + median
     log_psd = np.array([middle - below, middle, middle + above])
     if (bins := np.flatnonzero(lines)).size:
-        log_psd[:, bins] = _line_levels(periodogram, reference, np.exp(median[bins]), bins)
+        ratio = np.exp(median[bins] + reference.moved[bins])
+        log_psd[:, bins] = _line_levels(periodogram, reference, ratio, bins)
     own = lines * ((log_psd[-1] - log_psd[0]) / (2 * NORMAL_SCORES[-1])) ** 2
 
     def variance_of_sums(weights: Floats) -> Floats:
-        smooth = (cells.sum(weights * ~lines) @ fit.log_psd.T).var(axis=1)
+        floor = weights * ~lines
+        smooth = (cells.sum(floor) @ fit.log_psd.T).var(axis=1)
+        smooth += _MOVE_SHARE * reference.moved_variance_of_sums(floor)
         return smooth + HANN_CORRELATION * weights**2 @ own
 
     return Marginals(log_psd, variance_of_sums), fit

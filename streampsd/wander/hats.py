@@ -45,6 +45,11 @@ class HatBasis(NamedTuple):
         bends = own[:-1] + own[1:] - 2 * shared
         return self.curve(own) - self.share * (1 - self.share) * bends[self.below]
 
+    def variance_of_sums(self, covariance: Floats, weights: Floats) -> Floats:
+        """Of sum(weights * curve), for each row of weights."""
+        nodes = self.sums(weights)
+        return (nodes @ covariance * nodes).sum(axis=1)
+
     def sums(self, weights: Floats) -> Floats:
         """(row, node): what each level adds to sum(weights * curve), for each row of weights."""
         out = np.zeros((len(weights), self.nodes))

@@ -16,6 +16,8 @@ from streampsd.wander.motion import Motion
 _TERMS = 4
 _WALK, _PROCESS, _FLICKER, _MEAN = range(_TERMS)
 _MOVING = slice(0, 3)
+# The weights of the terms in a level over the pool's, with and without the flicker.
+_ALL, _LASTING = np.array([[1.0, 1.0, 1.0, -1.0], [1.0, 1.0, 0.0, -1.0]])
 # A surprise of more standard deviations is a jump, and its kick is as large as it needs to be.
 _JUMP = 4.0
 # On a channel that moves by less than this variance a segment, a jump is expected to last.
@@ -45,18 +47,22 @@ class Levels:
 
     def now(self, motion: Motion) -> tuple[Floats, Floats]:
         """The mean and covariance of the levels over the pool's. Flicker counts by its mean."""
-        weights = np.array([1.0, 1.0, 0.0, -1.0])
-        blocks = self.covariance.reshape(*self.mean.shape, *self.mean.shape)
-        covariance = np.einsum("a,aibj,b->ij", weights, blocks, weights)
-        return weights @ self.mean + motion.flicker / 2, covariance
+        mean, covariance = _combined(_LASTING, self.mean, self.covariance)
+        return mean + motion.flicker / 2, covariance
+
+    def latest(self, share: float) -> tuple[Floats, Floats]:
+        """The same for the latest segment, flicker included, over the pool before it joined.
+
+        It joined with the weight `share`. A pool of one segment keeps no trace of the one before.
+        """
+        return _combined(_ALL / max(1 - share, 0.5), self.mean, self.covariance)
 
     def next(self, motion: Motion) -> tuple[Floats, Floats]:
         """The same for the next segment, flicker included."""
         mean, covariance = self._decayed(motion)
         blocks = covariance.reshape(*mean.shape, *mean.shape)
         _kick(blocks, motion.kicks, motion)
-        weights = np.array([1.0, 1.0, 1.0, -1.0])
-        return weights @ mean, np.einsum("a,aibj,b->ij", weights, blocks, weights)
+        return _combined(_ALL, mean, covariance)
 
     def loosened(self, moves: Floats) -> "Levels":
         """After a step, or a gap: the levels may have moved for good, with this covariance."""
@@ -97,6 +103,11 @@ class Levels:
         kept[_PROCESS], kept[_FLICKER] = np.exp(-1 / motion.memory), 0
         flat = kept.ravel()
         return kept * self.mean, np.ascontiguousarray(flat[:, None] * flat * self.covariance)
+
+
+def _combined(weights: Floats, mean: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    rows = weights @ covariance.reshape(_TERMS, -1)
+    return weights @ mean, weights @ rows.reshape(-1, *mean.shape)
 
 
 def _kick(blocks: Floats, variances: Floats, motion: Motion) -> None:

@@ -77,12 +77,16 @@ class Wander:
         allan, motion, unfitted = self.allan.taught(seen), self.motion, self.unfitted + 1
         if unfitted >= min(_REFIT_SHARE * allan.counts[0].max(), _LONGEST_WAIT):
             motion, unfitted = motion_of(allan), 0
-        newest = 1 / min(self.segments + 1, max(memory, 1))
+        newest = _newest_share(self.segments + 1, memory)
         levels = self.levels.updated(motion, seen, newest)
         taken_out = self.taken_out + newest * (levels.total - self.taken_out)
         return Wander(
             baseline, unrest, allan, motion, unfitted, levels, taken_out, self.segments + 1
         )
+
+    def latest(self, memory: float) -> tuple[Floats, Floats]:
+        """The mean and covariance of the latest segment's levels, over the pool's before it."""
+        return self.levels.latest(_newest_share(self.segments, memory))
 
     def stepped(self, nodes: Mask, log_ratio: float, stale_cells: Mask) -> "Wander":
         """After a change of these levels: it is no wander, and they are free to follow it."""
@@ -98,3 +102,7 @@ class Wander:
         motion = self.motion
         moved = motion.drift * segments - motion.size * np.expm1(-2 * segments / motion.memory)
         return replace(self, levels=self.levels.loosened(np.diag(moved)))
+
+
+def _newest_share(segments: int, memory: float) -> float:
+    return 1 / min(segments, max(memory, 1))

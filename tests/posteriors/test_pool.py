@@ -63,6 +63,7 @@ def test_wander_is_learned_followed_and_covered(size, memory, most):
     quantiles, truth = stacked(rows, "log10_rolling_psd")[32:], noise.log10_psd[32:]
     assert 0.86 <= covered(quantiles, truth).mean() <= 0.94
     assert np.sqrt(np.mean((quantiles[:, 1] - truth) ** 2)) < most
+    assert 0.86 <= covered(stacked(rows, "log10_psd")[32:], truth).mean() <= 0.94
     assert rows[-1].wander_sd[-2:] == pytest.approx(size, rel=0.45)
     assert 1 / 3 < rows[-1].wander_seconds[-2] / (memory * SECONDS) < 3
 
