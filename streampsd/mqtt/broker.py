@@ -39,6 +39,25 @@ _LIBRARY_LOG = logging.Logger("aiomqtt", logging.CRITICAL)
 
 
 class _Client(aiomqtt.Client):
+    async def __aenter__(self) -> Self:
+        try:
+            return await super().__aenter__()
+        except BaseException:
+            self._close_socket()
+            raise
+
+    async def __aexit__(self, *error: Any) -> None:
+        try:
+            await super().__aexit__(*error)
+        finally:
+            self._close_socket()
+
+    def _close_socket(self) -> None:
+        """aiomqtt leaves it open after a fault in reading, and when the broker does not answer."""
+        # Until this task is made, the socket belongs to the thread that connects.
+        if self._misc_task is not None:
+            self._client._sock_close()
+
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         """aiomqtt watches the socket's number a turn later, when it may be closed or another's."""
 
