@@ -187,7 +187,10 @@ def test_the_webhook_hears_of_an_alarm_and_of_silence(tmp_path, broker):
         webhook = {"url": server.url, "gather_seconds": 0}
         with Daemon(tmp_path, broker.url, monitors, webhook=webhook) as daemon:
             streams.send(broker, streams.cut(samples, rate=1024, sizes=[256]))
-            daemon.wait_for(lambda: any(each["monitors"] for each in server.messages))
+            # A worker that is slow to start makes it silent before the alarm too.
+            daemon.wait_for_rows("a", 80)
+            daemon.wait_for(lambda: any(each["incidents"] for each in server.messages))
+            daemon.wait_for(lambda: server.messages[-1]["text"].endswith("fallen silent"))
     told = [id for each in server.messages for one in each["incidents"] for id in one["events"]]
     events = streams.events_of(daemon.store, "a")
     assert told == [e["id"] for e in events if e["kind"] == "change" and not e.get("reverts")] != []

@@ -53,7 +53,8 @@ def test_one_earthquake_on_300_monitors_is_one_message():
     async def script(hook, _):
         for number, name in enumerate(names[:-1]):
             hook.alarm(change(START + number / 100, name))
-            await asyncio.sleep(0)
+            if number == 0:
+                await asyncio.sleep(0)
         await until(lambda: server.messages)
         # A slow monitor joins it late, and is mentioned only once there is other news.
         hook.alarm(change(START + 1, names[-1]))
