@@ -48,6 +48,7 @@ class AssemblerState:
     """Only earlier releases fill this. It is `held` now."""
     spans: tuple[CoveredSpan, ...]
     exact_stamps: bool
+    """Only earlier releases read this."""
     cutter: CutterState | None
     dropped: dict[str, int]
     held: Messages | None = None

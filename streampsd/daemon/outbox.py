@@ -7,12 +7,16 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import cache
 from hashlib import sha256
 from itertools import islice
 
 import aiomqtt
+import numpy as np
+from numpy.typing import NDArray
 from pydantic_core import to_json
 
+from streampsd.core.arrays import Floats
 from streampsd.core.events import Event
 from streampsd.core.rows import QUANTILES, Result
 from streampsd.feeds.mqtt import MqttSettings
@@ -28,6 +32,8 @@ DAEMON = "streampsd/daemon/"
 _AT_ONCE = 16
 _PAUSE_SECONDS = 0.2
 _DRAIN_SECONDS = 3.0
+_MOST_TABLED = 60
+"""The log10 of nearly any PSD lies within this of zero. That of strain reaches -48."""
 
 log = logging.getLogger(__name__)
 
@@ -121,23 +127,31 @@ async def _take_leave(outlets: Sequence["_Outlet"], seconds: float) -> None:
 def psd_payload(monitor: str, result: Result) -> bytes:
     row, frequencies = result.row, result.frequencies
     step = float(frequencies[-1] - frequencies[0]) / (len(frequencies) - 1)
-    # This is several times faster than the json module on thousands of floats.
-    return to_json(
-        {
-            "version": 1,
-            "monitor": monitor,
-            "gps_start": float(row.gps_start),
-            "pool_segments": int(row.pool_segments),
-            "flags": [str(flag.name).lower() for flag in row.flags],
-            "frequency_start": float(frequencies[0]),
-            "frequency_step": step,
-            "log10_psd": row.log10_rolling_psd[QUANTILES.index(0.5)]
-            .astype(float)
-            .round(3)
-            .tolist(),
-        },
-        inf_nan_mode="null",
-    )
+    fields = {
+        "version": 1,
+        "monitor": monitor,
+        "gps_start": float(row.gps_start),
+        "pool_segments": int(row.pool_segments),
+        "flags": [str(flag.name).lower() for flag in row.flags],
+        "frequency_start": float(frequencies[0]),
+        "frequency_step": step,
+    }
+    median = _json_list(row.log10_rolling_psd[QUANTILES.index(0.5)].astype(float))
+    return b'%s,"log10_psd":%s}' % (to_json(fields)[:-1], median)
+
+
+def _json_list(values: Floats) -> bytes:
+    """Writes them to three decimals. Looking each up is many times faster than printing it."""
+    if not np.abs(values).max() < _MOST_TABLED:
+        return to_json(values.round(3).tolist(), inf_nan_mode="null")
+    places = np.rint(1000 * values).astype(int) + 1000 * _MOST_TABLED
+    return b"[%s]" % _numerals()[places].tobytes().replace(b"\0", b"")[:-1]
+
+
+@cache
+def _numerals() -> NDArray[np.bytes_]:
+    thousandths = range(-1000 * _MOST_TABLED, 1000 * _MOST_TABLED + 1)
+    return np.fromiter((b"%.3f," % (each / 1000) for each in thousandths), "S8")
 
 
 class _Outlet:

@@ -172,8 +172,10 @@ class MonitorRunner:
         if results or gaps:
             self.result_writer.add(results, gaps)
         if stepped:
-            row = replace(stepped.latest.row, flags=results[-1].row.flags)
-            self._show(replace(stepped.latest, row=row))
+            latest, flags = stepped.latest, results[-1].row.flags
+            if flags != latest.row.flags:
+                latest = replace(latest, row=replace(latest.row, flags=flags))
+            self._show(latest)
 
     async def _take(self) -> list[Segment]:
         cursor, self._read_at = self._cursor, math.inf

@@ -1,6 +1,7 @@
 import asyncio
 import json
 from contextlib import asynccontextmanager
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -28,6 +29,15 @@ async def running(box):
 
 def gap(gps, monitor="m"):
     return Event(monitor, "gap", gps, gps + 1, {"duration": 1.0})
+
+
+@pytest.mark.parametrize("odd", [-59.9999, 59.9999, -0.0004, 0.5, -60, 200.1234, np.nan, -np.inf])
+def test_a_psd_of_any_size_is_json_to_three_decimals(results, odd):
+    spectra = np.random.default_rng(0).uniform(-59, 59, results[0].row.log10_rolling_psd.shape)
+    spectra[1, -1] = odd
+    result = replace(results[0], row=replace(results[0].row, log10_rolling_psd=spectra))
+    wanted = [each if np.isfinite(each) else None for each in spectra[1].round(3)]
+    assert json.loads(outbox.psd_payload("m", result))["log10_psd"] == wanted
 
 
 def test_a_latecomer_gets_the_newest_rolling_psd(broker, results):
