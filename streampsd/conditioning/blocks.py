@@ -95,6 +95,8 @@ class Blocks:
     """(block, bin): their Fourier transforms."""
     power: Floats
     """(block, cell): the mean power in each cell."""
+    rounding: Floats
+    """(cell,): the part of `power` that was added to it for coarse counts."""
 
 
 def blocks_of(data: Conditioned, plan: Plan) -> Blocks:
@@ -111,15 +113,17 @@ def blocks_of(data: Conditioned, plan: Plan) -> Blocks:
         spectra = np.where(bins < SLOPED_BINS, spectra, flatter)
     power = np.add.reduceat(squared(spectra), layout.cell_edges[:-1], axis=1)
     power /= layout.widths
+    rounding = np.zeros(len(layout.widths))
     if data.rounding:
         # A rare count is no burst, and a block with none is no dip: both are under the rounding.
         middles = (layout.cell_hz[1:] + layout.cell_hz[:-1]) / 2
-        power += data.rounding * response(plan, middles) * plan.rate * layout.length * 0.375 / 2
+        rounding += data.rounding * response(plan, middles) * plan.rate * layout.length * 0.375 / 2
+        power += rounding
     power = power.clip(max(_LEAST_SHARE * power.max(), _LEAST_POWER), 1 / _LEAST_POWER)
     times = data.gps_start + (starts - data.history + layout.length / 2) / plan.rate * (
         1 + data.drift
     )
-    return Blocks(times, spectra, power)
+    return Blocks(times, spectra, power, rounding)
 
 
 def _spectra(samples: Floats, starts: Ints, layout: Layout) -> Complexes:

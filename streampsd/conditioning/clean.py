@@ -39,10 +39,9 @@ class Cleaned:
 def cleaned(data: Conditioned, blocks: Blocks, bursts: Bursts | None, plan: Plan) -> Cleaned:
     count = len(blocks.times)
     if bursts is None or not bursts.excess.any():
-        power, whole = blocks.power.sum(axis=0) / count, np.ones(data.frames.shape)
-        return Cleaned(
-            data.frames, whole, data.correlation, power, np.full(len(power), count * 1.0)
-        )
+        power = _unrounded(blocks.power.sum(axis=0) / count, blocks)
+        whole, clean = np.ones(data.frames.shape), np.full(len(power), float(count))
+        return Cleaned(data.frames, whole, data.correlation, power, clean)
     kept = (bursts.excess[-count:] == 0) * 1.0
     middles = data.gps_start + plan.duration * np.array([0, 0.5])[-len(data.frames) :]
     lags = np.clip((bursts.times - middles[:, None]) / plan.duration, -0.5, 0.5)
@@ -51,8 +50,13 @@ def cleaned(data: Conditioned, blocks: Blocks, bursts: Bursts | None, plan: Plan
     clean = kept.sum(axis=0)
     means = np.sum(blocks.power * kept, axis=0) / np.maximum(clean, 1)
     # With no clean block, the quietest one stands in, as a bound that counts for little.
-    power = np.where(clean > 0, means, blocks.power.min(axis=0))
+    power = _unrounded(np.where(clean > 0, means, blocks.power.min(axis=0)), blocks)
     return Cleaned(data.frames * noise, noise**2, data.correlation, power, np.maximum(clean, 0.01))
+
+
+def _unrounded(power: Floats, blocks: Blocks) -> Floats:
+    """In a mean of blocks the rounding need only be a floor. Added, it would shrink each move."""
+    return np.maximum(power - blocks.rounding, blocks.rounding)
 
 
 @lru_cache

@@ -35,6 +35,13 @@ def test_a_step_in_one_band_is_followed_there_and_leaves_the_rest():
     assert np.abs(moved[(FREQUENCIES < 11) | (FREQUENCIES > 21)]).mean() < 0.04
 
 
+def test_a_step_in_coarse_counts_is_followed_in_full():
+    noise = np.random.default_rng(0).standard_normal((48, SIZE))
+    counts = np.round(noise * np.where(np.arange(48) < 40, 0.4, 0.8)[:, None])
+    level = np.mean(10 ** monitor_rows(counts.ravel(), RATE)[-1].log10_rolling_psd[1])
+    assert level == pytest.approx(counts[40:].var() * 2 / RATE, rel=0.06)
+
+
 def test_the_spectrum_follows_a_step_that_is_not_raised():
     last = rows_of(56, steps=[Step(40.5 * SECONDS, 2)], least_change=10)[-1]
     assert np.median(last.log10_rolling_psd[1] - TRUTH) == pytest.approx(np.log10(2), abs=0.03)
