@@ -89,15 +89,15 @@ def step_sizes(samples, rate):
 def live(running, channels, seconds, idle_bytes):
     running.grow(channels)
     before, began = running.cpu_seconds(), time.monotonic()
-    # Up to a segment of samples waits by design, so only a trial that has failed is cut short.
-    lags = running.follow(seconds, channels, most_lag=2 * SEGMENT_SECONDS)
+    lags = running.follow(seconds, channels, most_lag=SEGMENT_SECONDS)
     assert len(lags) == seconds // SEGMENT_SECONDS or lags.max() >= SEGMENT_SECONDS
     took = time.monotonic() - began
     cores = {part: (now - before[part]) / took for part, now in running.cpu_seconds().items()}
     own, memory = running.memory_bytes()
     each = (own - idle_bytes) / len(running.sent)
     trial = Trial(running.rate, channels, lags, cores, memory, each)
-    print(*trial.row(), sep="; ", file=sys.stderr)
+    worst = " ".join(f"{lag:.1f}" for lag in lags.max(axis=1))
+    print(*trial.row(), f"most lag by segment: {worst}", sep="; ", file=sys.stderr)
     return trial
 
 
@@ -141,9 +141,10 @@ def compare_releases(checkout, seconds):
             for running in (theirs, ours) * turns:
                 running.follow(PROBE_SECONDS)
             spent = [each.cpu_seconds()["daemon"] for each in (theirs, ours)] - before
-        costs = 1e3 * spent / (channels * turns * PROBE_SECONDS)
-        cells = [f"{value:.2f}" for value in (*costs, costs[1] / costs[0])]
-        rows.append([f"{channels} at {rate} Hz", *cells])
+            costs = 1e3 * spent / (channels * turns * PROBE_SECONDS)
+            cells = [f"{value:.2f}" for value in (*costs, costs[1] / costs[0])]
+            rows.append([f"{channels} at {rate} Hz", *cells])
+            print(*rows[-1], sep="; ", file=sys.stderr)
     show(["channels", "that release, CPU ms a message", "this one", "ratio"], rows)
 
 

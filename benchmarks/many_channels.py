@@ -184,21 +184,24 @@ class Site:
         """One message a second from each channel, all at the same instant, as frames give them.
 
         Returns the lags, as (segment, channel): from a segment's last sample to its PSD. It ends
-        early once the mean backlog is `most_lag` seconds.
+        early once a lag has reached `most_lag` seconds.
         """
         before, began = self.sent[:channels], time.monotonic()
+
+        def lag(channel, end):
+            """If the PSD has not come yet, this is the lag so far."""
+            heard = (at for done, at in self.done[channel] if done >= before[channel] + end)
+            return next(heard, time.monotonic()) - (began + end - 1)
+
         for second in range(seconds):
             time.sleep(max(began + second - time.monotonic(), 0))
-            if second % SEGMENT_SECONDS == 0 and self.waiting_seconds > most_lag * len(before):
+            end = second - SEGMENT_SECONDS
+            ends_a_segment = end > 0 and second % SEGMENT_SECONDS == 0
+            if ends_a_segment and max(lag(each, end) for each in range(len(before))) >= most_lag:
                 seconds = second
                 break
             self.send(range(len(before)), 1)
         self.settle()
-
-        def lag(channel, end):
-            heard = next(at for done, at in self.done[channel] if done >= before[channel] + end)
-            return heard - (began + end - 1)
-
         ends = range(SEGMENT_SECONDS, seconds + 1, SEGMENT_SECONDS)
         return np.array([[lag(channel, end) for channel in range(len(before))] for end in ends])
 
