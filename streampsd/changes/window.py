@@ -95,13 +95,15 @@ class Window:
         if not self.dirt.any():
             return ticks
         lower, dirty = _lower(layout), self.dirty.reshape(codes.shape)
-        lost_cells = np.zeros(ticks.shape, bool)
-        _leave_out(codes, dirty, lower, ticks, lost_cells)
+        counts, cells = np.empty(ticks.shape, np.uint8), np.arange(ticks.shape[1])
+        _leave_out(codes, dirty, lower, ticks, counts)
         # With no clean block, the level stays as it was, unless even the quietest is higher.
-        for tick in np.flatnonzero(lost_cells.any(axis=1)):
-            logs, lost = codes[tick] / _CODES_A_NEPER, lost_cells[tick]
+        for tick in np.flatnonzero(~counts.all(axis=1)):
+            logs, lost = codes[tick] / _CODES_A_NEPER, counts[tick] == 0
             wide = uniform_filter1d(logs, _QUIET_CELLS, axis=1)
-            quietest = logs[wide.argmin(axis=0), np.arange(len(lost))] - lower[0]
+            quietest = (
+                logs[wide.argmin(axis=0), cells] - lower[np.maximum(counts[tick], 1) - 1, cells]
+            )
             if tick:
                 usual = ticks[max(tick - 4, 0) : tick].mean(axis=0)
                 risen = uniform_filter1d(quietest - usual, _QUIET_CELLS) > np.log(2)
@@ -135,15 +137,15 @@ def _log_means(codes: NDArray[np.int16], ticks: Singles) -> None:
 
 @kernel
 def _leave_out(
-    codes: NDArray[np.int16], dirty: Mask, lower: Floats, ticks: Singles, lost: Mask
+    codes: NDArray[np.int16], dirty: Mask, lower: Floats, ticks: Singles, counts: NDArray[np.uint8]
 ) -> None:
-    """Takes the mean again where a block is `dirty`, and marks as `lost` where all of them are."""
+    """Takes the mean again where a block is `dirty`, and writes how many blocks are clean."""
     for tick in range(len(ticks)):
         for cell in range(ticks.shape[1]):
             count = BLOCKS_A_TICK
             for block in range(BLOCKS_A_TICK):
                 count -= dirty[tick, block, cell]
-            lost[tick, cell] = count == 0
+            counts[tick, cell] = count
             if 0 < count < BLOCKS_A_TICK:
                 total = 0.0
                 for block in range(BLOCKS_A_TICK):
