@@ -1,10 +1,12 @@
 """The long records, with default settings. `benchmarks.alarms_real` has whole days, and steps."""
 
 import numpy as np
+import obspy
 import pytest
 
 from testbed import records, scores
 from testbed.alarms import Watcher, standing
+from testbed.ppsd import obspy_data
 
 pytestmark = pytest.mark.usefixtures("real_data")
 
@@ -36,6 +38,12 @@ def test_the_large_earthquake_is_one_alarm_and_is_closed():
     hours = np.add(alarm_hours(events), 1400 * 25.6 / 3600)
     assert hours[hours > 13] == pytest.approx([13.2], abs=0.02)
     assert watcher.state.alarms == ()
+
+
+def test_an_earthquake_that_soils_every_block_of_long_segments_is_raised():
+    (trace,) = obspy.read(obspy_data() / "IUANMO.seed")
+    hours = alarm_hours(Watcher(1.0).push(trace.data.astype(float)))
+    assert any(abs(hour - 15.27) < 0.2 for hour in hours)
 
 
 def test_all_the_strain_raises_at_most_one_alarm():
