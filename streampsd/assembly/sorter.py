@@ -54,11 +54,13 @@ class Sorter:
             if (crosses or within_reach(run, piece)) and not on_grid(run, piece):
                 return not self._may_be_hole(run, piece)
         at = bisect_right(self.ahead, piece.gps, key=lambda held: held.gps)
-        return any(
-            not on_grid(held, piece) or disagree(held, piece)
-            for held in self.ahead[max(at - 1, 0) : at + 1]
-            if within_reach(held, piece) or within_reach(piece, held)
-        )
+        for held in self.ahead[max(at - 1, 0) : at + 1]:
+            near = within_reach(held, piece) or within_reach(piece, held)
+            if near and not on_grid(held, piece):
+                return True
+            if held.rate == piece.rate and disagree(held, piece):
+                return True
+        return False
 
     def place(self, piece: Stretch) -> None:
         run = self.run

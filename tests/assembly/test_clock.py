@@ -186,6 +186,14 @@ def test_one_bad_stamp_among_jittered_ones_costs_at_most_its_message(late):
         assert made.causes == ["missing"] and made.dropped == {"wild": 1}
 
 
+def test_a_stall_before_the_second_long_message_costs_no_sample():
+    x = np.random.default_rng(0).standard_normal(12 * 1024)
+    messages = Sensor(1500).messages(x)
+    messages[1] = replace(messages[1], gps_start=messages[1].gps_start + 2.68)
+    assembled = Assembled(messages)
+    assert np.array_equal(assembled.samples, x) and not assembled.dropped
+
+
 def test_a_backlog_stamped_on_arrival_makes_its_rows():
     x = noise(12)
     messages = [

@@ -65,7 +65,9 @@ def test_a_datafind_servers_fault_is_no_hole(datafind, status, delivered):
     datafind.broken = f"/api/v1/gwf/H/H1_llhoft/{GPS + delivered},"
 
     async def mend(sink):
-        await sink.until(lambda: sink.readiness[-2:] == [False, False])
+        await sink.until(lambda: len(sink.chunks) >= delivered)
+        seen = len(sink.readiness)
+        await sink.until(lambda: sink.readiness[seen:][-2:] == [False, False])
         assert len(sink.chunks) == delivered
         datafind.broken, datafind.asked = None, []
 
