@@ -50,15 +50,6 @@ class EventLog:
                     if start <= event.gps < end and kind in (None, event.kind):
                         yield event
 
-    def newest(self, count: int) -> list[Event]:
-        """Give the last events raised, in order of time."""
-        events: list[Event] = []
-        for day in reversed(self._days()):
-            if len(events) >= count:
-                break
-            events[:0] = _in_order(self._parse(day, self._read(day)[len(events) - count :]))
-        return events
-
     def holds(self, event: Event) -> bool:
         self._turn_to(_day_of(event))
         return event.id in self._ids

@@ -200,9 +200,6 @@ class MonitorReader:
     ) -> Iterator[Event]:
         return self._log.between(start, end, kind)
 
-    def recent_events(self, count: int) -> list[Event]:
-        return self._log.newest(count)
-
     def baseline(self) -> Spectrum | None:
         """Give None also if it is damaged, or in another unit than the newest rows."""
         try:

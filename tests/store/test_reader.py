@@ -43,10 +43,9 @@ def test_events_come_in_order_and_only_their_days_are_read(tmp_path):
     events = [gap(START + offset) for offset in (5 * DAY + 9, 0, 5 * DAY, 9 * DAY, 5 * DAY + 4)]
     reader = open_monitor(write(tmp_path, [], events))
     ordered = sorted(events, key=lambda event: event.gps)
-    assert list(reader.events()) == reader.recent_events(9) == ordered
+    assert list(reader.events()) == ordered
     min(tmp_path.glob("h1/side/events/*")).write_text("not JSON\n")
     assert list(reader.events(START + 5 * DAY, START + 5 * DAY + 9)) == ordered[1:3]
-    assert reader.recent_events(4) == ordered[1:]
     assert not reader.damage
     assert list(reader.events()) == ordered[1:] and "jsonl is damaged" in str(*reader.damage)
 

@@ -20,7 +20,7 @@ from streampsd.core.gpstime import gps_from_unix, parse_time
 from streampsd.feeds.gwpy.datafind import Datafind
 from streampsd.feeds.gwpy.gwosc import Gwosc
 from streampsd.feeds.gwpy.nds2 import Nds2
-from streampsd.feeds.gwpy.sources import Batch, Patience, Source, Unreadable
+from streampsd.feeds.gwpy.sources import Fetched, Patience, Source, Unreadable
 from streampsd.feeds.protocol import Feed, FeedSettings, Sink
 from streampsd.readers import gating
 from streampsd.readers.track import sliced
@@ -173,7 +173,7 @@ class GwpyFeed:
         return found or start
 
     async def _deliver(
-        self, channel: str, start: int, batch: Batch, patience: Patience, sink: Sink
+        self, channel: str, start: int, batch: Fetched, patience: Patience, sink: Sink
     ) -> None:
         chunks = [
             piece

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from streampsd.core.samples import Chunk
-from streampsd.feeds.gwpy.sources import Batch, Patience, Source, Unreadable, chunk_of, timeseries
+from streampsd.feeds.gwpy.sources import Fetched, Patience, Source, Unreadable, chunk_of, timeseries
 
 # gwpy and the client tell a hole from a fault only in words.
 _NO_DATA = re.compile("data were not found|gap in the data", re.IGNORECASE)
@@ -19,13 +19,13 @@ class Nds2(Source):
         self._host, self._port, self._step = host, port, step_seconds
         self._searched: dict[str, int] = {}
 
-    def read(self, channel: str, start: int, end: int, patience: Patience, mask: bool) -> Batch:
+    def read(self, channel: str, start: int, end: int, patience: Patience, mask: bool) -> Fetched:
         length = end - start
         while length:
             if (chunk := self._get(channel, start, start + length, patience)) is not None:
-                return Batch([chunk], start + length)
+                return Fetched([chunk], start + length)
             length //= 2
-        return Batch([], start)
+        return Fetched([], start)
 
     def next_data(self, channel: str, start: int, end: int, patience: Patience) -> int | None:
         def has(second: int) -> bool:

@@ -43,7 +43,7 @@ class Patience:
 
 
 @dataclass(frozen=True)
-class Batch:
+class Fetched:
     """It holds a channel's unbroken data, from the start of a request up to `end`."""
 
     chunks: list[Chunk]
@@ -59,7 +59,7 @@ class Source(ABC):
     """This is false if every wait inside a call has a time limit of its own."""
 
     @abstractmethod
-    def read(self, channel: str, start: int, end: int, patience: Patience, mask: bool) -> Batch:
+    def read(self, channel: str, start: int, end: int, patience: Patience, mask: bool) -> Fetched:
         """Gives as much as the source has from `start` on. A `mask` is a gate's channel."""
 
     @abstractmethod
@@ -85,7 +85,7 @@ class FileSource(Source):
     def _series(self, file: File, channel: str, start: int, end: int, mask: bool) -> Any:
         """Gives a gwpy series. Raises Unreadable if the fault is the file's."""
 
-    def read(self, channel: str, start: int, end: int, patience: Patience, mask: bool) -> Batch:
+    def read(self, channel: str, start: int, end: int, patience: Patience, mask: bool) -> Fetched:
         files, chunks = self._files(channel, start, end, patience), []
         while start < end:
             files = [f for f in files if f.end > start and f.url not in patience.given_up]
@@ -100,7 +100,7 @@ class FileSource(Source):
                 patience.spend(file.url, error)
             else:
                 start, self.file_seconds = min(file.end, end), file.end - file.start
-        return Batch(chunks, start)
+        return Fetched(chunks, start)
 
     def next_data(self, channel: str, start: int, end: int, patience: Patience) -> int | None:
         window = _FIRST_WINDOW_SECONDS
