@@ -95,7 +95,7 @@ class Window:
         if not self.dirt.any():
             return ticks
         lower, dirty = _lower(layout), self.dirty.reshape(codes.shape)
-        counts, cells = np.empty(ticks.shape, np.uint8), np.arange(ticks.shape[1])
+        counts, cells = np.empty(ticks.shape, np.uint8), np.arange(self.codes.shape[1])
         _leave_out(codes, dirty, lower, ticks, counts)
         # With no clean block, the level stays as it was, unless even the quietest is higher.
         for tick in np.flatnonzero(~counts.all(axis=1)):
