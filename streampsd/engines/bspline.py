@@ -55,7 +55,6 @@ class BSpline(DirichletMixture):
         "temperatures": 4,
         "swap_every": 3,
         "burn_in": 40,
-        "max_sweeps": 9000,
     }
 
     def bind(self, data: Ordinates) -> "_Sampler":

@@ -19,6 +19,7 @@ from streampsd.posteriors.pool import Pool
 from streampsd.posteriors.reference import Reference
 from streampsd.posteriors.shape import spline_for
 from streampsd.wander.hats import hats_for
+from streampsd.wander.kalman import JUMP
 
 # Real wander is not straight between our nodes. The hats miss this share of its variance, times
 # the cube of their spacing in e-folds.
@@ -77,13 +78,16 @@ class Rolling:
         hats, expected = hats_for(self.plan).at_bins, self._levels[0]
         log_psd, log_floor = self._medians(expected, periodogram)
         levels, covariance = later.wander.latest(later.memory / 2)
+        # A step is left to the engine, since straight lines between the nodes would blur its edges.
+        moves = levels - expected
+        wandered = bool((moves**2 < JUMP**2 * self.pool.wander.motion.kicks.sum(axis=0)).all())
         return Reference(
             exp(log_psd),
             exp(log_floor),
             self.pool.shape.lines,
             max(round(self.pool.counts.mean()), 1),
             self._fine_variance,
-            hats.curve(levels - expected),
+            hats.curve(moves * wandered),
             hats.variance(covariance),
             partial(hats.variance_of_sums, covariance),
         )

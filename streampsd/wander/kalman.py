@@ -19,7 +19,7 @@ _MOVING = slice(0, 3)
 # The weights of the terms in a level over the pool's, with and without the flicker.
 _ALL, _LASTING = np.array([[1.0, 1.0, 1.0, -1.0], [1.0, 1.0, 0.0, -1.0]])
 # A surprise of more standard deviations is a jump, and its kick is as large as it needs to be.
-_JUMP = 4.0
+JUMP = 4.0
 # On a channel that moves by less than this variance a segment, a jump is expected to last.
 _STILL = 1e-4
 # A jump is a change of gain if this share of the levels goes the same way.
@@ -79,10 +79,10 @@ class Levels:
         usual = np.diag(blocks[_MOVING, :, _MOVING].sum(axis=(0, 2)) + seen.noise) + kicks.sum(0)
         # A change of gain is one jump of all levels, and leaves the shape as well known as it was.
         gain = (surprise / usual).sum() / (1 / usual).sum()
-        if gain**2 < _JUMP**2 * usual.min() or np.mean(surprise * gain > 0) < _TOGETHER:
+        if gain**2 < JUMP**2 * usual.min() or np.mean(surprise * gain > 0) < _TOGETHER:
             gain = 0.0
         blocks[_WALK, :, _WALK] += gain**2
-        jumps = np.maximum((surprise - gain) ** 2 - _JUMP**2 * usual, 0)
+        jumps = np.maximum((surprise - gain) ** 2 - JUMP**2 * usual, 0)
         shares = kicks.copy()
         shares[_WALK] += _STILL
         _kick(blocks, kicks + jumps * shares / shares.sum(axis=0), motion)
