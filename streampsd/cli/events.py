@@ -3,12 +3,11 @@
 import argparse
 import heapq
 import json
-import math
 import sys
 from collections import Counter
 from collections.abc import Iterable
 
-from streampsd.cli.selection import add_span, add_store
+from streampsd.cli.selection import add_span, add_store, chosen_span
 from streampsd.core.errors import InputError
 from streampsd.core.events import ALARM_KINDS, KINDS, Event
 from streampsd.core.gpstime import utc_text
@@ -44,10 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    start = -math.inf if args.start is None else args.start
-    end = math.inf if args.end is None else args.end
-    if start >= end:
-        raise InputError("the start must be before the end")
+    start, end = chosen_span(args)
     if args.incidents and set(args.kind or ()) - set(ALARM_KINDS):
         raise InputError("incidents are made of alarms; leave out --kind")
     if args.incidents and args.returns:

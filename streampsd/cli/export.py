@@ -3,11 +3,10 @@
 import argparse
 import gzip
 import heapq
-import math
 import sys
 from pathlib import Path
 
-from streampsd.cli.selection import add_span, add_store, gps_time
+from streampsd.cli.selection import add_span, add_store, chosen_span, gps_time
 from streampsd.core.errors import InputError
 from streampsd.products.exports.event_tables import as_csv, as_ecsv
 from streampsd.products.exports.psd import as_ligolw, as_text, caveats, spectrum_for
@@ -84,10 +83,7 @@ def _spectrum(args: argparse.Namespace) -> bytes:
 
 
 def _span(args: argparse.Namespace) -> bytes:
-    start = -math.inf if args.start is None else args.start
-    end = math.inf if args.end is None else args.end
-    if start >= end:
-        raise InputError("the start must be before the end")
+    start, end = chosen_span(args)
     names = monitors(args.store) if args.monitor is None else []
     readers = [open_monitor(args.store, name) for name in names or [args.monitor]]
     if args.format == "segments":

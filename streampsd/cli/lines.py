@@ -1,12 +1,11 @@
 """`streampsd lines`: list the catalogue of lines at one time, or one line's history."""
 
 import argparse
-import math
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from streampsd.cli.selection import add_span, add_store, gps_time
+from streampsd.cli.selection import add_span, add_store, chosen_span, gps_time
 from streampsd.core.errors import InputError
 from streampsd.core.gpstime import utc_text
 from streampsd.products.exports import lines as exports
@@ -50,12 +49,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    kind, span = _output_kind(args), _span(args)
+    kind = _output_kind(args)
+    span = None if args.start is None and args.end is None else chosen_span(args)
     if not args.contrast >= 0:
         raise InputError(f"--contrast must be zero or more, not {args.contrast:g}")
     reader = open_monitor(args.store, args.monitor)
     if args.history is not None:
-        _history(reader, args, kind, span or (-math.inf, math.inf))
+        _history(reader, args, kind, chosen_span(args))
     elif kind == "txt":
         _write_bands(reader, args, span)
     elif span:
@@ -77,16 +77,6 @@ def _output_kind(args: argparse.Namespace) -> str | None:
     if kind == "txt" and args.json:
         raise InputError("the bands to leave out are written only as text; leave out --json")
     return kind
-
-
-def _span(args: argparse.Namespace) -> tuple[float, float] | None:
-    if args.start is None and args.end is None:
-        return None
-    start = -math.inf if args.start is None else args.start
-    end = math.inf if args.end is None else args.end
-    if start >= end:
-        raise InputError("the start must be before the end")
-    return start, end
 
 
 def _catalogue(reader: MonitorReader, args: argparse.Namespace, kind: str | None) -> None:

@@ -37,11 +37,6 @@ class Alarm:
         return self.event.gps <= gps and gps + _ROUNDING < self.end_gps
 
 
-def read_alarms(reader: MonitorReader, start: float, end: float) -> list[Event]:
-    """Read the alarms and returns of a span in order of time, without parsing its transients."""
-    return reader.alarm_events(start, end)
-
-
 def alarms(events: Iterable[Event]) -> list[Alarm]:
     """Pick the alarms out of any events, in order of time, and find when each one ends.
 

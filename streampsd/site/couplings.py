@@ -8,7 +8,7 @@ import numpy as np
 
 from streampsd.core.budget_rows import BudgetRow
 from streampsd.core.budget_shares import WitnessShare, ranked_witnesses
-from streampsd.site.alarms import read_alarms, standing_in
+from streampsd.site.alarms import standing_in
 from streampsd.site.levels import Band
 from streampsd.store.budgets.reader import open_budget
 from streampsd.store.reader import MonitorReader
@@ -51,7 +51,7 @@ def couplings(
                 found[each.witness].append(each)
     gains = {
         event.details["witness"]: event.details["gain_ratio"]
-        for event in [*standing_in(reader, start), *read_alarms(reader, start, end)]
+        for event in [*standing_in(reader, start), *reader.alarm_events(start, end)]
         if event.kind == "coupling" and event.alarm
         if event.details["f_low"] <= band[1] and event.details["f_high"] >= band[0]
     }

@@ -13,7 +13,6 @@ import numpy as np
 
 from streampsd.core.errors import InputError
 from streampsd.core.events import Event
-from streampsd.site.alarms import read_alarms
 from streampsd.site.couplings import Coupling, couplings
 from streampsd.site.evidence import Evidence, weigh
 from streampsd.site.levels import Band, Levels
@@ -122,7 +121,7 @@ def find_event(store: Path, event_id: str, monitor: str | None = None) -> Event:
     every = (each for name in monitors(store) for each in Site.open(store, [name]).readers.values())
     for reader in [open_monitor(store, monitor)] if monitor else every:
         whole = -math.inf, math.inf
-        events = read_alarms(reader, *whole) if kind == "incident" else reader.events(*whole, kind)
+        events = reader.alarm_events(*whole) if kind == "incident" else reader.events(*whole, kind)
         for event in events if kind else ():
             if event.id.endswith(f"-{digest}"):
                 return event

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from streampsd.core.errors import InputError
 from streampsd.core.events import Event
-from streampsd.site.alarms import read_alarms, size_of, standing_in
+from streampsd.site.alarms import size_of, standing_in
 from streampsd.site.incidents import CONTEXT_SECONDS, Incident, incidents
 from streampsd.store.reader import MonitorReader, monitors, open_monitor
 
@@ -65,10 +65,10 @@ class MonitorAlarms:
 
     @classmethod
     def read(cls, reader: MonitorReader, start: float, end: float) -> "MonitorAlarms":
-        events = read_alarms(reader, start, end)
+        events = reader.alarm_events(start, end)
         raised = [each for each in events if each.alarm]
         older = {each.reverts for each in events if each.is_return} - {each.id for each in raised}
-        before = read_alarms(reader, -math.inf, start) if older else []
+        before = reader.alarm_events(-math.inf, start) if older else []
         ended = [each for each in before if each.alarm and each.id in older]
         return cls(raised, standing_in(reader, end), ended)
 
@@ -115,7 +115,7 @@ class SiteAlarms:
     @cached_property
     def _changes(self) -> dict[str, list[Event]]:
         return {
-            name: read_alarms(reader, self.start - CONTEXT_SECONDS, self.end + CONTEXT_SECONDS)
+            name: reader.alarm_events(self.start - CONTEXT_SECONDS, self.end + CONTEXT_SECONDS)
             for name, reader in self.site.readers.items()
         }
 

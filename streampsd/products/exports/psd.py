@@ -21,7 +21,6 @@ from streampsd.products.text.quantities import (
     psd_unit,
     time_text,
 )
-from streampsd.site.alarms import read_alarms
 from streampsd.store.reader import MonitorReader, open_monitor
 from streampsd.store.rows.schema import SPECTRA
 from streampsd.store.rows.spectrum import Posterior, Spectrum
@@ -119,7 +118,7 @@ def caveats(reader: MonitorReader, gps: float, spectrum: Spectrum) -> list[str]:
     """List the reasons why the spectrum may not describe the noise at that time."""
     duration = spectrum.gps_end - spectrum.gps_start
     found = []
-    for event in read_alarms(reader, gps - _LONGEST_DELAY_SEGMENTS * duration, spectrum.gps_end):
+    for event in reader.alarm_events(gps - _LONGEST_DELAY_SEGMENTS * duration, spectrum.gps_end):
         if gps < event.raised_gps:
             found.append(
                 f"the noise changed at GPS {event.gps:.1f}, but the change was not raised until "
