@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streampsd.conditioning.plan import Plan
-from streampsd.core.arrays import Floats, Ints
+from streampsd.core.arrays import Floats
+from streampsd.core.bins import BinGroups
 
 # A band is half an octave within these numbers of bins. Fewer would give a test little power, and
 # more would hide a narrow coupling.
@@ -16,20 +17,9 @@ _FEWEST_BINS, _MOST_BINS = 16, 64
 
 
 @dataclass(frozen=True)
-class Bands:
-    starts: Ints
-    """(band,): the index of each band's first bin among the plan's frequencies."""
-    sizes: Ints
-    """(band,): the number of bins."""
+class Bands(BinGroups):
     edges_hz: Floats
     """(band + 1,)"""
-
-    def sums(self, values: NDArray[Any]) -> Floats:
-        """(..., bin) to (..., band)."""
-        return np.add.reduceat(values, self.starts, axis=-1, dtype=float)
-
-    def means(self, values: NDArray[Any]) -> Floats:
-        return self.sums(values) / self.sizes
 
     def at_bins(self, values: NDArray[Any]) -> NDArray[Any]:
         """(..., band) to (..., bin)."""

@@ -71,14 +71,14 @@ class Reference:
 
     def compared(self, block: PairSums, bands: Bands) -> tuple[Self, Comparison]:
         """The reference after this block, and how the block differed from it."""
-        frames, psd_ratio = bands.means(block.weight), ratio(block.target, block.witness)
+        frames, psd_ratio = bands.mean(block.weight), ratio(block.target, block.witness)
         gain = block.coherence() * psd_ratio
         witness_psd = ratio(block.witness, block.weight)
-        log_level = bands.means(np.log(np.where(witness_psd > 0, witness_psd, 1)))
+        log_level = bands.mean(np.log(np.where(witness_psd > 0, witness_psd, 1)))
 
         # On this scale the usual gain is the usual coherence, and `full` is full coherence now.
         now, before, full = (
-            np.maximum(bands.means(ratio(each, self.psd_ratio)), 0)
+            np.maximum(bands.mean(ratio(each, self.psd_ratio)), 0)
             for each in (gain, self.gain, psd_ratio)
         )
         count, bins = np.maximum(frames, 1), bands.sizes / HANN_CORRELATION

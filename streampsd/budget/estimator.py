@@ -105,7 +105,7 @@ class Estimator:
         if self.residual_pairs is None:
             slots = selection.every_witness(live, bands)
         else:
-            gains = bands.means(self.residual.gains)
+            gains = bands.mean(self.residual.gains)
             slots = selection.selected(self.slots, live, self.residual_pairs, gains, bands)
         changed = slots != self.slots
         if not changed.any():

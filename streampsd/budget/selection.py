@@ -28,7 +28,7 @@ def selected(slots: Ints, live: Mask, with_residual: PairSums, gains: Floats, ba
     `gains` (slot, band) is the power that each slot explains, over the residual power.
     """
     slots = np.where(live[slots], slots, EMPTY)
-    coherence = bands.means(with_residual.coherence())
+    coherence = bands.mean(with_residual.coherence())
     wanted = np.where(with_residual.significant(bands) & live[:, None], coherence, 0)
     for band in np.flatnonzero(wanted.max(axis=0) > 0):
         best, inside = wanted[:, band].argmax(), slots[:, band]
