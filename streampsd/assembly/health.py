@@ -2,13 +2,9 @@
 
 from dataclasses import dataclass
 
-from streampsd.assembly.ordering.block import (
-    Block,
-)
-from streampsd.clock.limits import (
-    MAX_DRIFT,
-)
-from streampsd.conditioning.plan import plan_for
+from streampsd.assembly.ordering.block import Block
+from streampsd.assembly.ordering.sorter import Sorter
+from streampsd.clock.limits import MAX_DRIFT
 from streampsd.settings.analysis import Analysis
 
 # A rate is reported as wrong if it is off by this fraction, plus this many standard errors.
@@ -71,40 +67,40 @@ def rate_warning(rate: float, drift: float, error: float) -> str | None:
 
 
 class StallDiagnosis:
-    """Counts what has arrived since the last segment, to explain why no segment comes.
+    """Counts what has arrived since the last segment, to explain why no segment comes."""
 
-    `dropped` is the assembler's own running count of dropped messages.
-    """
-
-    def __init__(self, settings: Analysis, dropped: dict[str, int]) -> None:
-        self._settings = settings
-        self._dropped, self._dropped_before = dropped, dict(dropped)
-        self._segments = 0.0
-        self._messages = self._samples = self._rate_changes = 0
+    def __init__(self, settings: Analysis, sorter: Sorter) -> None:
+        self._settings, self._sorter = settings, sorter
         self._first_gps = self._gps = self._rate = 0.0
         self._last_count = self._segment_samples = 0
+        self.restart()
+
+    def restart(self) -> None:
+        self._dropped_before = self._sorter.dropped.copy()
+        self._segments = 0.0
+        self._messages = self._samples = self._rate_changes = 0
 
     def note(self, block: Block) -> None:
         if not self._messages:
-            self._first_gps, self._rate = block.gps, block.rate
-        self._rate_changes += block.rate != self._rate
-        if block.rate != self._rate or not self._messages:
-            self._segment_samples = plan_for(self._settings, block.rate).segment_samples
-        self._gps, self._rate, self._last_count = block.gps, block.rate, block.count
+            self._first_gps = block.gps
+        if block.rate != self._rate:
+            self._rate_changes += self._messages > 0
+            self._rate, self._segment_samples = block.rate, self._sorter.segment_samples(block.rate)
+        self._gps, self._last_count = block.gps, block.count
         self._messages += 1
         self._samples += block.count
         self._segments += block.count / self._segment_samples
 
-    def reason(self, gap_cause: str | None, held: int) -> str | None:
-        """`gap_cause` is that of the latest gap, and `held` messages wait in past time."""
+    def reason(self, held: int) -> str | None:
+        """Why no segment comes, if one is overdue. `held` messages wait as a possible replay."""
         if self._segments < _STALL_SEGMENTS + 1 + self._settings.reorder_segments:
             return None
         counts = {
-            reason: self._dropped[reason] - self._dropped_before[reason]
+            reason: self._sorter.dropped[reason] - self._dropped_before[reason]
             for reason in ("duplicate", "late", "wild")
         }
         counts["duplicate"] += held
-        cause = gap_cause
+        cause = self._sorter.cutter.last_cause if self._sorter.cutter else None
         if 2 * self._rate_changes >= self._messages > 2:
             cause = "rate"
         elif 2 * sum(counts.values()) >= self._messages:
@@ -114,7 +110,7 @@ class StallDiagnosis:
             return f"Every segment holds samples that are {what}. Check the sensor and its sender."
         if cause is None:
             return None
-        segment = plan_for(self._settings, self._rate).duration
+        segment = self._segment_samples / self._rate
         return _CAUSES[cause].format(segment=segment, remark=self._rate_remark())
 
     def _rate_remark(self) -> str:

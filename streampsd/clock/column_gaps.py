@@ -9,10 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streampsd.clock.limits import (
-    MAX_JITTER_S,
-    may_be_resolution,
-)
+from streampsd.clock.limits import MAX_JITTER_S, may_be_resolution
 from streampsd.core.arrays import Floats, Ints, Mask
 
 # The width of the running median, in stamps. At 15, seven late ones in a row leave no trace.

@@ -10,10 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streampsd.clock.fit import FEW_POINTS, fit_line
-from streampsd.clock.limits import (
-    MAX_DRIFT,
-    max_stamp_error,
-)
+from streampsd.clock.limits import MAX_DRIFT, max_stamp_error
 from streampsd.clock.quantiles import median, quantiles
 from streampsd.core.arrays import Floats, Ints, Mask
 

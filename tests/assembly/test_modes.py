@@ -3,8 +3,7 @@ from itertools import groupby
 import numpy as np
 import pytest
 
-from streampsd.assembly.assembler import Assembler
-from streampsd.assembly.modes import Mode
+from streampsd.assembly.assembler import Assembler, Mode
 from streampsd.settings.analysis import Analysis
 from testbed.clocks import Sensor
 

@@ -12,8 +12,10 @@ from streampsd.core.saved import Key
 _LARGEST = 1e100
 # The PSD of smaller samples would lie on the floor that keeps its log finite.
 _SMALLEST = 1e-110
-# A sensor is stuck if it repeats a value this many times longer than it usually does.
-_STUCK_FACTOR = 32
+STUCK_FACTOR = 32
+"""A sensor is stuck if it repeats a value this many times longer than it usually does."""
+# With under one repeat in this many samples, nine in ten runs of equal values are one sample long.
+_REPEAT_SPACING = 20
 _MIN_RUNS = 8
 # A sensor whose noise is under one count stays on one value and visits its two neighbours.
 _QUIET_VALUES = 3
@@ -65,19 +67,34 @@ class QuietSensor:
         return longest if 2 * longest > size else None
 
 
+def is_ordinary(block: Floats) -> bool:
+    """Whether the block is plainly healthy, so that the dearer tests below would find nothing.
+
+    Its values are then in range, few repeat, and none pile up at its lowest or highest value.
+    """
+    low, high = block.item(block.argmin()), block.item(block.argmax())
+    if not (-_LARGEST <= low <= high <= _LARGEST and max(-low, high) >= _SMALLEST):
+        return False
+    same = block[1:] == block[:-1]
+    repeats = np.count_nonzero(same)
+    if same[-1] or repeats >= STUCK_FACTOR - 1 or repeats * _REPEAT_SPACING >= len(block):
+        return False
+    return max(np.count_nonzero(block == low), np.count_nonzero(block == high)) <= _PILE_FACTOR
+
+
 def repeat_limit(block: Floats, previous: int) -> int:
     """How many equal samples in a row mean a stuck sensor.
 
     A quiet integer sensor repeats itself, so this follows the block's own usual repeats.
     A block with too few values to tell keeps the `previous` limit.
     """
-    if np.count_nonzero(block[1:] == block[:-1]) * 20 < len(block):
-        return _STUCK_FACTOR
+    if np.count_nonzero(block[1:] == block[:-1]) * _REPEAT_SPACING < len(block):
+        return STUCK_FACTOR
     lengths = _run_lengths(block)
     lengths = lengths[np.isfinite(block[np.cumsum(lengths) - 1])]
     if len(lengths) < _MIN_RUNS:
         return previous
-    return _STUCK_FACTOR * int(np.quantile(lengths, 0.9, method="lower"))
+    return STUCK_FACTOR * int(np.quantile(lengths, 0.9, method="lower"))
 
 
 def with_last_repeat(samples: Floats, size: int, limit: int, final: bool) -> Floats | None:

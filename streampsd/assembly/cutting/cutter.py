@@ -5,16 +5,14 @@ result does not depend on how they were split into messages. `seen` is the GPS t
 had been examined when an event was raised.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 import numpy as np
 
 from streampsd.assembly.cutting import bad_samples
 from streampsd.assembly.cutting.burst import burst_in
-from streampsd.assembly.ordering.block import (
-    joined,
-)
+from streampsd.assembly.ordering.block import joined
 from streampsd.conditioning.plan import plan_for
 from streampsd.core.arrays import Floats, Mask
 from streampsd.core.events import Event
@@ -28,6 +26,7 @@ _MERGED = 1 / 8
 _FIRST_REPORT = 8
 # A snapshot may lack this share of a segment. The Hann window there is below 0.004.
 _MOST_PADDING = 0.02
+_NOT_QUIET = bad_samples.QuietSensor()
 
 
 @dataclass(frozen=True)
@@ -55,9 +54,7 @@ class CutterState:
     gap: Annotated[OpenGap | None, Key("gap")]
     end_skew: Annotated[float | None, Key("end_skew")] = None
     """The skew after the last waiting sample."""
-    quiet: Annotated[bad_samples.QuietSensor, Key("quiet")] = field(
-        default_factory=bad_samples.QuietSensor
-    )
+    quiet: Annotated[bad_samples.QuietSensor, Key("quiet")] = _NOT_QUIET
     clock_gaps: Annotated[int, Key("clock_gaps")] = 0
 
 
@@ -81,7 +78,7 @@ class Cutter:
         self._run_start, self._position = state.run_start, state.position
         self._size = plan_for(self._settings, state.rate).segment_samples
         self._duration = self._size / state.rate
-        self._parts = [(state.samples, state.observing)]
+        self._parts = [(state.samples, state.observing)] if len(state.samples) else []
         self._waiting = len(state.samples)
         self._skew, self._history, self._gap = state.skew, state.history, state.gap
         self._limit, self._stuck_at = state.repeat_limit, state.stuck_at
@@ -164,6 +161,11 @@ class Cutter:
         self._parts = [joined(self._parts)]
         samples = self._parts[0][0]
         block = samples[: self._size]
+        watched = self._stuck_at is not None or self._settings.fill_value is not None
+        if len(block) == self._size and not watched and bad_samples.is_ordinary(block):
+            self._limit, self._quiet = bad_samples.STUCK_FACTOR, _NOT_QUIET
+            self._emit(clipped=False)
+            return True
         quiet = self._quiet.updated(block)
         limit = min(bad_samples.repeat_limit(block, self._limit), self._size)
         longest = quiet.longest_repeat(self._size) or limit
@@ -180,12 +182,17 @@ class Cutter:
             return False
         else:
             self._limit, self._quiet = limit, quiet.ending_in(block)
-            self._emit(block.copy(), clipped)
+            self._emit(clipped)
         return True
 
-    def _emit(self, samples: Floats, clipped: bool) -> None:
-        self._close_gap(self._time(self._size))
-        observing = bool(self._parts[0][1][: self._size].all())
+    def _emit(self, clipped: bool) -> None:
+        if self._gap:
+            self._close_gap(self._time(self._size))
+        samples, mask = self._parts[0]
+        if len(samples) > self._size or samples.base is not None:
+            # A view would keep a longer array alive for as long as the segment.
+            samples, mask = samples[: self._size].copy(), mask[: self._size]
+        observing = int(np.count_nonzero(mask)) == self._size
         first = self._position - self._run_start
         run_gps = self._origin + self._skew + self._run_start / self._rate
         drift = self._skew_over(self._size) / self._duration
@@ -252,7 +259,7 @@ class Cutter:
 
     def _drop(self, count: int) -> None:
         samples, observing = self._parts[0]
-        self._parts = [(samples[count:], observing[count:])]
+        self._parts = [(samples[count:], observing[count:])] if count < len(samples) else []
         self._skew += self._skew_over(count)
         self._waiting -= count
         self._position += count

@@ -1,17 +1,13 @@
 """Consecutive samples, and whether the next message continues them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Annotated
 
 import numpy as np
 
-from streampsd.clock.limits import (
-    exact_tolerance,
-    max_stamp_error,
-    same_rate,
-)
+from streampsd.clock.limits import exact_tolerance, max_stamp_error, same_rate
 from streampsd.core.arrays import Floats, Ints, Mask
 from streampsd.core.saved import Key
 
@@ -19,6 +15,9 @@ from streampsd.core.saved import Key
 _TAIL = 32
 # The relative error of single precision.
 _SINGLE = 2e-7
+# Messages share slices of these masks, all False and all True, which saves making one for each.
+_MASKS = np.repeat([[False], [True]], 2**16, axis=1)
+_MASKS.flags.writeable = False
 
 
 @dataclass(frozen=True)
@@ -75,28 +74,30 @@ class Block:
     """The number of its samples, including those already passed on."""
     message_size: int
     """The number of samples in its first message."""
+    tail: Floats
+    """Its last samples."""
+    parts: list[tuple[Floats, Mask]]
+    """The samples that have not been passed on, and whether the sensor was observing at each."""
     chunks: int = 1
     skew: float = 0.0
     """Seconds by which the sender's clock has run ahead of the count of samples."""
     overtaken: float = 0.0
     """Segments of earlier data that have arrived since it did."""
-    tail: Floats = field(default_factory=lambda: np.empty(0))
-    parts: list[tuple[Floats, Mask]] = field(default_factory=list)
     arrival: int = 0
     """Of two blocks that wait, the one that came first has the lower number."""
 
     @classmethod
     def of(cls, gps: float, rate: float, samples: Floats, observing: bool | Mask) -> "Block":
         size = len(samples)
-        mask = np.empty(size, bool)
-        mask[:] = observing
-        return cls(gps, rate, size, size, 1, 0.0, 0.0, samples[-_TAIL:], [(samples, mask)])
+        mask = observing if isinstance(observing, np.ndarray) else _constant(size, bool(observing))
+        return cls(gps, rate, size, size, samples[-_TAIL:], [(samples, mask)])
 
     @classmethod
     def restore(cls, saved: BlockState) -> "Block":
+        parts = [(saved.samples, saved.observing)]
         return cls(
-            saved.gps, saved.rate, saved.count, saved.message_size, saved.chunks, saved.skew,
-            saved.overtaken, saved.tail, [(saved.samples, saved.observing)], saved.arrival,
+            saved.gps, saved.rate, saved.count, saved.message_size, saved.tail, parts,
+            saved.chunks, saved.skew, saved.overtaken, saved.arrival,
         )  # fmt: skip
 
     def save(self) -> BlockState:
@@ -130,11 +131,17 @@ class Block:
             later.parts = [(samples[shared:], observing[shared:])]
         added = later.count - shared
         self.parts += later.parts
-        tail = later.tail[-added:]
-        self.tail = tail if len(tail) == _TAIL else np.concatenate((self.tail, tail))[-_TAIL:]
+        if added >= _TAIL == len(later.tail):
+            self.tail = later.tail
+        else:
+            self.tail = np.concatenate((self.tail, later.tail[-added:]))[-_TAIL:]
         self.count += added
         self.chunks += later.chunks
         self.overtaken = min(self.overtaken, later.overtaken)
+
+
+def _constant(size: int, value: bool) -> Mask:
+    return _MASKS[int(value), :size] if size <= _MASKS.shape[1] else np.full(size, value)
 
 
 def joined(parts: list[tuple[Floats, Mask]]) -> tuple[Floats, Mask]:
@@ -142,7 +149,8 @@ def joined(parts: list[tuple[Floats, Mask]]) -> tuple[Floats, Mask]:
         return parts[0]
     if not parts:
         return np.empty(0), np.empty(0, bool)
-    return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
+    samples, masks = zip(*parts, strict=True)
+    return np.concatenate(samples), np.concatenate(masks)
 
 
 def shared_samples(first: Block, later: Block) -> int | None:
@@ -164,8 +172,10 @@ def on_grid(first: Block, later: Block) -> bool:
 
 def touches(first: Block, later: Block) -> bool:
     """Whether `later` starts exactly where `first` ends."""
-    close = abs(first.offset(later)) <= exact_tolerance(first.rate) * first.rate
-    return close and first.rate == later.rate
+    offset = abs(first.offset(later))
+    return first.rate == later.rate and (
+        not offset or offset <= exact_tolerance(first.rate) * first.rate
+    )
 
 
 def within_stamp_error(first: Block, later: Block) -> bool:

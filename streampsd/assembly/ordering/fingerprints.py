@@ -3,19 +3,15 @@
 import math
 import struct
 import zlib
-from bisect import bisect_left, insort
+from array import array
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
-from itertools import chain
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from streampsd.assembly.ordering.block import (
-    Block,
-)
-from streampsd.clock.limits import (
-    exact_tolerance,
-)
+from streampsd.assembly.ordering.block import Block
+from streampsd.clock.limits import exact_tolerance
 from streampsd.core.arrays import Floats, Ints
 from streampsd.core.saved import Key
 
@@ -42,6 +38,9 @@ class Fingerprint(NamedTuple):
     """How many samples had come before these."""
 
 
+_FIELDS = len(Fingerprint._fields)
+
+
 @dataclass(frozen=True)
 class FingerprintsState:
     stamps: Annotated[Floats, Key("stamps")]
@@ -56,8 +55,11 @@ class Fingerprints:
 
     def __init__(self, state: FingerprintsState | None) -> None:
         self.epoch, self._position = (state.epoch, state.position) if state else (0, 0)
-        rows = zip(state.stamps.tolist(), state.numbers.tolist(), strict=True) if state else ()
-        self._entries = [Fingerprint(gps, *numbers) for gps, numbers in rows]
+        # The fields of all fingerprints, in one row. A float holds each of the integers exactly,
+        # and takes a fifth of the memory of a tuple, which counts with a thousand channels.
+        self._values = array("d")
+        if state:
+            self._values.frombytes(np.column_stack((state.stamps, state.numbers)).tobytes())
 
     @property
     def state(self) -> FingerprintsState:
@@ -67,25 +69,35 @@ class Fingerprints:
 
     @property
     def latest_gps(self) -> float:
-        return self._entries[-1].gps if self._entries else -math.inf
+        return self._values[-_FIELDS] if self._values else -math.inf
 
     def add(self, block: Block, spacing: int, waiting: int) -> None:
         """Fingerprint every `spacing` samples. The last `waiting` messages are still in a queue."""
-        samples, first = block.samples, self._position
+        samples, first, values = block.samples, self._position, self._values
         self._position += block.count
         for at in range(0, block.count, spacing):
             part = samples[at : at + FINGERPRINT_SAMPLES]
-            gps, position = block.gps + at / block.rate, first + at
-            insort(
-                self._entries, Fingerprint(gps, len(part), _checksum(part), self.epoch, position)
-            )
-            while len(self._entries) > _NEWEST + waiting + _OLDER + _THINNED_AT_ONCE:
+            entry = [
+                block.gps + at / block.rate,
+                len(part),
+                _checksum(part),
+                self.epoch,
+                first + at,
+            ]
+            if values and entry[0] <= values[-_FIELDS]:
+                place = _FIELDS * bisect_right(self._starts(), tuple(entry), key=self._entry)
+                values[place:place] = array("d", entry)
+            else:
+                values.fromlist(entry)
+            while len(values) > _FIELDS * (_NEWEST + waiting + _OLDER + _THINNED_AT_ONCE):
                 self._thin(_NEWEST + waiting)
 
     def between(self, start: float, end: float) -> list[Fingerprint]:
-        return self._entries[
-            bisect_left(self._entries, (start,)) : bisect_left(self._entries, (end,))
-        ]
+        if start > self.latest_gps:
+            return []
+        starts, stamp = self._starts(), self._values.__getitem__
+        first, stop = (bisect_left(starts, gps, key=stamp) for gps in (start, end))
+        return list(map(self._entry, starts[first:stop]))
 
     def compare(
         self, gps: float, rate: float, samples: Floats
@@ -108,11 +120,16 @@ class Fingerprints:
                 different.append(entry)
         return same, different
 
+    def _starts(self) -> range:
+        return range(0, len(self._values), _FIELDS)
+
+    def _entry(self, start: int) -> Fingerprint:
+        gps, *numbers = self._values[start : start + _FIELDS]
+        return Fingerprint(gps, *map(int, numbers))
+
     def _table(self) -> Floats:
-        """One row for each fingerprint. A float holds each of its integers exactly."""
-        return np.fromiter(chain.from_iterable(self._entries), float).reshape(
-            -1, len(Fingerprint._fields)
-        )
+        """A copy with one row for each fingerprint."""
+        return np.array(self._values).reshape(-1, _FIELDS)
 
     def _thin(self, newest: int) -> None:
         """Drop the old fingerprints that are closest together, relative to their age.
@@ -123,7 +140,7 @@ class Fingerprints:
         older = np.argsort(table[:, -1], kind="stable")[:-newest]
         epochs, positions = table[older, -2:].T
         starts = positions[np.searchsorted(epochs, epochs)]
-        ends = np.r_[positions, self._position][np.searchsorted(epochs, epochs, "right")]
+        ends = np.append(positions, self._position)[np.searchsorted(epochs, epochs, "right")]
         inside = np.minimum(positions - starts, ends - positions)
         recent = epochs > self.epoch - _RECENT_EPOCHS
         distances = np.where(recent, inside, self._position - positions) + 1
@@ -134,8 +151,7 @@ class Fingerprints:
                 dropped.add(at)
                 if len(dropped) == _THINNED_AT_ONCE:
                     break
-        for at in np.sort(older[list(dropped)])[::-1].tolist():
-            del self._entries[at]
+        self._values[:] = array("d", np.delete(table, older[list(dropped)], 0).tobytes())
 
 
 def is_distinctive(samples: Floats) -> bool:

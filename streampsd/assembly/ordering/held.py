@@ -7,10 +7,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from streampsd.assembly.ordering.block import (
-    Block,
-    touches,
-)
+from streampsd.assembly.ordering.block import Block, touches
 from streampsd.assembly.ordering.fingerprints import (
     FINGERPRINT_SAMPLES,
     Fingerprint,
@@ -18,9 +15,7 @@ from streampsd.assembly.ordering.fingerprints import (
     is_distinctive,
 )
 from streampsd.assembly.ordering.sorter import NEAR_SEGMENTS
-from streampsd.clock.limits import (
-    max_stamp_error,
-)
+from streampsd.clock.limits import max_stamp_error
 from streampsd.conditioning.plan import plan_for
 from streampsd.settings.analysis import Analysis
 

@@ -28,7 +28,7 @@ from streampsd.conditioning.plan import plan_for
 from streampsd.settings.analysis import Analysis
 
 NEAR_SEGMENTS = 64
-"""A skip_gap of more segments than this needs a second message to confirm it."""
+"""A jump of more segments than this needs a second message to confirm it."""
 # This bounds the state when timestamps are scattered.
 _MAX_HELD = 256
 
@@ -43,7 +43,15 @@ class Sorter:
         self.cutter: Cutter | None = None
         self._name = name
         self._settings = settings
-        self._dropped = dropped
+        self.dropped = dropped
+        self._rate, self._segment_samples = 0.0, 0
+
+    def segment_samples(self, rate: float) -> int:
+        """The length of a segment at this rate. The last answer is kept, for speed."""
+        if rate != self._rate:
+            self._segment_samples = plan_for(self._settings, rate).segment_samples
+            self._rate = rate
+        return self._segment_samples
 
     def is_inexact(self, block: Block) -> bool:
         """Whether the block lies between a neighbour's samples, or overlaps them with others."""
@@ -104,7 +112,7 @@ class Sorter:
     def skip_gap(self) -> None:
         """Stop waiting for the samples that are missing before the first waiting block."""
         if self._is_outlier(self.ahead[0]):
-            self._dropped["wild"] += self.ahead.pop(0).chunks
+            self.dropped["wild"] += self.ahead.pop(0).chunks
         else:
             self.start_run(self.ahead.pop(0))
 
@@ -135,7 +143,7 @@ class Sorter:
         spans = [*past, *map(CoveredSpan.of, chain)]
         gaps = np.array([later.start - first.end for first, later in pairwise(spans)]) * rate
         counts = np.round([(span.end - span.start) * rate for span in spans[:-1]])
-        segment = plan_for(self._settings, rate).segment_samples
+        segment = self.segment_samples(rate)
         dense = slow_clock.are_dense(gaps[len(past) :], counts[len(past) :], message_size)
         return dense or slow_clock.are_periodic(gaps, counts, message_size, rate, segment)
 
@@ -149,13 +157,13 @@ class Sorter:
     def discard(self, blocks: Iterable[Block]) -> None:
         for block in blocks:
             late = self.run is not None and self._near(self.run, block)
-            self._dropped[self.drop_reason(block) or ("late" if late else "wild")] += block.chunks
+            self.dropped[self.drop_reason(block) or ("late" if late else "wild")] += block.chunks
 
     def _extend(self, first: Block, later: Block, shared: int) -> None:
         if shared >= later.count:
-            self._dropped["duplicate"] += later.chunks
+            self.dropped["duplicate"] += later.chunks
         else:
-            self._dropped["overlap"] += shared > 0
+            self.dropped["overlap"] += shared > 0
             first.extend(later, shared)
 
     def _hold(self, block: Block) -> None:
@@ -189,11 +197,11 @@ class Sorter:
 
     def _drop_overtaken(self, newest: Block) -> None:
         """Drop the blocks that lie ahead of `newest` and have waited a whole reorder window."""
-        amount = newest.message_size / plan_for(self._settings, newest.rate).segment_samples
+        amount = newest.message_size / self.segment_samples(newest.rate)
         patience = max(self._settings.reorder_segments, 1)
         for held in self.ahead:
             held.overtaken += amount * (held.gps > newest.gps)
-            self._dropped["wild"] += held.chunks * (held.overtaken > patience)
+            self.dropped["wild"] += held.chunks * (held.overtaken > patience)
         self.ahead = [held for held in self.ahead if held.overtaken <= patience]
 
     def _may_be_gap(self, run: Block, block: Block) -> bool:
@@ -212,7 +220,7 @@ class Sorter:
             return False
         first = self.ahead[0]
         alike = all(held.count == run.message_size for held in (run, *self.ahead))
-        segment = plan_for(self._settings, run.rate).segment_samples
+        segment = self.segment_samples(run.rate)
         short = not slow_clock.is_file(run.message_size, run.rate, segment)
         return alike and within_stamp_error(run, first) and (short or not on_grid(run, first))
 
@@ -230,10 +238,10 @@ class Sorter:
         return close and same_rate(first.rate, other.rate)
 
     def _duration(self, block: Block) -> float:
-        return plan_for(self._settings, block.rate).duration
+        return self.segment_samples(block.rate) / block.rate
 
     def _segments(self, block: Block) -> float:
-        return block.count / plan_for(self._settings, block.rate).segment_samples
+        return block.count / self.segment_samples(block.rate)
 
 
 def _starts_before(block: Block, run: Block) -> bool:

@@ -4,12 +4,8 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Annotated
 
-from streampsd.assembly.ordering.block import (
-    Block,
-)
-from streampsd.clock.limits import (
-    same_rate,
-)
+from streampsd.assembly.ordering.block import Block
+from streampsd.clock.limits import same_rate
 from streampsd.core.saved import Key
 
 _MAX_SPANS = 32

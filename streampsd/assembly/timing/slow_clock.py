@@ -9,10 +9,7 @@ are in samples too.
 
 import numpy as np
 
-from streampsd.clock.limits import (
-    MAX_DRIFT,
-    RESOLUTIONS,
-)
+from streampsd.clock.limits import MAX_DRIFT, RESOLUTIONS
 from streampsd.clock.quantiles import median
 from streampsd.core.arrays import Floats
 

@@ -3,15 +3,8 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from streampsd.assembly.ordering.block import (
-    Block,
-)
-from streampsd.clock.limits import (
-    RESOLUTIONS,
-    exact_tolerance,
-    min_gap_seconds,
-    resolution_after,
-)
+from streampsd.assembly.ordering.block import Block
+from streampsd.clock.limits import RESOLUTIONS, exact_tolerance, min_gap_seconds, resolution_after
 from streampsd.core.saved import Key
 
 # After one inexact timestamp, this many exact ones in a row make the stream exact again.

@@ -6,9 +6,7 @@ than the jitter and their timestamps clearly fit another order.
 
 import numpy as np
 
-from streampsd.clock.limits import (
-    max_stamp_error,
-)
+from streampsd.clock.limits import max_stamp_error
 from streampsd.clock.quantiles import median
 from streampsd.clock.steps import drift_and_jitter
 from streampsd.core.arrays import Floats, Ints, Mask
