@@ -23,7 +23,8 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from streampsd.store.event_index import ENTRY, DayIndex
+from streampsd.store.event_index import Index
+from streampsd.store.event_table import ENTRY, EventTable
 from streampsd.store.eventlog import day_at
 from streampsd.store.files.checked_json import with_checksum
 from streampsd.store.reader import open_monitor
@@ -110,8 +111,9 @@ def write_events(folder, days, generator):
         entries["length"] = list(map(len, lines))
         entries["offset"][1:] = np.cumsum(entries["length"] + 1)[:-1]
         entries["size"][2:], entries["alarm"][0] = sizes, True
-        entries["label"] = np.minimum(np.arange(len(lines)), 2)
-        index = DayIndex(len(data), data[-32:].hex(), ["change", "return", "transient"], entries)
+        entries["label"], entries["count"] = [1, 0, *[2] * EVENTS_A_DAY], 1
+        table = EventTable(["return", "change", "transient"], entries)
+        index = Index(table, [len(data)], data[-32:].hex())
         (folder / f"{day * DAY}.jsonl").write_bytes(data)
         (index_folder / str(day * DAY)).write_bytes(index.to_bytes())
 
@@ -163,9 +165,9 @@ def page(store):
     """The server's CPU seconds for each view, and the MB that all so far have added to its peak."""
 
     def used(process):
-        ticks = map(int, (process / "stat").read_text().rpartition(")")[2].split()[11:13])
+        threads = (path.read_text().split()[0] for path in process.glob("task/*/schedstat"))
         peak = int(re.search(r"VmHWM:\s+(\d+)", (process / "status").read_text())[1])
-        return sum(ticks) / os.sysconf("SC_CLK_TCK"), peak / 1e3
+        return sum(map(int, threads)) / 1e9, peak / 1e3
 
     costs = {}
     with served(store) as (url, process):
@@ -237,7 +239,7 @@ def main(folder, days, parts):
         for name, (seconds, megabytes) in whole.items():
             memory = "" if megabytes is None else f", {megabytes:.0f} MB"
             print(
-                f"{name:20} {seconds:5.2f} s of CPU{memory}; "
+                f"{name:20} {seconds:6.3f} s of CPU{memory}; "
                 f"{seconds / tenth[name][0]:.1f} times the time for a tenth of the store"
             )
     if "daemon" in parts:

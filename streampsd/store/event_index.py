@@ -1,7 +1,7 @@
-"""An index of each day's events, so that a long span is counted and drawn without parsing them.
+"""Saved tables of each day's and each week's events, so that a long span is not parsed.
 
-An index depends only on its day's file of events, so the writer and any reader may make it. One
-that is missing, damaged or out of date is made again.
+A day's table has every event, and a week's is thinned. Both depend only on the files of events, so
+the writer and any reader may make them. One that is missing, damaged or out of date is made again.
 """
 
 import json
@@ -12,224 +12,247 @@ import zlib
 from collections import OrderedDict
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
 from pathlib import Path
+from typing import NamedTuple
 from uuid import uuid4
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streampsd.core.events import Event
-from streampsd.store.eventlog import EventLog, day_at
+from streampsd.store.event_table import ENTRY, EventTable
+from streampsd.store.eventlog import DAY, EventLog, day_at
 from streampsd.store.files.derived import DerivedFolder
 from streampsd.store.files.disk import read_at, read_file
 
-Entries = NDArray[np.void]
-
-ENTRY = np.dtype(
-    [
-        ("gps", "<f8"),
-        ("offset", "<i8"),
-        ("length", "<u4"),
-        ("size", "<f4"),
-        ("label", "<u2"),
-        ("alarm", "?"),
-    ]
-)
-"""One event: its time, the place of its line in the file, its size, its label's number, and
-whether it is an alarm."""
-
-_VERSION = 2
+_VERSION = 3
+_WEEK_DAYS = 7
 # The end of a file holds the checksum of its last line, and so tells it from another of its size.
 _TAIL_BYTES = 32
-# Indexes are also kept in memory, up to about this many bytes for the whole process.
+# Tables are also kept in memory, up to about this many bytes for the whole process.
 _CACHE_BYTES = 16e6
-# An alarm may stand for any time, so the page and the reports read those of every day.
-_MOST_DAYS_OF_ALARMS = 100_000
+# An alarm may stand for any time, so those of every week are read, and are kept in memory too.
+_MOST_CACHED_PERIODS = 100_000
 
-_Version = tuple[int, ...]
+Period = tuple[int, ...]
+"""The numbers of one GPS day, or of all the days of one GPS week that have events."""
+
+
+class _File(NamedTuple):
+    """The state of one day's file."""
+
+    modified: int
+    size: int
+    committed_size: int
 
 
 @dataclass(frozen=True)
-class DayIndex:
-    size: int = 0
-    """The bytes of the file that it covers."""
-    tail: str = ""
-    labels: list[str] = field(default_factory=list)
-    """Each is a kind of event, or "return"."""
-    entries: Entries = field(default_factory=lambda: np.zeros(0, ENTRY))
-    """In the order of the file."""
+class Index:
+    """A period's table, and the part of the files that it was made from."""
+
+    table: EventTable
+    sizes: list[int]
+    """The bytes that it covers of each day's file."""
+    tail: str
+    """The last bytes that it covers, in hexadecimal."""
 
     def to_bytes(self) -> bytes:
-        head = json.dumps([_VERSION, self.size, self.tail, self.labels])
-        body = head.encode() + b"\n" + self.entries.tobytes()
+        head = json.dumps([_VERSION, self.sizes, self.tail, self.table.labels])
+        body = head.encode() + b"\n" + self.table.entries.tobytes()
         return body + zlib.crc32(body).to_bytes(4, "little")
 
     @classmethod
-    def from_bytes(cls, data: bytes) -> "DayIndex | None":
+    def from_bytes(cls, data: bytes) -> "Index | None":
         if len(data) <= 4 or zlib.crc32(data[:-4]).to_bytes(4, "little") != data[-4:]:
             return None
         head, _, entries = data[:-4].partition(b"\n")
         version, *fields = json.loads(head)
         if version != _VERSION:
             return None
-        size, tail, labels = fields
-        return cls(size, tail, labels, np.frombuffer(entries, ENTRY))
+        sizes, tail, labels = fields
+        return cls(EventTable(labels, np.frombuffer(entries, ENTRY)), sizes, tail)
 
 
 class EventIndex:
-    """Gives the index of any day of one monitor's log."""
+    """Gives the table of any period of one monitor's log."""
 
     def __init__(self, log: EventLog) -> None:
         self.log = log
         self._folder = DerivedFolder(log.folder.with_name("event-index"))
 
-    def of_day(self, day: int, is_newest: bool = False) -> DayIndex:
-        """The newest day's index is not saved, since its file is still growing."""
-        path, version = self.log.path(day), self._version(day)
-        cached_version, index = _cache.get(path)
-        if index is not None and cached_version == version:
-            return index
-        # A file that has changed but has not grown is parsed again, since it may be damaged.
-        if index is None:
-            index = self._saved(day)
-        elif version[:1] != cached_version[:1] or not version or version[-2] <= index.size:
-            index = None
-        if index is None or not self._is_start_of(day, index):
-            index = DayIndex()
-        if not version or index.size < version[-1]:
-            index = self._extended(day, index)
-            if self.log.is_damaged(day):
-                return index
-            if not is_newest:
-                self._save(day, index)
-        _cache.put(path, version, index)
-        return index
+    @cached_property
+    def _days(self) -> list[int]:
+        return self.log.days()
+
+    def periods(self, start: float, end: float) -> list[Period]:
+        """Cover a GPS span with the finished weeks that lie inside it, and else with days."""
+        found: list[Period] = []
+        days = [day for day in self._days if day * DAY < end and start < (day + 1) * DAY]
+        for week, own in groupby(days, key=lambda day: day // _WEEK_DAYS):
+            first, stop = week * _WEEK_DAYS, (week + 1) * _WEEK_DAYS
+            is_whole = start <= first * DAY and stop * DAY <= end and stop <= self._days[-1]
+            found += [tuple(own)] if is_whole else [(day,) for day in own]
+        return found
+
+    def table(self, period: Period) -> EventTable:
+        files = self._files(period)
+        cached_files, index = _indexes.get(self._key(period))
+        if index is not None and cached_files == files:
+            return index.table
+        index = index or self._saved(period)
+        if index is None or not self._is_current(index, period, files):
+            index = self._of_day(period, index) if len(period) == 1 else self._of_week(period)
+            # Each reader must meet the damage, in order to tell of it.
+            if any(map(self.log.is_damaged, period)):
+                return index.table
+            # The newest day's file is still growing.
+            if period[-1] < self._days[-1]:
+                self._save(period, index)
+        _indexes.put(self._key(period), files, index)
+        return index.table
 
     def complete_days(self, events: Sequence[Event], last_day: list[int]) -> None:
-        """Save the index of each day that has ended with these events, which have been stored.
+        """Save the tables of the days and weeks that have ended with these stored events.
 
         Args:
             last_day: The newest day that had events before them, if there was one.
         """
         days = {day_at(event.gps) for event in events} | set(last_day)
-        with suppress(OSError):
-            for day in sorted(days)[:-1]:
-                index = self.of_day(day, is_newest=True)
-                if not self.log.is_damaged(day):
-                    self._save(day, index)
+        if ended := {day for day in days if day < self._days[-1]}:
+            weeks = [each for each in self.periods(-math.inf, math.inf) if ended & set(each)]
+            with suppress(OSError):
+                for period in [*((day,) for day in ended), *weeks]:
+                    _indexes.drop(self._key(period))
+                    self.table(period)
+
+    def events_in(self, table: EventTable) -> list[Event]:
+        """Parse a table's events, in order of time."""
+        places = table.in_time_order().entries[["gps", "offset", "length"]].tolist()
+        events = (self.log.event_at(day_at(gps), *place) for gps, *place in places)
+        return list(filter(None, events))
 
     def alarms_between(self, start: float, end: float) -> list[Event]:
         """Give only the alarms and returns, from `start` up to but not including `end`."""
-        found = map(self._alarms_of, self.log.days(start, end))
+        found = map(self._alarms_of, self.periods(start, end))
         return [event for events in found for event in events if start <= event.gps < end]
 
-    def _alarms_of(self, day: int) -> list[Event]:
-        path, version = self.log.path(day), self._version(day)
-        if (cached := _alarms.get(path)) and cached[0] == version:
+    def _alarms_of(self, period: Period) -> list[Event]:
+        key, files = self._key(period), self._files(period)
+        if (cached := _alarms.get(key)) and cached[0] == files:
             return cached[1]
-        index = self._saved(day)
-        if index and version[-2:] == (index.size,) * 2 and self._is_start_of(day, index):
-            is_return = np.array([label == "return" for label in index.labels], bool)
-            chosen = index.entries[index.entries["alarm"] | is_return[index.entries["label"]]]
-            events = (self.log.event_at(day, *at) for at in chosen[["offset", "length"]].tolist())
-            found = sorted(filter(None, events), key=lambda event: event.gps)
+        # No table is made here, since a daemon that is starting must not wait for an old store's.
+        if (index := self._saved(period)) and self._is_current(index, period, files):
+            found = self.events_in(index.table[index.table.is_alarm_or_return])
+        elif len(period) > 1:
+            found = [event for day in period for event in self._alarms_of((day,))]
         else:
-            # A daemon that is starting must not wait for the whole index of an old store.
-            found = self.log.alarms_of(day)
-        if len(_alarms) >= _MOST_DAYS_OF_ALARMS:
+            found = self.log.alarms_of(period[0])
+        if len(_alarms) >= _MOST_CACHED_PERIODS:
             _alarms.clear()
-        if version and not self.log.is_damaged(day):
-            _alarms[path] = version, found
+        if not any(map(self.log.is_damaged, period)):
+            _alarms[key] = files, found
         return found
 
-    def _version(self, day: int) -> _Version:
-        """Numbers that change with the file. The last two are its size, and the size it is due."""
-        with suppress(OSError):
-            status = self.log.path(day).stat()
-            due = max(status.st_size, self.log.committed_size(day))
-            return status.st_ino, status.st_mtime_ns, status.st_size, due
-        return ()
+    def _of_day(self, period: Period, earlier: Index | None) -> Index:
+        """Parse only the events that an earlier index of the same file lacks."""
+        (day,) = period
+        if earlier is None or earlier.tail != self._tail(day, earlier.sizes[0]):
+            earlier = Index(EventTable.of(()), [0], "")
+        placed = list(self.log.placed_events(day, earlier.sizes[0]))
+        size = placed[-1][0] + placed[-1][1] + 1 if placed else earlier.sizes[0]
+        table = EventTable.joined([earlier.table, EventTable.of(placed)])
+        return Index(table, [size], self._tail(day, size))
 
-    def _is_start_of(self, day: int, index: DayIndex) -> bool:
-        return self._tail(day, index.size) == index.tail
+    def _of_week(self, period: Period) -> Index:
+        # The sizes are taken first, so that an event that arrives meanwhile outdates the index.
+        sizes = [file.size for file in self._files(period)]
+        table = EventTable.joined([self.table((day,)) for day in period]).thinned()
+        return Index(table, sizes, self._tail(period[-1], sizes[-1]))
+
+    def _is_current(self, index: Index, period: Period, files: list[_File]) -> bool:
+        return (
+            index.sizes == [file.size for file in files]
+            and all(file.size >= file.committed_size for file in files)
+            and index.tail == self._tail(period[-1], index.sizes[-1])
+        )
+
+    def _files(self, period: Period) -> list[_File]:
+        files = []
+        for day in period:
+            try:
+                status = os.stat(self.log.path(day))
+                files.append(
+                    _File(status.st_mtime_ns, status.st_size, self.log.committed_size(day))
+                )
+            except OSError:
+                files.append(_File(0, 0, self.log.committed_size(day)))
+        return files
 
     def _tail(self, day: int, size: int) -> str:
         count = min(size, _TAIL_BYTES)
         return (read_at(str(self.log.path(day)), size - count, count) or b"").hex()
 
-    def _extended(self, day: int, index: DayIndex) -> DayIndex:
-        labels, rows, size = list(index.labels), [], index.size
-        for offset, length, event in self.log.placed_events(day, index.size):
-            if (label := "return" if event.is_return else event.kind) not in labels:
-                labels.append(label)
-            number = labels.index(label)
-            rows.append((event.gps, offset, length, _size(event), number, event.alarm))
-            size = offset + length + 1
-        entries = np.concatenate([index.entries, np.array(rows, ENTRY)])
-        return DayIndex(size, self._tail(day, size), labels, entries)
+    def _key(self, period: Period) -> str:
+        return f"{self.log.folder}/{_name(period)}"
 
-    def _saved(self, day: int) -> DayIndex | None:
+    def _saved(self, period: Period) -> Index | None:
         for folder in reversed(self._folder.places()):
             with suppress(PermissionError):
-                if index := DayIndex.from_bytes(read_file(folder / self.log.path(day).stem) or b""):
+                if index := Index.from_bytes(read_file(f"{folder}/{_name(period)}") or b""):
                     return index
         return None
 
-    def _save(self, day: int, index: DayIndex) -> None:
+    def _save(self, period: Period, index: Index) -> None:
         def write(folder: Path) -> None:
             scratch = folder / f".{uuid4().hex}.partial"
             try:
                 scratch.write_bytes(index.to_bytes())
-                os.replace(scratch, folder / self.log.path(day).stem)
+                os.replace(scratch, folder / _name(period))
             finally:
                 scratch.unlink(missing_ok=True)
 
         self._folder.save(write)
 
 
-def _size(event: Event) -> float:
-    """A number by which to rank the events of one label: SNR, duration, or a log of a ratio."""
-    fields = event.details
-    with suppress(TypeError, ValueError, OverflowError):
-        if size := fields.get("snr") or fields.get("duration"):
-            return min(float(size), 1e38)
-        if fields.get("value") and fields.get("threshold"):
-            return 2 * abs(math.log(fields["value"] / fields["threshold"]))
-        ratio = fields.get("power_ratio") or fields.get("gain_ratio") or fields.get("contrast")
-        return abs(math.log(ratio or 1))
-    return 0.0
+def _name(period: Period) -> str:
+    return str(period[0] * DAY) if len(period) == 1 else f"week-{period[0] // _WEEK_DAYS}"
 
 
 class _Cache:
-    """The indexes that were used last, each with the version of its day's file."""
+    """The indexes that were used last, each with the state of its files at that time."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._items: OrderedDict[Path, tuple[_Version, DayIndex]] = OrderedDict()
+        self._lock = threading.RLock()
+        self._items: OrderedDict[str, tuple[list[_File], Index]] = OrderedDict()
         self._bytes = 0
 
-    def get(self, path: Path) -> tuple[_Version, DayIndex | None]:
+    def get(self, key: str) -> tuple[list[_File], Index | None]:
         with self._lock:
-            if path not in self._items:
-                return (), None
-            self._items.move_to_end(path)
-            return self._items[path]
+            if key not in self._items:
+                return [], None
+            self._items.move_to_end(key)
+            return self._items[key]
 
-    def put(self, path: Path, version: _Version, index: DayIndex) -> None:
+    def put(self, key: str, files: list[_File], index: Index) -> None:
         with self._lock:
-            if path in self._items:
-                self._bytes -= self._cost(self._items.pop(path)[1])
-            self._items[path] = version, index
+            self.drop(key)
+            self._items[key] = files, index
             self._bytes += self._cost(index)
             while self._bytes > _CACHE_BYTES and len(self._items) > 1:
-                self._bytes -= self._cost(self._items.popitem(last=False)[1][1])
+                self.drop(next(iter(self._items)))
+
+    def drop(self, key: str) -> None:
+        with self._lock:
+            if key in self._items:
+                self._bytes -= self._cost(self._items.pop(key)[1])
 
     @staticmethod
-    def _cost(index: DayIndex) -> int:
+    def _cost(index: Index) -> int:
         """The Python objects around the entries take about 2 kB."""
-        return index.entries.nbytes + 2000
+        return index.table.entries.nbytes + 2000
 
 
-_cache = _Cache()
-_alarms: dict[Path, tuple[_Version, list[Event]]] = {}
+_indexes = _Cache()
+_alarms: dict[str, tuple[list[_File], list[Event]]] = {}

@@ -23,7 +23,7 @@ from streampsd.store.files.disk import (
     write_at,
 )
 
-_DAY = 86400
+DAY = 86400
 # Readers compute with these fields, and the first release's lines have no checksum.
 _NUMBERS = ("gps_low", "gps_high", "f_low", "f_high", "power_ratio", "frequency", "duration")
 # A damaged newline joins two lines, and each can still be recovered by its checksum.
@@ -78,7 +78,7 @@ class EventLog:
         return self.path(day) in self._damage.found
 
     def committed_size(self, day: int) -> int:
-        return self.sizes.get(str(day * _DAY), 0)
+        return self.sizes.get(str(day * DAY), 0)
 
     def with_stored_ids(self, events: Sequence[Event]) -> list[Event]:
         """Give events the ids that an earlier release stored them under, as a replay needs."""
@@ -94,7 +94,7 @@ class EventLog:
 
     def _stored_id(self, alarm: str, last_day: int) -> str:
         for day in reversed([day for day in self.days() if day <= last_day]):
-            for event in self.between(day * _DAY, (day + 1) * _DAY, "change"):
+            for event in self.between(day * DAY, (day + 1) * DAY, "change"):
                 if alarm in (event.id, event.fingerprint):
                     return event.id
         return alarm
@@ -120,7 +120,7 @@ class EventLog:
                 sync_data(file)
             sync_folder(self.folder)
             self._day, self._size = day, self._size + len(data)
-            self.sizes[str(day * _DAY)] = self._size
+            self.sizes[str(day * DAY)] = self._size
             self._ids.update(new)
 
     def repair(self) -> None:
@@ -150,7 +150,7 @@ class EventLog:
         self.folder.mkdir(exist_ok=True)
         set_aside(self.path(day), self.folder.parent)
         replace_file(self.path(day), data)
-        self.sizes[str(day * _DAY)] = len(data)
+        self.sizes[str(day * DAY)] = len(data)
         return len(data)
 
     def path(self, day: int) -> Path:
@@ -161,8 +161,8 @@ class EventLog:
         stems = set(self.sizes)
         with suppress(OSError):
             stems.update(name[:-6] for name in os.listdir(self.folder) if name.endswith(".jsonl"))
-        days = {int(stem) // _DAY for stem in stems if stem.removeprefix("-").isdecimal()}
-        return sorted(day for day in days if day * _DAY < end and start < (day + 1) * _DAY)
+        days = {int(stem) // DAY for stem in stems if stem.removeprefix("-").isdecimal()}
+        return sorted(day for day in days if day * DAY < end and start < (day + 1) * DAY)
 
     def _is_cut(self, day: int, data: bytes) -> bool:
         return data.rfind(b"\n") + 1 < self.committed_size(day)
@@ -190,7 +190,7 @@ class EventLog:
 @lru_cache(maxsize=4096)
 def _path_of(folder: Path, day: int) -> Path:
     """A long view asks for each day's path many times, and making one costs more than a stat."""
-    return folder / f"{day * _DAY}.jsonl"
+    return folder / f"{day * DAY}.jsonl"
 
 
 def _event(line: bytes) -> Event | None:
@@ -213,4 +213,4 @@ def _in_order(events: list[Event]) -> list[Event]:
 
 def day_at(gps: float) -> int:
     """The number of the GPS day that holds a time."""
-    return math.floor(gps / _DAY)
+    return math.floor(gps / DAY)
