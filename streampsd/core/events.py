@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from hashlib import sha256
 from typing import Any, Literal, get_args
 
@@ -68,6 +69,10 @@ class Event:
     @property
     def fingerprint(self) -> str:
         """The id that this release gives it. A replayed event has that of its stored copy."""
+        return self._fingerprint
+
+    @cached_property
+    def _fingerprint(self) -> str:
         details = self.details
         key = f"{self.monitor}\n{self.gps:.6f}\n{details.get('frequency')}"
         # Events of one time differ in their band, in the alarm that they end, or in their number.

@@ -18,6 +18,8 @@ STANDING_SECONDS = 86400.0
 # Times that differ by less than this many seconds are the same.
 _ROUNDING = 1e-5
 
+_paired: dict[object, tuple[list[Event], list[Alarm]]] = {}
+
 
 @dataclass(frozen=True)
 class Alarm:
@@ -82,7 +84,16 @@ def standing(
 def standing_in(reader: MonitorReader, gps: float) -> list[Event]:
     """Read from a store the alarms that stand at a time, however old they are."""
     newest = reader.end_gps is None or gps >= reader.end_gps - _ROUNDING
-    return standing(reader.alarm_events(), gps, newest)
+    return [each.event for each in stored_alarms(reader) if each.stands(gps, newest)]
+
+
+def stored_alarms(reader: MonitorReader) -> list[Alarm]:
+    """Give all of a monitor's alarms. They are paired again only when its events have changed."""
+    events, key = reader.alarm_events(), (reader.store, reader.name)
+    known, found = _paired.get(key, ([], []))
+    if events != known:
+        _paired[key] = events, (found := alarms(events))
+    return found
 
 
 def same_fault(events: Iterable[Event], alarm_id: str) -> list[Event]:
@@ -98,7 +109,7 @@ def size_of(event: Event) -> float:
     fields = event.details
     if fields.get("value") and fields.get("threshold"):
         return 2 * abs(math.log(fields["value"] / fields["threshold"]))
-    return abs(math.log(fields.get("power_ratio") or 1))
+    return abs(math.log(fields.get("power_ratio") or (fields.get("gain_ratio") or 1) ** 2))
 
 
 def _successors(events: list[Event]) -> dict[str, Event]:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from streampsd.core.errors import InputError
 from streampsd.core.events import Event
-from streampsd.site.alarms import size_of, standing_in
+from streampsd.site.alarms import size_of, standing_in, stored_alarms
 from streampsd.site.incidents import CONTEXT_SECONDS, Incident, incidents
 from streampsd.store.reader import MonitorReader, monitors, open_monitor
 
@@ -65,11 +65,13 @@ class MonitorAlarms:
 
     @classmethod
     def read(cls, reader: MonitorReader, start: float, end: float) -> "MonitorAlarms":
-        events = reader.alarm_events(start, end)
-        raised = [each for each in events if each.alarm]
-        older = {each.reverts for each in events if each.is_return} - {each.id for each in raised}
-        before = reader.alarm_events(-math.inf, start) if older else []
-        ended = [each for each in before if each.alarm and each.id in older]
+        raised, ended = [], []
+        for alarm in stored_alarms(reader):
+            event, back = alarm.event, alarm.closed_by
+            if start <= event.gps < end:
+                raised.append(event)
+            elif back and event.gps < start <= back.gps < end and back.reverts == event.id:
+                ended.append(event)
         return cls(raised, standing_in(reader, end), ended)
 
     @property

@@ -90,10 +90,11 @@ class EventIndex:
         """Cover a GPS span with the finished weeks that lie inside it, and else with days."""
         found: list[Period] = []
         days = [day for day in self._days if day * DAY < end and start < (day + 1) * DAY]
-        for week, own in groupby(days, key=lambda day: day // _WEEK_DAYS):
+        for week, group in groupby(days, key=lambda day: day // _WEEK_DAYS):
+            own = tuple(group)
             first, stop = week * _WEEK_DAYS, (week + 1) * _WEEK_DAYS
             is_whole = start <= first * DAY and stop * DAY <= end and stop <= self._days[-1]
-            found += [tuple(own)] if is_whole else [(day,) for day in own]
+            found += [own] if is_whole else [(day,) for day in own]
         return found
 
     def table(self, period: Period) -> EventTable:
@@ -181,13 +182,12 @@ class EventIndex:
     def _files(self, period: Period) -> list[_File]:
         files = []
         for day in period:
-            try:
-                status = os.stat(self.log.path(day))
-                files.append(
-                    _File(status.st_mtime_ns, status.st_size, self.log.committed_size(day))
-                )
-            except OSError:
-                files.append(_File(0, 0, self.log.committed_size(day)))
+            modified = size = 0
+            # A view asks this of every day, and making a Path would cost more than the call.
+            with suppress(OSError):
+                status = os.stat(f"{self.log.folder}/{day * DAY}.jsonl")
+                modified, size = status.st_mtime_ns, status.st_size
+            files.append(_File(modified, size, self.log.committed_size(day)))
         return files
 
     def _tail(self, day: int, size: int) -> str:

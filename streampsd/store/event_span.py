@@ -17,7 +17,7 @@ _LEAST_DAYS_FOR_WEEKS = 28
 class EventSpan:
     """The events from `start` up to but not including `end`, in GPS seconds.
 
-    An event's label is its kind, or "return" if it ends an alarm. Events are given in order of time.
+    An event's label is its kind, or "return" if it ends an alarm. Lists are in order of time.
     """
 
     def __init__(self, index: EventIndex, start: float, end: float) -> None:

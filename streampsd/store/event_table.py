@@ -125,6 +125,6 @@ def _size(event: Event) -> float:
             return min(float(size), 1e38)
         if fields.get("value") and fields.get("threshold"):
             return 2 * abs(math.log(fields["value"] / fields["threshold"]))
-        ratio = fields.get("power_ratio") or fields.get("gain_ratio") or fields.get("contrast")
-        return abs(math.log(ratio or 1))
+        ratio = fields.get("power_ratio") or (fields.get("gain_ratio") or 0) ** 2
+        return abs(math.log(ratio or fields.get("contrast") or 1))
     return 0.0

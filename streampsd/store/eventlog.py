@@ -6,7 +6,6 @@ import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import lru_cache
 from pathlib import Path
 
 from streampsd.core.events import ALARM_KINDS, Event
@@ -154,7 +153,7 @@ class EventLog:
         return len(data)
 
     def path(self, day: int) -> Path:
-        return _path_of(self.folder, day)
+        return self.folder / f"{day * DAY}.jsonl"
 
     def days(self, start: float = -math.inf, end: float = math.inf) -> list[int]:
         """The numbers of the GPS days that have events and overlap a span, in order."""
@@ -185,12 +184,6 @@ class EventLog:
         if line:
             self._damage.note(Damage(self.path(day), "a line is not an event"))
         return [(text, each) for text in _CHECKED_EVENT.findall(line) if (each := _event(text))]
-
-
-@lru_cache(maxsize=4096)
-def _path_of(folder: Path, day: int) -> Path:
-    """A long view asks for each day's path many times, and making one costs more than a stat."""
-    return folder / f"{day * DAY}.jsonl"
 
 
 def _event(line: bytes) -> Event | None:
