@@ -85,19 +85,24 @@ def cholesky(bands: Floats) -> float:
     The diagonal of L is stored as its reciprocal. A pivot that rounding has made zero or negative
     is replaced by a small positive number.
     """
-    log_det = 0.0
+    # This is Q = U D U' with a unit diagonal in U, so that no row waits for a square root. d1 to d3
+    # are 1 / D in the last three rows, r1 to r3 their roots, and u12 is U[i - 1, i - 2].
+    d1 = d2 = d3 = r1 = r2 = r3 = u12 = u13 = u23 = logs = 0.0
+    product = 1.0
     for i in range(bands.shape[0]):
-        pivot = bands[i, 0]
-        least = 1e-15 * pivot + 1e-200
-        for d in range(min(i, 3), 0, -1):
-            value = bands[i, d]
-            for e in range(d + 1, min(i, 3) + 1):
-                value -= bands[i, e] * bands[i - d, e - d]
-            bands[i, d] = value * bands[i - d, 0]
-            pivot -= bands[i, d] * bands[i, d]
-        bands[i, 0] = 1 / math.sqrt(max(pivot, least))
-        log_det -= math.log(bands[i, 0])
-    return log_det
+        diagonal, a3 = bands[i, 0], bands[i, 3]
+        a2 = bands[i, 2] - a3 * u23
+        a1 = bands[i, 1] - a3 * u13 - a2 * u12
+        pivot = diagonal - a3 * a3 * d3 - a2 * a2 * d2 - a1 * a1 * d1
+        u23, u12, u13 = u12, a1 * d1, a2 * d2
+        d3, d2, d1 = d2, d1, 1 / max(pivot, 1e-15 * diagonal + 1e-200)
+        bands[i, 1], bands[i, 2], bands[i, 3] = a1 * r1, a2 * r2, a3 * r3
+        r3, r2, r1 = r2, r1, math.sqrt(d1)
+        bands[i, 0] = r1
+        product *= r1
+        if not 1e-100 < product < 1e100:
+            logs, product = logs + math.log(product), 1.0
+    return -logs - math.log(product)
 
 
 @kernel
@@ -123,11 +128,24 @@ def solve_upper(factor: Floats, x: Floats) -> None:
 @kernel
 def invert(factor: Floats, inverse: Floats) -> None:
     """Writes the bands of (L L')^-1 into `inverse`, by Takahashi's recursion."""
+    # s21 is the inverse's entry [j + 2, j + 1], and so on. l10, l20 and l30 are column j of L below
+    # the diagonal, and next2, next3 and later3 are on their way to those places.
+    s11 = s21 = s31 = s22 = s32 = s33 = l10 = l20 = l30 = next2 = next3 = later3 = 0.0
     size = factor.shape[0]
-    for j in range(size - 1, -1, -1):
-        last = min(j + 3, size - 1)
-        for i in range(last, j - 1, -1):
-            value = factor[j, 0] if i == j else 0.0
-            for k in range(j + 1, last + 1):
-                value -= factor[k, k - j] * inverse[max(i, k), abs(i - k)]
-            inverse[i, i - j] = value * factor[j, 0]
+    for back in range(size):
+        j = max(size - 1 - back, 0)
+        root = factor[j, 0]
+        s10 = -root * (l10 * s11 + l20 * s21 + l30 * s31)
+        s20 = -root * (l10 * s21 + l20 * s22 + l30 * s32)
+        s30 = -root * (l10 * s31 + l20 * s32 + l30 * s33)
+        s00 = root * (root - l10 * s10 - l20 * s20 - l30 * s30)
+        inverse[j, 0] = s00
+        if back > 0:
+            inverse[j + 1, 1] = s10
+        if back > 1:
+            inverse[j + 2, 2] = s20
+        if back > 2:
+            inverse[j + 3, 3] = s30
+        s33, s32, s22, s31, s21, s11 = s22, s21, s11, s20, s10, s00
+        l10, l20, l30 = factor[j, 1], next2, next3
+        next2, next3, later3 = factor[j, 2], later3, factor[j, 3]

@@ -1,48 +1,108 @@
-"""The `kernel` decorator: Numba compilation with a disk cache that follows imported code.
+"""The `kernel` decorator: Numba compilation that is quick, with a cache that follows imports.
 
-Numba's own cache is not refreshed when a called function in another module changes. Fixing that
-needs Numba's private attributes, and only this module uses them. Each is looked up before use, so a
-Numba release that renames one makes kernels slower or uncached, but never wrong.
+Plain `njit` falls short in two ways. Its disk cache is not refreshed when a called function in
+another module changes. And it makes machine code and a Python wrapper for every function, even one
+that only other compiled functions call, which doubles the time to compile.
+
+Mending these needs Numba's private attributes, and only this module uses them. Each is looked up
+before use, so a Numba release that renames one makes kernels slower or uncached, but never wrong.
 """
 
+import gc
 import hashlib
 import sys
 import warnings
 from collections.abc import Callable
-from functools import cache, reduce
+from functools import cache, cached_property, partial, reduce, update_wrapper
 from pathlib import Path
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
-from numba import njit
+from numba import njit, types
+from numba.core.compiler import Compiler
+from numba.extending import typeof_impl
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-VECTOR_MATH = {"reassoc", "contract", "nsz"}
-"""Sums may be reordered, so that loops vectorise. NaN and infinity keep their meaning."""
 _OPTIONS: dict[str, Any] = {
-    "fastmath": VECTOR_MATH,
+    # Sums may be reordered, so that loops vectorise. NaN and infinity keep their meaning.
+    "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
     "nogil": True,
-    # Without inlining, each kernel carries its own copy of a function that it calls. The copies
-    # round differently and the first one loaded serves all, so results would depend on load order.
-    "forceinline": True,
+    "no_cfunc_wrapper": True,
 }
 
 
 def kernel(function: Function) -> Function:
-    """Compiles a function that allocates no array, and caches the result on disk."""
-    options = _OPTIONS | _no_refcount_option()
+    """Compiles a function that allocates no array, and caches the result on disk.
+
+    Python may call it, and so may other kernels, into which it is then inlined.
+    """
+    options = _OPTIONS | _no_refcount_option() | {"pipeline_class": _Compiler}
     compiled: Any = njit(cache=True, **options)(function)
     if compiled is function:  # NUMBA_DISABLE_JIT is set.
         return function
-    # Numba watches only the function's own file, so an upgrade could leave stale code in use.
     index = _nested_attribute(compiled, "_cache", "_cache_file")
-    if not hasattr(index, "_source_stamp"):
+    if hasattr(index, "_source_stamp"):
+        index._source_stamp = _source_digest(function.__module__)
+    else:
         _warn_of_no_cache()
-        return njit(**options)(function)
-    index._source_stamp = _source_digest(function.__module__)
-    return compiled
+        compiled = njit(**options)(function)
+    return cast(Function, update_wrapper(_Kernel(compiled), function))
+
+
+class _Kernel(partial[Any]):
+    """Passes a call from Python to the cached code. Other kernels see `inlined` in its place."""
+
+    @property
+    def py_func(self) -> Callable[..., Any]:
+        return vars(self)["__wrapped__"]
+
+    @cached_property
+    def inlined(self) -> Any:
+        options = _OPTIONS | _no_refcount_option() | {"pipeline_class": _InlinedCompiler}
+        compiled: Any = njit(no_cpython_wrapper=True, forceinline=True, **options)(self.py_func)
+        if template := getattr(compiled, "get_call_template", None):
+            # Numba would compile once more for each constant that a caller passes.
+            compiled.get_call_template = lambda args, keywords: template(
+                tuple(map(types.unliteral, args)), keywords
+            )
+        return compiled
+
+
+@typeof_impl.register(_Kernel)
+def _type_of_kernel(value: _Kernel, _context: Any) -> Any:
+    return types.Dispatcher(value.inlined)
+
+
+class _Compiler(Compiler):
+    """Pauses the garbage collector, which would take a tenth of the time to compile."""
+
+    def compile_extra(self, func: Any) -> Any:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(func)
+        finally:
+            if collecting:
+                gc.enable()
+
+
+class _InlinedCompiler(_Compiler):
+    """Stops at LLVM's intermediate code. The caller inlines that, and optimises it in place."""
+
+    def compile_extra(self, func: Any) -> Any:
+        library = self.state.targetctx.codegen().create_library(func.__qualname__)
+        if module := getattr(library, "_final_module", None):
+            library._optimize_final_module = partial(_keep_for_inlining_only, module)
+        self.state.library = library
+        return super().compile_extra(func)
+
+
+def _keep_for_inlining_only(module: Any) -> None:
+    for function in module.functions:
+        if not function.is_declaration and function.linkage.name == "external":
+            function.linkage = "available_externally"
 
 
 @cache

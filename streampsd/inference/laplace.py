@@ -118,9 +118,8 @@ def energy(
     `gradient`.
     """
     banded.expand(first, values, c, curve)
-    total = neg_log_likelihood(curve, power, count, slope) + banded.quadratic(
-        precision, c, gradient
-    )
+    total = neg_log_likelihood(curve, power, count, slope)
+    total += banded.quadratic(precision, c, gradient)
     banded.add_projection(first, values, slope, gradient)
     return total
 

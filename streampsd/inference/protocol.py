@@ -101,6 +101,13 @@ class Engine(ABC):
     def bind(self, data: Ordinates) -> Sampler:
         """Returns the sampler of this prior's posterior on these data."""
 
+    def quick_fit(self, data: Ordinates, rng: np.random.Generator) -> "Fit | None":
+        """Samples the posterior by a cheaper method that suits only some data, if there is one.
+
+        A monitor tries this first, and runs the sampler if the result is None.
+        """
+        return None
+
 
 @dataclass(frozen=True)
 class Diagnostics:

@@ -8,12 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from streampsd.core.arrays import Floats
-from streampsd.inference.diagnostics import ess_and_rhat
+from streampsd.inference.diagnostics import MOST_RHAT, ess_and_rhat
 from streampsd.inference.protocol import Arrays, Diagnostics, Engine, Fit, Ordinates
 from streampsd.inference.tempering import Ladder, Tempered
 
-_MOST_RHAT = 1.1
-"""The customary limit of split R-hat, above which the two halves of a chain disagree."""
 _MOST_FIRST_SCORE = 4.0
 """Burn-in was too short if the first draw is this many standard deviations from the last half."""
 _COLD_FACTOR = 4
@@ -87,9 +85,7 @@ class _Run:
         self._discard_draws()
 
     def warm_up(self, burn_in: int) -> None:
-        """Burns in and draws a first batch. While that batch drifts, repeats with twice the
-        burn-in.
-        """
+        """Burns in and draws a first batch. While it drifts, repeats with twice the burn-in."""
         budget = self._engine.max_sweeps
         burn_in = min(burn_in, budget // 3)
         while True:
@@ -99,7 +95,7 @@ class _Run:
             self._discard_draws()
             self._draw(max(math.ceil(1.5 * self._engine.ess), 2 * burn_in))
             burn_in *= 2
-            settled = self._rhat <= _MOST_RHAT and not _starts_far_out(self.draws)
+            settled = self._rhat <= MOST_RHAT and not _starts_far_out(self.draws)
             if settled or self._spent + burn_in > budget // 2:
                 return
 
@@ -122,7 +118,7 @@ class _Run:
 
     @property
     def _converged(self) -> bool:
-        return self._ess >= self._engine.ess and self._rhat <= _MOST_RHAT
+        return self._ess >= self._engine.ess and self._rhat <= MOST_RHAT
 
     def _discard_draws(self) -> None:
         self.draws = np.empty((0, self._cells))

@@ -8,7 +8,6 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from streampsd.core.arrays import Floats
 from streampsd.inference.compiled import kernel
@@ -36,7 +35,7 @@ def log(values: Floats) -> Floats:
     return out
 
 
-@njit(inline="always")
+@kernel
 def vector_exp(x: float) -> float:
     """The exponential of x, good to 1e-13. The caller keeps x between -700 and 700."""
     exponent = np.floor(x * (1 / _LN2) + 0.5)
@@ -47,7 +46,7 @@ def vector_exp(x: float) -> float:
     return series * np.int64((np.int64(np.int32(exponent)) + 1023) << 52).view(np.float64)
 
 
-@njit(inline="always")
+@kernel
 def vector_log(x: float) -> float:
     """The natural logarithm of a positive number that is not subnormal, good to 1e-13."""
     bits = np.float64(x).view(np.int64)
@@ -59,7 +58,7 @@ def vector_log(x: float) -> float:
     return np.int32(exponent) * _LN2 + z * (2 + s * (2 / 3 + s * (2 / 5 + s * (2 / 7 + s * tail))))
 
 
-@njit(inline="always")
+@kernel
 def single_exp(x: float | np.float32) -> float:
     """`vector_exp` in single precision, which is twice as fast. The caller keeps |x| below 87."""
     single = np.float32(x)
@@ -70,7 +69,7 @@ def single_exp(x: float | np.float32) -> float:
     return series * np.int32((np.int32(exponent) + 127) << 23).view(np.float32)
 
 
-@njit(inline="always")
+@kernel
 def single_log(x: float | np.floating[Any]) -> np.float32:
     """`vector_log` in single precision."""
     bits = np.float32(x).view(np.int32)

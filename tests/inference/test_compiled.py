@@ -3,6 +3,9 @@ import subprocess
 import sys
 
 import pytest
+from numba import njit
+
+from streampsd.inference.compiled import kernel
 
 CALLEE = """
 from streampsd.inference.compiled import kernel
@@ -32,7 +35,7 @@ SourceFileLoader.get_code = get_code
 """
 REPORT = """
 from toy.caller import outer
-print(outer(), len(outer.stats.cache_hits), "_nrt" in outer.targetoptions)
+print(outer(), len(outer.func.stats.cache_hits), "_nrt" in outer.func.targetoptions)
 """
 
 
@@ -66,3 +69,19 @@ def test_a_numba_without_the_option_to_stop_counting_still_compiles(run):
 @pytest.mark.slow
 def test_a_numba_with_another_cache_costs_the_cache_and_never_runs_an_old_callee(run):
     assert [run(each, renamed="_cache") for each in (1, 22)] == ["1 0 True 1", "22 0 True 1"]
+
+
+@pytest.mark.slow
+def test_a_numba_that_optimises_in_another_place_still_compiles(run):
+    assert run(1, renamed="_optimize_final_module") == "1 0 True 0"
+
+
+def test_a_kernel_that_another_calls_is_compiled_once_whatever_the_constants():
+    @kernel
+    def twice(x):
+        return 2 * x
+
+    assert njit(lambda: twice(1) + twice(2))() == 6
+    assert len(twice.inlined.signatures) == 1
+    assert not twice.func.signatures
+    assert twice(4) == 8
