@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from streampsd.conditioning.condition import condition
+from streampsd.conditioning.condition import differencing_order
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Complexes, Floats, Mask
 from streampsd.core.budget_rows import WitnessSamples
@@ -49,7 +49,7 @@ def frames_of(
     """The segment's frames, oldest first. The last one shares no sample with earlier segments."""
     # Differencing stops a red spectrum from leaking. It must be the same in every channel, or
     # their windows would in effect differ and the lowest bins would lose coherence.
-    order = condition(segment, plan).further_differences + 1
+    order = differencing_order(segment, plan)
     seconds = plan.duration * (1 + segment.drift)
     samples, length = np.concatenate([segment.history, segment.samples]), plan.segment_samples
     leads = [len(segment.history), 0] if len(segment.history) >= length // 2 else [0]

@@ -8,9 +8,10 @@ import numpy as np
 
 from streampsd.conditioning.condition import Conditioned
 from streampsd.conditioning.filters import FIR_REACH, response
-from streampsd.conditioning.periodogram import hann, squared
+from streampsd.conditioning.periodogram import hann, hann_spectra
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Complexes, Floats, Ints, Mask
+from streampsd.inference.compiled import kernel
 
 BLOCKS_A_SEGMENT = 8
 CORRELATION = 2.11
@@ -24,7 +25,8 @@ SLOPED_BINS = 5
 # Under this share of the peak there is only the rounding of floats.
 _LEAST_SHARE = 1e-20
 _LEAST_POWER = 1e-250
-_SKIRT_SHARE = 0.1
+# A cell counts as leaking when this share of its power comes from other cells.
+_LEAKED_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,7 @@ class Layout:
     length: int
     """Samples in a block."""
     duration: float
+    """Of a block, in seconds."""
     first_bin: int
     cell_edges: Ints
     """(cell + 1,): in bins from `first_bin`."""
@@ -48,7 +51,13 @@ class Layout:
 
     @cached_property
     def widths(self) -> Ints:
+        """(cell,): the number of bins in each."""
         return self.cell_edges[1:] - self.cell_edges[:-1]
+
+    @property
+    def middle_hz(self) -> Floats:
+        """(cell,): the middle of each."""
+        return (self.cell_hz[1:] + self.cell_hz[:-1]) / 2
 
     @cached_property
     def freedom(self) -> Floats:
@@ -101,58 +110,71 @@ class Blocks:
 
 
 def blocks_of(data: Conditioned, plan: Plan) -> Blocks:
-    layout = layout_for(plan)
-    # The anti-alias filter extrapolates at the ends, which beside a strong tone makes a click.
-    guessed = min(FIR_REACH, layout.length // 8) if plan.factor > 1 else 0
-    ends = data.history + np.arange(1, BLOCKS_A_SEGMENT + 1) * plan.length // BLOCKS_A_SEGMENT
-    starts = np.maximum(ends[ends >= layout.length] - layout.length - guessed, guessed)
-    spectra = _spectra(data.samples, starts, layout)
+    layout, (starts, middles) = layout_for(plan), _block_places(plan, data.history)
+    trends, band = _trends(layout.length), slice(layout.first_bin, layout.first_bin + layout.bins)
+    spectra = hann_spectra(data.samples, starts, *trends)[:, band].copy()
     if data.further_differences:
-        bins = layout.first_bin + np.arange(layout.bins)
+        bins = np.arange(band.start, band.stop)
         gain = (1 - np.exp(-2j * np.pi * bins / layout.length)) ** data.further_differences
-        flatter = _spectra(data.flat, starts, layout) / gain
+        flatter = hann_spectra(data.flat, starts, *trends)[:, band] / gain
         spectra = np.where(bins < SLOPED_BINS, spectra, flatter)
-    power = np.add.reduceat(squared(spectra), layout.cell_edges[:-1], axis=1)
-    power /= layout.widths
-    rounding = np.zeros(len(layout.widths))
-    if data.rounding:
-        # Adding the quantisation noise keeps a rare count from looking like a burst, and a block
-        # with no count from looking like a dip.
-        middles = (layout.cell_hz[1:] + layout.cell_hz[:-1]) / 2
-        rounding += data.rounding * response(plan, middles) * plan.rate * layout.length * 0.375 / 2
-        power += rounding
+    # Adding the quantisation noise keeps a rare count from looking like a burst, and a block with
+    # no count from looking like a dip.
+    rounding = data.rounding * _white_noise_power(plan)
+    power = np.empty((len(starts), len(rounding)))
+    _fill_cell_power(spectra, layout.cell_edges, rounding, power)
+    return Blocks(data.gps_start + middles * (1 + data.drift), spectra, power, rounding)
+
+
+@lru_cache
+def _block_places(plan: Plan, history: int) -> tuple[Ints, Floats]:
+    """Return each block's first sample, and its middle in seconds from the segment's start."""
+    length = layout_for(plan).length
+    # The anti-alias filter extrapolates at the ends, which beside a strong tone makes a click.
+    guessed = min(FIR_REACH, length // 8) if plan.factor > 1 else 0
+    ends = history + np.arange(1, BLOCKS_A_SEGMENT + 1) * plan.length // BLOCKS_A_SEGMENT
+    starts = np.maximum(ends[ends >= length] - length - guessed, guessed)
+    return starts, (starts - history + length / 2) / plan.rate
+
+
+@lru_cache
+def _white_noise_power(plan: Plan) -> Floats:
+    """Return (cell,): the mean power of a block if the input has a PSD of 1."""
+    layout = layout_for(plan)
+    return response(plan, layout.middle_hz) * plan.rate * layout.length * 0.375 / 2
+
+
+@kernel
+def _fill_cell_power(spectra: Complexes, edges: Ints, rounding: Floats, power: Floats) -> None:
     # Each block has its own floor, so that a spike in one does not raise the others.
-    least = np.maximum(_LEAST_SHARE * power.max(axis=1, keepdims=True), _LEAST_POWER)
-    power = power.clip(least, 1 / _LEAST_POWER)
-    times = data.gps_start + (starts - data.history + layout.length / 2) / plan.rate * (
-        1 + data.drift
-    )
-    return Blocks(times, spectra, power, rounding)
-
-
-def _spectra(samples: Floats, starts: Ints, layout: Layout) -> Complexes:
-    blocks = np.array([samples[start : start + layout.length] for start in starts])
-    curves, fit = _trends(layout.length)
-    blocks -= blocks @ fit @ curves
-    blocks *= hann(layout.length)
-    return np.fft.rfft(blocks)[:, layout.first_bin : layout.first_bin + layout.bins]
+    for block in range(len(power)):
+        least = _LEAST_POWER
+        for cell in range(rounding.size):
+            total, k = 0.0, edges[cell]
+            while k < edges[cell + 1]:
+                value = spectra[block, np.uint64(k)]
+                total, k = total + value.real * value.real + value.imag * value.imag, k + 1
+            power[block, cell] = total / (k - edges[cell]) + rounding[cell]
+            least = max(least, _LEAST_SHARE * power[block, cell])
+        for cell in range(rounding.size):
+            power[block, cell] = min(max(power[block, cell], least), 1 / _LEAST_POWER)
 
 
 @lru_cache
 def _trends(length: int) -> tuple[Floats, Floats]:
-    """Return a quadratic basis and its windowed least-squares fit. A trend would leak."""
+    """Return the arguments with which `hann_spectra` removes a quadratic trend, which leaks."""
     curves = np.linspace(-1, 1, length) ** np.arange(3)[:, None]
     weighted = curves * hann(length)
-    return curves, np.array(np.linalg.solve(weighted @ curves.T, weighted).T, float, order="C")
+    return curves, np.array(np.linalg.solve(weighted @ curves.T, weighted), float, order="C")
 
 
 def leaking_cells(power: Floats, layout: Layout) -> Mask:
     """Mark the cells whose (cell,) `power` is in good part the window's leakage from a peak."""
-    return _skirts(layout) @ power > _SKIRT_SHARE * power
+    return _leakage(layout) @ power > _LEAKED_SHARE * power
 
 
 @lru_cache(maxsize=16)
-def _skirts(layout: Layout) -> Floats:
+def _leakage(layout: Layout) -> Floats:
     """Return (cell, cell): the fraction of the column's mean power that leaks into the row."""
     middles = (layout.cell_edges[1:] + layout.cell_edges[:-1]) / 2
     apart = np.abs(middles[:, None] - middles)

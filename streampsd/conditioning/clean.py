@@ -31,28 +31,39 @@ class Cleaned:
     weights: Floats
     """(frame, bin): the square of that fraction."""
     correlation: Floats
+    """(bin,): how many neighbouring bins are worth one independent ordinate."""
     cell_power: Floats
     """(cell,): the mean power of the segment's clean blocks."""
     cell_blocks: Floats
     """(cell,): the number of clean blocks."""
+    removed: Floats | None = None
+    """(block, cell): the power of the blocks that hold a transient, and zero in the others."""
 
 
 def cleaned(data: Conditioned, blocks: Blocks, bursts: Bursts | None, plan: Plan) -> Cleaned:
     count = len(blocks.times)
-    if bursts is None or not bursts.excess.any():
-        power = _unrounded(blocks.power.sum(axis=0) / count, blocks)
-        whole, clean = np.ones(data.frames.shape), np.full(len(power), float(count))
-        return Cleaned(data.frames, whole, data.correlation, power, clean)
-    kept = (bursts.excess[-count:] == 0) * 1.0
+    if bursts is None or not np.count_nonzero(bursts.excess):
+        power = blocks.power.sum(axis=0) / count
+        power = _unrounded(power, blocks) if data.rounding else power
+        weights, clean = _all_clean(data.frames.shape, blocks.power.shape)
+        return Cleaned(data.frames, weights, data.correlation, power, clean)
     middles = data.gps_start + plan.duration * np.array([0, 0.5])[-len(data.frames) :]
     lags = np.clip((bursts.times - middles[:, None]) / plan.duration, -0.5, 0.5)
     excess = np.cos(np.pi * lags) ** 4 @ bursts.excess / _WINDOW_SUM
-    noise = 1 / (1 + excess.take(_cell_of_bin(plan), axis=1))
+    noise = (1 / (1 + excess)).take(_cell_of_bin(plan), axis=1)
+    kept = bursts.excess[-count:] == 0
     clean = kept.sum(axis=0)
     means = np.sum(blocks.power * kept, axis=0) / np.maximum(clean, 1)
     # With no clean block, the quietest one stands in, as a bound that counts for little.
     power = _unrounded(np.where(clean > 0, means, blocks.power.min(axis=0)), blocks)
-    return Cleaned(data.frames * noise, noise**2, data.correlation, power, np.maximum(clean, 0.01))
+    frames, removed = data.frames * noise, (blocks.power - blocks.rounding) * ~kept
+    return Cleaned(frames, noise**2, data.correlation, power, np.maximum(clean, 0.01), removed)
+
+
+@lru_cache
+def _all_clean(frames: tuple[int, int], blocks: tuple[int, int]) -> tuple[Floats, Floats]:
+    """Return `weights` and `cell_blocks` for frames and blocks of these shapes, with no burst."""
+    return np.ones(frames), np.full(blocks[1], float(blocks[0]))
 
 
 def _unrounded(power: Floats, blocks: Blocks) -> Floats:
@@ -62,4 +73,5 @@ def _unrounded(power: Floats, blocks: Blocks) -> Floats:
 
 @lru_cache
 def _cell_of_bin(plan: Plan) -> Ints:
+    """Return (bin,): the cell of the blocks in which each of the segment's bins lies."""
     return np.searchsorted(layout_for(plan).cell_hz[1:-1], plan.frequencies)

@@ -2,25 +2,27 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from streampsd.conditioning.filters import downsample, response
 from streampsd.conditioning.periodogram import (
+    CUBED_CORRELATION,
     HANN_CORRELATION,
-    SHARP_CORRELATION,
     hann_spectra,
-    power_of,
-    without_leaks,
+    leaking_bins,
+    periodograms,
 )
 from streampsd.conditioning.plan import Plan
-from streampsd.core.arrays import Floats
+from streampsd.core.arrays import Complexes, Floats, Ints
 from streampsd.core.samples import Segment
+from streampsd.inference.compiled import kernel
 
-# A noiseless input, such as a ramp or a pure tone, has bins of exactly zero, which have no log.
-# This far under the peak there is only the rounding of floats, whose spurs would pass for lines.
-_LEAST_SHARE = 1e-22
-_PRECISION, _LEAST_POWER = 1e-16, 1e-250
+# A noiseless input, such as a ramp or a pure tone, has bins of exactly zero, which have no log, and
+# spurs from the rounding of floats, which would pass for lines. So a periodogram has a floor: this
+# share of its peak, the rounding noise of its largest sample, or else a tiny constant.
+_LEAST_SHARE, _FLOAT_PRECISION, _LEAST_POWER = 1e-22, 1e-16, 1e-250
 
 # Bins 2 and 3 stand this far over bins 5 to 12 once the spectrum falls as about f^-4.
 _TOO_RED = 100.0
@@ -32,6 +34,8 @@ _COARSE_REPEATS = 0.05
 
 @dataclass(frozen=True)
 class Conditioned:
+    """A segment as the detectors and the posteriors take it. Bins are `plan.frequencies`."""
+
     gps_start: float
     """The start of the segment, which is the time of `samples[history]`."""
     samples: Floats
@@ -42,8 +46,8 @@ class Conditioned:
     history: int
     """The number of samples that precede the segment."""
     frames: Floats
-    """(frame, frequency), as PSDs of the input. The last frame is the segment. With a history,
-    one that lies half a segment earlier comes before it."""
+    """(frame, bin): periodograms, as PSDs of the input. The last frame is the segment. With a
+    history, the first is the span that starts half a segment earlier."""
     response: Floats
     """(bin,): the PSD of `samples` over that of `frames`."""
     correlation: Floats
@@ -62,55 +66,78 @@ class Conditioned:
         return self.frames[-1]
 
 
+class _Flattened(NamedTuple):
+    """The samples, differenced until their spectrum is flat enough for the Hann window."""
+
+    downsampled: Floats
+    differenced_once: Floats
+    flat: Floats
+    differences: int
+    starts: Ints
+    """(frame,): the index of each frame's first sample."""
+    spectra: Complexes
+    """(frame, Fourier bin): the transforms of the frames of `flat`."""
+
+
 def condition(segment: Segment, plan: Plan, gain: Floats | None = None) -> Conditioned:
-    """The periodograms are divided by `gain`, which turns them into physical units."""
-    history = len(segment.history) // plan.factor
-    lead = segment.history[len(segment.history) - history * plan.factor :]
-    raw = np.concatenate([lead, segment.samples])
-    # A large offset would cost the filter its precision. So would subtracting a spike.
-    raw -= sorted(raw[:: len(raw) // 8].tolist())[4]
-    samples = _differenced(downsample(raw, plan))
-    starts = [0, history] if history >= plan.length // 2 else [history]
-    flat, differences = samples, 1
-    while True:
-        frames = np.array([flat[start : start + plan.length] for start in starts])
-        # The window is zero at the first sample, but a spike there would still spoil the mean.
-        frames[:, 0] = frames[:, 1]
-        spectra = hann_spectra(frames)
-        power = power_of(spectra, plan.length, plan.rate)
-        if (
-            differences == _MOST_DIFFERENCES
-            or power[:, 2:4].mean() < _TOO_RED * power[:, 5:13].mean()
-        ):
-            break
-        flat, differences = _differenced(flat), differences + 1
-    plain = power[-1, plan.bins]
-    power, sharp = without_leaks(spectra, power, plan.length, plan.rate)
-    power = power[:, plan.bins]
-    # Each frame has its own floor, so that a spike in one does not raise the other.
-    framed = [raw[start * plan.factor :][: plan.segment_samples] for start in starts]
-    peaks = np.array([max(each.max(), -each.min()) for each in framed])
-    least = np.maximum((_PRECISION * peaks) ** 2 / plan.rate, _LEAST_POWER)
-    least = np.maximum(_LEAST_SHARE * power.max(axis=1), least)[:, None]
-    gains = 1.0 if gain is None else gain
-    flat_response = _band_response(plan, differences) * gains
-    power = np.maximum(power, least) / flat_response
-    correlation = np.where(sharp[plan.bins], SHARP_CORRELATION, HANN_CORRELATION)
-    rounding = _rounding(segment)
+    """Condition a segment. Its periodograms are divided by `gain` (bin,), for physical units."""
+    data = _flattened(segment, plan)
+    once, flat_response = _band_response(plan, 1), _band_response(plan, data.differences)
+    if gain is not None:
+        once, flat_response = once * gain, flat_response * gain
+    plain, cubed, differ = periodograms(data.spectra, plan.length, plan.rate)
+    frames = hann_frames = _input_psd(plain, data, flat_response, plan)
+    correlation = np.full(len(once), HANN_CORRELATION)
+    if (leaking := leaking_bins(plain, cubed, differ)) is not None:
+        frames = _input_psd(np.where(leaking, cubed, plain), data, flat_response, plan)
+        correlation[leaking[plan.bins]] = CUBED_CORRELATION
     return Conditioned(
-        segment.gps_start,
-        samples,
-        flat,
-        differences - 1,
-        history,
-        power,
-        _band_response(plan, 1) * gains,
-        correlation,
-        rounding,
-        segment.drift,
-        np.maximum(plain, least[-1]) / flat_response,
-        flat_response,
+        gps_start=segment.gps_start,
+        samples=data.differenced_once,
+        flat=data.flat,
+        further_differences=data.differences - 1,
+        history=len(data.flat) - plan.length,
+        frames=frames,
+        response=once,
+        correlation=correlation,
+        rounding=_quantisation_psd(segment),
+        drift=segment.drift,
+        hann_periodogram=hann_frames[-1],
+        flat_response=flat_response,
     )
+
+
+def differencing_order(segment: Segment, plan: Plan) -> int:
+    """Return how many differences, from 1 to 4, keep the segment's red noise from leaking."""
+    return _flattened(segment, plan).differences
+
+
+def _flattened(segment: Segment, plan: Plan) -> _Flattened:
+    lead = segment.history[len(segment.history) % plan.factor :]
+    downsampled, history = downsample([lead, segment.samples], plan), len(lead) // plan.factor
+    starts = np.array([0, history] if history >= plan.length // 2 else [history])
+    flat = once = _differenced(downsampled)
+    differences = 1
+    while True:
+        spectra = hann_spectra(flat, starts, *_mean_fit(plan.length))
+        if differences == _MOST_DIFFERENCES or (
+            _mean_square(spectra[:, 2:4]) < _TOO_RED * _mean_square(spectra[:, 5:13])
+        ):
+            return _Flattened(downsampled, once, flat, differences, starts, spectra)
+        flat, differences = _differenced(flat), differences + 1
+
+
+def _mean_square(values: Complexes) -> float:
+    return complex(np.vdot(values, values)).real / values.size
+
+
+@lru_cache
+def _mean_fit(length: int) -> tuple[Floats, Floats]:
+    """Return the arguments with which `hann_spectra` removes a frame's mean."""
+    fit = np.full((1, length), 1 / length)
+    # The window is zero at the first sample, but a spike there would still spoil the mean.
+    fit[0, :2] = 0, 2 / length
+    return np.ones((1, length)), fit
 
 
 def _differenced(samples: Floats) -> Floats:
@@ -121,7 +148,7 @@ def _differenced(samples: Floats) -> Floats:
     return out
 
 
-def _rounding(segment: Segment) -> float:
+def _quantisation_psd(segment: Segment) -> float:
     samples = segment.samples
     moved = samples[1:] != samples[:-1]
     if not 0 < np.count_nonzero(moved) < (1 - _COARSE_REPEATS) * len(moved):
@@ -132,5 +159,38 @@ def _rounding(segment: Segment) -> float:
 
 @lru_cache
 def _band_response(plan: Plan, differences: int) -> Floats:
+    """Return (bin,): the power response of downsampling and of so many differences."""
     further = (2 * np.sin(np.pi * plan.frequencies / plan.rate)) ** (2 * differences - 2)
     return response(plan, plan.frequencies) * further
+
+
+def _input_psd(power: Floats, data: _Flattened, responses: Floats, plan: Plan) -> Floats:
+    """Cut (frame, Fourier bin) periodograms to the band, floor them and divide by `responses`."""
+    out = np.empty((len(power), len(responses)))
+    frames = data.downsampled, data.starts, plan.length
+    _fill_input_psd(power, plan.first_bin, *frames, plan.rate, responses, out)
+    return out
+
+
+@kernel
+def _fill_input_psd(
+    power: Floats,
+    first_bin: int,
+    samples: Floats,
+    starts: Ints,
+    length: int,
+    rate: float,
+    responses: Floats,
+    out: Floats,
+) -> None:
+    # Each frame has its own floor, so that a spike in one does not raise the other.
+    for frame in range(len(power)):
+        band, span = power[frame, first_bin:], samples[starts[frame] :]
+        largest = peak = 0.0
+        for i in range(length):
+            largest = max(largest, abs(span[i]))
+        for i in range(responses.size):
+            peak = max(peak, band[i])
+        floor = max(_LEAST_SHARE * peak, (_FLOAT_PRECISION * largest) ** 2 / rate, _LEAST_POWER)
+        for i in range(responses.size):
+            out[frame, i] = max(band[i], floor) / responses[i]

@@ -3,15 +3,16 @@
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats
+from streampsd.inference.compiled import kernel
 
 # A Kaiser window for 100 dB between 0.4 and 0.6 of the new rate: what passes the filter above
 # the new Nyquist frequency folds to outside the band.
 _KAISER_BETA = 10.06
 FIR_REACH = 17
+"""The FIR filter reaches this many output samples to either side."""
 
 # Edwards et al. (2019) give the order. Order 10 falls 80 dB only at 2.5 times its corner.
 _BUTTERWORTH_ORDER = 10
@@ -19,24 +20,39 @@ _BUTTERWORTH_CORNER = 0.4
 _BUTTERWORTH_SETTLING = 128
 
 
-def downsample(samples: Floats, plan: Plan) -> Floats:
-    """Output i lies at the time of input i * factor: the filter's delay is taken out."""
-    if plan.factor == 1:
-        return samples
-    count = len(samples) // plan.factor
-    if plan.antialias == "fir":
-        taps, fours = _fir(plan.factor), np.empty((-(-count // 4), 4))
-        needed = (fours.size - 1) * plan.factor + len(taps)
-        reach = FIR_REACH * plan.factor
-        _decimate(_pad(samples, reach, needed - reach - len(samples)), taps, plan.factor, fours)
-        return fours.ravel()[:count]
-    from scipy.signal import sosfilt
+def downsample(pieces: list[Floats], plan: Plan) -> Floats:
+    """Join consecutive pieces of input, and downsample them by `plan.factor`.
 
-    sections, delay = _butterworth(plan.factor)
-    settling = _BUTTERWORTH_SETTLING * plan.factor
-    return sosfilt(sections, _pad(samples, settling, settling))[settling + delay :: plan.factor][
-        :count
-    ]
+    Output i lies at the time of input i * factor: the filter's delay is taken out. An offset is
+    subtracted first. The ends are padded by odd reflection, which keeps their value and slope, so
+    that strong low frequencies leave no edge.
+    """
+    factor, size = plan.factor, sum(map(len, pieces))
+    if factor == 1:
+        return _without_offset(np.concatenate(pieces))
+    if plan.antialias != "fir":
+        from scipy.signal import sosfilt
+
+        (sections, delay), settling = _butterworth(factor), _BUTTERWORTH_SETTLING * factor
+        samples = _without_offset(np.concatenate(pieces))
+        padded = np.pad(samples, settling, mode="reflect", reflect_type="odd")
+        return sosfilt(sections, padded)[settling + delay :: factor][: size // factor]
+    taps, reach = _fir(factor), FIR_REACH * factor
+    fours = np.empty((-(-(size // factor) // 4), 4))
+    # The pieces are joined in place, since a second copy of them would cost as much as the filter.
+    padded = np.empty((fours.size - 1) * factor + len(taps))
+    samples = _without_offset(np.concatenate(pieces, out=padded[reach : reach + size]))
+    padded[:reach] = 2 * samples[0] - samples[reach:0:-1]
+    padded[reach + size :] = 2 * samples[-1] - samples[-2::-1][: len(padded) - reach - size]
+    _decimate(padded, taps, factor, fours)
+    return fours.ravel()[: size // factor]
+
+
+def _without_offset(samples: Floats) -> Floats:
+    """Subtract, in place, the median of a few samples, which a spike does not move."""
+    # A large offset would cost the filter its precision.
+    samples -= sorted(samples[:: len(samples) // 8].tolist())[4]
+    return samples
 
 
 def response(plan: Plan, frequencies: Floats) -> Floats:
@@ -50,14 +66,6 @@ def response(plan: Plan, frequencies: Floats) -> Floats:
         return differencing * np.abs(amplitude) ** 2
     warped = np.tan(np.pi * cycles) / np.tan(np.pi * _BUTTERWORTH_CORNER / plan.factor)
     return differencing / (1 + warped ** (2 * _BUTTERWORTH_ORDER))
-
-
-def _pad(samples: Floats, before: int, after: int) -> Floats:
-    """Odd reflection keeps value and slope, so strong low frequencies leave no edge."""
-    if max(before, after) >= len(samples):
-        return np.pad(samples, (before, after), mode="reflect", reflect_type="odd")
-    head, tail = samples[before:0:-1], samples[-2 : -after - 2 : -1]
-    return np.concatenate([2 * samples[0] - head, samples, 2 * samples[-1] - tail])
 
 
 @lru_cache
@@ -79,7 +87,7 @@ def _butterworth(factor: int) -> tuple[Floats, int]:
     return sections, round(delay)
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def _decimate(padded: Floats, taps: Floats, factor: int, fours: Floats) -> None:
     """Filter and decimate into `fours` (n, 4). Four outputs share each load of a tap."""
     for i in range(len(fours)):

@@ -36,6 +36,8 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True)
 class Plan:
+    """How a channel's samples become segments, and which Fourier bins are analysed."""
+
     sample_rate: Annotated[float, Key("sample_rate")]
     """The input's rate, in Hz."""
     factor: Annotated[int, Key("factor")]
@@ -46,6 +48,10 @@ class Plan:
     last_bin: Annotated[int, Key("last_bin")]
     antialias: Annotated[str, Key("antialias")]
     rms_bands: Annotated[tuple[tuple[float, float], ...], Key("rms_bands")]
+
+    def __hash__(self) -> int:
+        # Dozens of caches are looked up by the plan in each segment, so this is kept cheap.
+        return hash(self.sample_rate) + self.last_bin
 
     @property
     def rate(self) -> float:
