@@ -1,6 +1,7 @@
 """Search one segment for transients, lines and steps, in that order."""
 
 import math
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Annotated
 
@@ -53,15 +54,17 @@ _BASELINE_BLOCKS = 4 * BLOCKS_A_SEGMENT
 _FRAMED_BLOCKS = BLOCKS_A_SEGMENT + BLOCKS_A_HALF
 
 
-@dataclass(frozen=True)
+@dataclass
 class DetectorState:
+    """Only this module assigns to the fields, and only in the copy that `detect` makes."""
+
     window: Annotated[Window, Key("window")]
     changed: Annotated[bool, Key("changed")]
     """Whether the window starts after a step, and not with the stream."""
     transients: Annotated[tuple[Transient, ...], Key("transients")]
     burst_background: Annotated[BurstBackground, Key("burst_habits")]
     line_seen_gps: Annotated[Floats, Key("line_seen_gps")]
-    """For each cell, when it last held a lasting line."""
+    """(cell,): when it last held a lasting line."""
     search: Annotated[SearchState, Key("search")]
     open_steps: Annotated[tuple[OpenStep, ...], Key("alarms")]
     history: Annotated[StepHistory, Key("rarity")]
@@ -104,14 +107,20 @@ def detect(
 ) -> tuple[DetectorState, Detection]:
     """The next state, and what the segment showed. None is the state of a new channel."""
     layout, now = layout_for(plan), data.gps_start + plan.duration * (1 + data.drift)
-    state, baseline = _with_segment(state, data, blocks, plan)
-    state, bursts = _remove_bursts(state, blocks, baseline, settings, layout)
+    state = _with_segment(state, data.gps_start, Window.of_blocks(blocks, layout), plan)
+    recent = state.window.blocks(slice(-_BASELINE_BLOCKS, None))
+    baseline = recent.median(layout)
+    leaking = leaking_cells(baseline, layout)
+    bursts = _remove_bursts(state, blocks, recent, baseline, leaking, settings, layout)
+
     catalogue, occupied, told = (state.catalogue or Catalogue.empty(data, plan)).updated(data, plan)
     contrasts, peak_cells = narrow_peaks(state.contrasts, data, baseline, plan)
-    state, masked = _mask_lines(state, peak_cells | occupied.comb_cells, now)
-    state = replace(state, catalogue=catalogue, contrasts=contrasts)
-    masked |= leaking_cells(baseline, layout)
-    searched, found = search(
+    masked = _mask_lines(state, peak_cells | occupied.comb_cells, now) | leaking
+    state.catalogue, state.contrasts = catalogue, contrasts
+
+    if not state.levels:
+        state.levels, state.book = first_levels(state.open_steps, data, plan)
+    state.search, found = search(
         state.search,
         state.window,
         masked,
@@ -121,148 +130,149 @@ def detect(
         layout,
         rng,
     )
-    state = replace(state, search=searched, history=state.history.after(plan.duration))
-    if found.excursion:
-        state = _remove_excursion(state, found.excursion, settings, layout)
-    if start := found.decision.loud_start:
-        state = replace(state, window=state.window.since(start.gps_high))
-    levels, book = (
-        (state.levels, state.book) if state.levels else first_levels(state.open_steps, data, plan)
-    )
-    state, step, steps = _take_step(name, state, found, now)
+    state.history = state.history.after(plan.duration)
+    if found and found.excursion:
+        _remove_excursion(state, found.excursion, settings, layout)
+    step, steps = _take_step(name, state, found, now) if found else (None, [])
+
     # A dense comb would lift the median by which the levels find the floor.
     floor = data if occupied.comb is None else replace(data, frames=data.frames / occupied.comb)
-    followed, findings, events = follow_levels(name, settings, plan, levels, floor, steps, pinned)
-    book, alarms = book.updated(name, findings + line_findings(catalogue, told), now)
-    state = _with_levels(replace(state, book=book), levels, followed, layout)
-    events += alarms
-
-    pending = found.decision.pending_gps
-    raised = due(state.transients, pending, now, layout)
-    events += [records.transient_event(name, transient, now) for transient in raised]
-    events += line_events(name, told, now)
-    transients = tuple(
-        replace(each, raised=True) if each in raised else each
-        for each in state.transients
-        if each.gps_high > min(state.window.times[0] - plan.duration, now - 4 * plan.duration)
+    levels, findings, events = follow_levels(
+        name, settings, plan, state.levels, floor, steps, pinned
     )
-    spans = [(each.gps_low, each.gps_high) for each in transients]
-    return replace(state, transients=transients), Detection(
+    _take_levels(state, state.levels, levels, layout)
+    state.book, alarms = state.book.updated(name, findings + line_findings(catalogue, told), now)
+
+    pending = found.decision.pending_gps if found else math.inf
+    events += alarms + _raise_transients(name, state, pending, now, plan)
+    events += line_events(name, told, now)
+    spans = tuple((each.gps_low, each.gps_high) for each in state.transients)
+    return state, Detection(
         tuple(sorted(events, key=lambda event: event.gps)),
-        found.probability,
+        found.probability if found else 0.0,
         bursts,
-        (*spans, (pending, now)) if pending < now else tuple(spans),
+        (*spans, (pending, now)) if pending < now else spans,
         ((*records.band(step, layout), ratio_from_log(step.log_ratio)),) if step else (),
         occupied,
     )
 
 
 def _with_segment(
-    state: DetectorState | None, data: Conditioned, blocks: Blocks, plan: Plan
-) -> tuple[DetectorState, Floats]:
-    """The state with the new segment, and each cell's power in the recent blocks."""
+    state: DetectorState | None, gps: float, segment: Window, plan: Plan
+) -> DetectorState:
+    """A copy of the state, with the blocks of the segment that starts at `gps`."""
     layout = layout_for(plan)
-    state = state and _after_clock_reset(state, data.gps_start, plan)
-    window = Window.of_blocks(blocks, layout)
-    window = state.window.appended(window) if state else window
-    baseline = window.blocks(slice(-_BASELINE_BLOCKS, None)).median(layout)
-    return replace(state, window=window) if state else DetectorState.of(window, layout), baseline
-
-
-def _after_clock_reset(state: DetectorState, gps: float, plan: Plan) -> DetectorState:
-    """If the clock was set back to `gps`, what came before is taken to have ended just then."""
-    back = float(state.window.times[-1]) + layout_for(plan).duration / 2 - gps
-    if back <= plan.duration / 2:
-        return state
-    return replace(
-        state,
-        window=replace(state.window, times=state.window.times - back),
-        transients=(),
-        line_seen_gps=state.line_seen_gps - back,
-        levels=state.levels and state.levels.earlier(back),
-        open_steps=tuple(step.earlier(back) for step in state.open_steps),
-    )
+    if not state:
+        return DetectorState.of(segment, layout)
+    state = copy(state)
+    back = float(state.window.times[-1]) + layout.duration / 2 - gps
+    if back > plan.duration / 2:
+        # The clock was set back, so what came before is taken to have ended just now.
+        state.window = replace(state.window, times=state.window.times - back)
+        state.transients, state.line_seen_gps = (), state.line_seen_gps - back
+        state.levels = state.levels and state.levels.earlier(back)
+        state.open_steps = tuple(step.earlier(back) for step in state.open_steps)
+    state.window = state.window.appended(segment)
+    return state
 
 
 def _remove_bursts(
-    state: DetectorState, blocks: Blocks, baseline: Floats, settings: Analysis, layout: Layout
-) -> tuple[DetectorState, Bursts]:
-    recent = state.window.blocks(slice(-_BASELINE_BLOCKS, None))
-    masked = state.line_seen_gps > recent.times[0]
+    state: DetectorState,
+    blocks: Blocks,
+    recent: Window,
+    baseline: Floats,
+    leaking: Mask,
+    settings: Analysis,
+    layout: Layout,
+) -> Bursts | None:
+    """Find the segment's bursts and flag them in the window. None means that it has none.
+
+    `baseline` is (cell,): the power in the blocks `recent`.
+    """
+    masked = leaking | (state.line_seen_gps > recent.times[0])
     hits = find_hits(blocks, baseline, len(recent.times), masked, layout, settings.transient_snr)
-    transients = with_hits(state.transients, hits, state.burst_background, layout)
-    bursts = bursts_in(recent.blocks(slice(-_FRAMED_BLOCKS, None)), baseline, transients, layout)
-    return replace(
-        state,
-        window=state.window.with_flags(bursts.excess > 0),
-        transients=tuple(transients),
-        burst_background=state.burst_background.updated(hits, layout),
-    ), bursts
+    state.transients = tuple(with_hits(state.transients, hits, state.burst_background, layout))
+    state.burst_background = state.burst_background.updated(hits, layout)
+    framed = recent.blocks(slice(-_FRAMED_BLOCKS, None))
+    start = float(framed.times[0]) - layout.reach
+    if not (near := [each for each in state.transients if each.gps_high > start]):
+        return None
+    bursts = bursts_in(framed, baseline, near, layout)
+    state.window = state.window.with_flags(bursts.excess > 0)
+    return bursts
 
 
-def _mask_lines(state: DetectorState, cells: Mask, now: float) -> tuple[DetectorState, Mask]:
-    """A cell is masked in the whole window if it held a line in any part of it."""
+def _mask_lines(state: DetectorState, cells: Mask, now: float) -> Mask:
+    """Note the cells that hold a line now. Return those that held one anywhere in the window."""
     # The first segment cannot tell a line from a burst.
     if state.contrasts:
-        state = replace(state, line_seen_gps=np.where(cells, now, state.line_seen_gps))
-    return state, cells | (state.line_seen_gps > state.window.times[0])
+        state.line_seen_gps = np.where(cells, now, state.line_seen_gps)
+    return cells | (state.line_seen_gps > state.window.times[0])
 
 
 def _remove_excursion(
     state: DetectorState, excursion: Transient, settings: Analysis, layout: Layout
-) -> DetectorState:
+) -> None:
     reach = excursion.gps_low - layout.duration, excursion.gps_high + layout.duration
     known = any(each.overlaps(*reach) for each in state.transients)
     excursion = replace(excursion, silent=known or excursion.snr < settings.transient_snr)
-    window = state.window.with_flags(np.outer(*covered(excursion, state.window.times, layout)))
-    return replace(state, window=window, transients=(*state.transients, excursion))
+    flags = np.outer(*covered(excursion, state.window.times, layout))
+    state.window, state.transients = state.window.with_flags(flags), (*state.transients, excursion)
 
 
 def _take_step(
     name: str, state: DetectorState, found: Search, now: float
-) -> tuple[DetectorState, Step | None, list[Finding]]:
+) -> tuple[Step | None, list[Finding]]:
     """Take in a new step or the end of old ones, and drop the transients that were its onset."""
     new, undone, layout = found.decision.change, found.undone_steps, found.spectra.layout
+    if start := found.decision.loud_start:
+        state.window = state.window.since(start.gps_high)
     if not new and not undone:
-        return state, None, []
+        return None, []
     step = new.step if new else undone[0].step_back(found.spectra)
     span = step.gps_low, step.gps_high
     dropped = onsets(state.transients, step.gps, span, ratio_from_log(step.log_ratio), layout.hop)
     superseded = [records.transient_event(name, each, now).id for each in dropped if each.raised]
-    state = replace(state, transients=tuple(x for x in state.transients if x not in dropped))
+    state.transients = tuple(each for each in state.transients if each not in dropped)
     after = state.window.since(step.gps_high + layout.reach)
     if not new:
-        findings = records.undone_findings(undone, step, superseded, found.spectra)
         closed = {each.id for each in undone}
-        left = tuple(each for each in state.open_steps if each.id not in closed)
-        if not left and undone[0].step.gps > now - WINDOW_HALVES * BLOCKS_A_HALF * layout.hop:
+        state.open_steps = tuple(each for each in state.open_steps if each.id not in closed)
+        window_seconds = WINDOW_HALVES * BLOCKS_A_HALF * layout.hop
+        if not state.open_steps and undone[0].step.gps > now - window_seconds:
             # All earlier data in the window belong to the disturbance.
-            state = replace(state, window=after)
-        return replace(state, open_steps=left), step, findings
+            state.window = after
+        return step, records.undone_findings(undone, step, superseded, found.spectra)
     per_day = state.history.per_day(new, found.model_per_day)
     fields = records.step_fields(step, new.probability, per_day, superseded, layout)
     finding = Finding("change", f"step {step.gps:.6f} {now:.3f}", step.gps, fields, step.log_ratio)
     opened = OpenStep.of(finding.subject, new, per_day, found.spectra)
-    state = replace(
-        state,
-        window=after,
-        changed=True,
-        open_steps=(*state.open_steps, opened)[-_MOST_OPEN_STEPS:],
-        history=state.history.with_step(new),
-    )
-    return state, step, [finding]
+    state.open_steps = (*state.open_steps, opened)[-_MOST_OPEN_STEPS:]
+    state.window, state.changed, state.history = after, True, state.history.with_step(new)
+    return step, [finding]
 
 
-def _with_levels(
-    state: DetectorState, old: LevelState, new: LevelState, layout: Layout
-) -> DetectorState:
-    """The step detector keeps open only the steps that are alarms in the current machine state."""
-    subjects = {each.subject for each in new.standing() if not each.accepted}
+def _take_levels(state: DetectorState, old: LevelState, new: LevelState, layout: Layout) -> None:
+    """Keep open only the steps that are alarms in the current machine state."""
+    standing = new.standing()
+    subjects = {each.subject for each in standing if not each.accepted}
     subjects |= {new.pending.subject} if new.pending else set()
-    kept, search = tuple(step for step in state.open_steps if step.id in subjects), state.search
-    # It dismisses a step towards its recent level, which it must forget if that is out of date.
-    unknown = new.visitor not in {"", old.visitor, *(step.id for step in kept)}
-    accepted = any(each.accepted for each in new.standing())
-    if new.states.current != old.states.current or unknown or accepted:
-        search = replace(search, recent=RecentLevel.new(layout))
-    return replace(state, open_steps=kept, search=search, levels=new)
+    state.levels, state.open_steps = new, tuple(x for x in state.open_steps if x.id in subjects)
+    # The search dismisses a step towards its recent level, so that level must not be out of date.
+    unknown = new.visitor not in {"", old.visitor, *(step.id for step in state.open_steps)}
+    if new.states.current != old.states.current or unknown or any(x.accepted for x in standing):
+        state.search = replace(state.search, recent=RecentLevel.new(layout))
+
+
+def _raise_transients(
+    name: str, state: DetectorState, pending_gps: float, now: float, plan: Plan
+) -> list[Event]:
+    """The events of the transients that are due. Those that have left the window are forgotten."""
+    raised = due(state.transients, pending_gps, now, layout_for(plan))
+    oldest = min(float(state.window.times[0]) - plan.duration, now - 4 * plan.duration)
+    state.transients = tuple(
+        replace(each, raised=True) if each in raised else each
+        for each in state.transients
+        if each.gps_high > oldest
+    )
+    return [records.transient_event(name, transient, now) for transient in raised]

@@ -28,11 +28,11 @@ class StepHistory:
     """For each recent step: `seconds` then, and its size in standard deviations of wander."""
 
     def after(self, seconds: float) -> "StepHistory":
-        return replace(self, seconds=self.seconds + seconds)
+        return StepHistory(self.seconds + seconds, self.steps)
 
     def with_step(self, step: LastingStep) -> "StepHistory":
         steps = (*self.steps, (self.seconds, step.significance))
-        return replace(self, steps=steps[-_REMEMBERED_STEPS:])
+        return StepHistory(self.seconds, steps[-_REMEMBERED_STEPS:])
 
     def per_day(self, step: LastingStep, model_per_day: float) -> float:
         """The rate of steps as significant as this one, or the model's rate if that is higher."""

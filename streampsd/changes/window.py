@@ -1,13 +1,12 @@
 """The recent blocks since the last step, and their mean power over each half segment."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import uniform_filter1d
 from scipy.special import digamma
 
 from streampsd.conditioning.blocks import BLOCKS_A_SEGMENT, Blocks, Layout
@@ -21,18 +20,19 @@ WINDOW_HALVES = 80
 
 _CODES_A_NEPER = 40
 _WINDOW_BLOCKS = WINDOW_HALVES * BLOCKS_A_HALF
-# The quietest block is picked by its mean over this many cells, which averages out noise.
-_QUIET_CELLS = 15
+# Where transients hide a whole half segment, the level is taken from so many half segments before
+# it, or from its quietest block. Blocks are compared by their mean over so many cells.
+_EARLIER_HALVES, _QUIET_CELLS = 4, 15
 
 
 @dataclass(frozen=True)
 class Window:
-    """The power of recent blocks, unwhitened so that all compare alike. It holds whole half
-    segments."""
+    """The power of the recent blocks, as it was measured. It holds whole half segments."""
 
     times: Annotated[Floats, Key("times")]
+    """(block,): the GPS time of each block's middle."""
     codes: Annotated[NDArray[np.int16], Key("codes")]
-    """(block, cell): the log of a cell's mean power, packed."""
+    """(block, cell): the log of a cell's mean power, in steps of 1 / `_CODES_A_NEPER`."""
     packed_flags: Annotated[NDArray[np.uint8], Key("dirt")]
     """(block, cell / 8): one bit for each cell, set if it holds a transient."""
 
@@ -66,8 +66,12 @@ class Window:
         return self.times.reshape(-1, BLOCKS_A_HALF).sum(axis=1) / BLOCKS_A_HALF
 
     def appended(self, later: "Window") -> "Window":
-        pairs = zip(vars(self).values(), vars(later).values(), strict=True)
-        return Window(*(np.concatenate(pair)[-_WINDOW_BLOCKS:] for pair in pairs))
+        kept = len(later.times) - _WINDOW_BLOCKS
+        return Window(
+            np.concatenate((self.times[kept:], later.times)),
+            np.concatenate((self.codes[kept:], later.codes)),
+            np.concatenate((self.packed_flags[kept:], later.packed_flags)),
+        )
 
     def blocks(self, kept: slice) -> "Window":
         return Window(self.times[kept], self.codes[kept], self.packed_flags[kept])
@@ -81,82 +85,118 @@ class Window:
         """The window with more cells flagged. `flagged` is (block, cell), for the newest blocks."""
         packed_flags = self.packed_flags.copy()
         packed_flags[-len(flagged) :] |= np.packbits(flagged, axis=1)
-        return replace(self, packed_flags=packed_flags)
+        return Window(self.times, self.codes, packed_flags)
 
     def median(self, layout: Layout) -> Floats:
         """(cell,): the mean power, estimated from the median over the blocks."""
-        ordered = np.sort(self.codes.T.astype(np.int32), axis=1)
-        count = len(self.times)
-        middle = (ordered[:, count // 2] + ordered[:, (count - 1) // 2]) / 2 / _CODES_A_NEPER
-        return np.exp(middle) / (1 - 1 / (9 * layout.freedom)) ** 3
+        ordered, count = self.codes.T.astype(np.int32, order="C"), len(self.times)
+        ordered.sort()
+        twice = ordered[:, count // 2] + ordered[:, (count - 1) // 2]
+        return np.exp(twice * (0.5 / _CODES_A_NEPER)) * _mean_over_median(layout)
 
     def log_power(self, layout: Layout) -> Singles:
-        """(half, cell): the log of the mean power in the clean blocks."""
-        codes = np.ascontiguousarray(self.codes).reshape(-1, BLOCKS_A_HALF, self.codes.shape[1])
-        halves = np.empty(codes[:, 0].shape, np.float32)
-        _log_means(codes, halves)
-        if not self.packed_flags.any():
-            return halves
-        bias, flagged = _log_mean_bias(layout), self.flagged.reshape(codes.shape)
-        counts, cells = np.empty(halves.shape, np.uint8), np.arange(self.codes.shape[1])
-        _leave_out(codes, flagged, bias, halves, counts)
-        # Where every block is flagged, keep the earlier level, unless even the quietest block is
-        # well above it.
-        for half in np.flatnonzero(~counts.all(axis=1)):
-            logs, lost = codes[half] / _CODES_A_NEPER, counts[half] == 0
-            wide = uniform_filter1d(logs, _QUIET_CELLS, axis=1)
-            quietest = (
-                logs[wide.argmin(axis=0), cells] - bias[np.maximum(counts[half], 1) - 1, cells]
-            )
-            if half:
-                earlier = halves[max(half - 4, 0) : half].mean(axis=0)
-                risen = uniform_filter1d(quietest - earlier, _QUIET_CELLS) > np.log(2)
-                quietest = np.where(risen, quietest, earlier)
-            halves[half, lost] = quietest[lost]
+        """(half, cell): the log of the mean power in the blocks that hold no transient."""
+        cells, bias = self.codes.shape[1], _log_mean_bias(layout)
+        codes = np.ascontiguousarray(self.codes).reshape(-1, BLOCKS_A_HALF, cells)
+        halves = np.empty((len(codes), cells), np.float32)
+        if _log_means(codes, self.flagged.reshape(codes.shape), bias, halves):
+            _fill_hidden(codes, bias[0], np.empty((5, cells)), halves)
         return halves
 
 
 @lru_cache
-def _log_mean_bias(layout: Layout) -> Floats:
+def _mean_over_median(layout: Layout) -> Floats:
+    """(cell,): for the Gamma distribution of a cell's power (Wilson and Hilferty 1931)."""
+    return (1 - 1 / (9 * layout.freedom)) ** -3
+
+
+@lru_cache
+def _log_mean_bias(layout: Layout) -> Singles:
     """(blocks - 1, cell): the bias of the log of a mean of so many blocks, less that of four."""
     shapes = np.arange(1, BLOCKS_A_HALF + 1)[:, None] * layout.freedom
     biases = digamma(shapes) - np.log(shapes)
-    return biases - biases[-1]
+    return (biases - biases[-1]).astype(np.float32)
 
 
 @kernel
-def _log_means(codes: NDArray[np.int16], halves: Singles) -> None:
-    """`codes` is (half, block, cell)."""
-    scale, least = np.float32(1 / _CODES_A_NEPER), np.float32(-80)
-    for half in range(len(halves)):
-        blocks, out = codes[half], halves[half]
-        for cell in range(out.size):
-            top, total = np.float32(blocks[0, cell]), np.float32(0)
-            for block in range(BLOCKS_A_HALF):
-                top = max(top, np.float32(blocks[block, cell]))
-            for block in range(BLOCKS_A_HALF):
-                total += single_exp(max((np.float32(blocks[block, cell]) - top) * scale, least))
-            out[cell] = top * scale + single_log(total / np.float32(BLOCKS_A_HALF))
+def _log_means(codes: NDArray[np.int16], flagged: Mask, bias: Singles, halves: Singles) -> int:
+    """Fill `halves`, with NaN where every block is flagged, and return the number of NaNs.
 
-
-@kernel
-def _leave_out(
-    codes: NDArray[np.int16],
-    flagged: Mask,
-    bias: Floats,
-    halves: Singles,
-    counts: NDArray[np.uint8],
-) -> None:
-    """Redo the mean without the flagged blocks, and count the clean blocks in `counts`."""
+    `codes` and `flagged` are (half, block, cell).
+    """
+    scale, zero, one = np.float32(1 / _CODES_A_NEPER), np.float32(0), np.float32(1)
+    absent, least, hidden = np.float32(-1e6), np.float32(-80), 0
     for half in range(len(halves)):
         for cell in range(halves.shape[1]):
-            count = BLOCKS_A_HALF
+            top, total, count = absent, zero, zero
             for block in range(BLOCKS_A_HALF):
-                count -= flagged[half, block, cell]
-            counts[half, cell] = count
-            if 0 < count < BLOCKS_A_HALF:
-                total = 0.0
-                for block in range(BLOCKS_A_HALF):
-                    if not flagged[half, block, cell]:
-                        total += math.exp(codes[half, block, cell] / _CODES_A_NEPER)
-                halves[half, cell] = math.log(total / count) - bias[count - 1, cell]
+                code = np.float32(codes[half, block, cell])
+                top = max(top, absent if flagged[half, block, cell] else code)
+            for block in range(BLOCKS_A_HALF):
+                code, flag = np.float32(codes[half, block, cell]), flagged[half, block, cell]
+                total += single_exp(least if flag else max((code - top) * scale, least))
+                count += zero if flag else one
+            mean = top * scale + single_log(total / max(count, one))
+            for blocks in range(1, BLOCKS_A_HALF):
+                mean -= bias[blocks - 1, cell] * (one if count == np.float32(blocks) else zero)
+            halves[half, cell] = mean if count else np.float32(math.nan)
+            hidden += count == zero
+    return hidden
+
+
+@kernel
+def _fill_hidden(codes: NDArray[np.int16], bias: Singles, scratch: Floats, halves: Singles) -> None:
+    """Replace each NaN by the earlier level, unless even the quietest block has twice its power.
+
+    `bias` is (cell,), for a single block.
+    """
+    values, wide, least, quietest, earlier = (
+        scratch[0],
+        scratch[1],
+        scratch[2],
+        scratch[3],
+        scratch[4],
+    )
+    cells = len(values)
+    for half in range(len(halves)):
+        hidden = False
+        for cell in range(cells):
+            hidden |= math.isnan(halves[half, cell])
+        if not hidden:
+            continue
+        for block in range(BLOCKS_A_HALF):
+            for cell in range(cells):
+                values[cell] = codes[half, block, cell]
+            _moving_sum(values, wide)
+            for cell in range(cells):
+                if block == 0 or wide[cell] < least[cell]:
+                    least[cell] = wide[cell]
+                    quietest[cell] = values[cell] / _CODES_A_NEPER - bias[cell]
+        count = min(half, _EARLIER_HALVES)
+        for cell in range(cells):
+            total = 0.0
+            for other in range(half - count, half):
+                total += halves[other, cell]
+            earlier[cell] = total / count if count else quietest[cell]
+            values[cell] = quietest[cell] - earlier[cell]
+        _moving_sum(values, wide)
+        for cell in range(cells):
+            if math.isnan(halves[half, cell]):
+                risen = wide[cell] > _QUIET_CELLS * math.log(2)
+                halves[half, cell] = quietest[cell] if risen else earlier[cell]
+
+
+@kernel
+def _moving_sum(values: Floats, sums: Floats) -> None:
+    """Sum over `_QUIET_CELLS` values around each one. The values are mirrored at both ends."""
+    size, total = len(values), 0.0
+    for centre in range(1 - _QUIET_CELLS, size):
+        total += values[_mirrored(centre + _QUIET_CELLS // 2, size)]
+        if centre >= 0:
+            sums[centre] = total
+            total -= values[_mirrored(centre - _QUIET_CELLS // 2, size)]
+
+
+@kernel
+def _mirrored(index: int, size: int) -> int:
+    return max(min(max(index, -1 - index), 2 * size - 1 - index, size - 1), 0)

@@ -9,6 +9,7 @@ from streampsd.changes.steps.evidence import Evidence, log_bayes_factor, running
 from streampsd.changes.steps.model import LONGEST
 from streampsd.changes.steps.rjmcmc import (
     MOST_POINTS,
+    Births,
     places,
     sample_change_points,
     single_point_factors,
@@ -50,11 +51,15 @@ def enumerated(evidence, factor=log_bayes_factor):
     return special.softmax(logs) @ summary(padded[:, 0], padded[:, 1], halves)
 
 
-def worst_miss(evidence, exact, warm=None, proposed_by=None):
+def births_of(evidence):
+    return Births.of(single_point_factors(evidence), LOG_ODDS)
+
+
+def worst_miss(evidence, exact, warm=(), births=None):
     """In standard errors, which come from the scatter of independent chains."""
-    rng, single = np.random.default_rng(1), single_point_factors(proposed_by or evidence)
+    rng, births = np.random.default_rng(1), births or births_of(evidence)
     chains = [
-        sample_change_points(evidence, single, LOG_ODDS, rng, warm, ITERATIONS)
+        sample_change_points(evidence, births, LOG_ODDS, rng, warm, ITERATIONS)
         for _ in range(CHAINS)
     ]
     halves = len(evidence.sums) - 1
@@ -76,16 +81,27 @@ def without_hastings(monkeypatch):
     """Births still favour some points, but the sampler takes them for even."""
 
     def run(evidence, log_prior, first, births, *rest):
-        cumulative, chances = births
-        RUN(evidence, log_prior, first, (cumulative, np.full_like(chances, chances.mean())), *rest)
+        even = np.full_like(births.probabilities, births.probabilities.mean())
+        RUN(evidence, log_prior, first, Births(even, births.cumulative, np.inf), *rest)
 
     monkeypatch.setattr(rjmcmc, "_run", run)
 
 
-@pytest.mark.parametrize("warm", [None, np.array([[1, 2, 7, 7, 40], [0, 1, 2, 1, 0]])])
+@pytest.mark.parametrize("warm", [[], [(1, 0), (2, 1), (7, 2), (7, 1), (40, 0)]])
 def test_matches_exact_enumeration(levels, warm):
     evidence = evidence_of(levels)
     assert worst_miss(evidence, enumerated(evidence), warm) < 4.5
+
+
+def test_rejecting_births_before_they_are_drawn_changes_no_draw(levels):
+    evidence, log_odds = evidence_of(levels), LOG_ODDS - 3
+    births = Births.of(single_point_factors(evidence), log_odds)
+    early, late = (
+        sample_change_points(evidence, each, log_odds, np.random.default_rng(0), (), ITERATIONS)
+        for each in (births, births._replace(most_acceptance=np.inf))
+    )
+    assert births.most_acceptance < 0.5 and early.any_probability > 0.01
+    assert np.array_equal(early.points, late.points) and np.array_equal(early.bands, late.bands)
 
 
 def test_enumeration_rejects_a_missing_hastings_term(levels, without_hastings):
@@ -109,7 +125,8 @@ def prior_miss(levels, monkeypatch):
     monkeypatch.setitem(globals(), "RUN", RUN.py_func)
     monkeypatch.setitem(globals(), "ITERATIONS", 4000)
     evidence = evidence_of(levels)
-    return lambda: worst_miss(evidence, enumerated(evidence, possible))
+    births = births_of(evidence)._replace(most_acceptance=np.inf)
+    return lambda: worst_miss(evidence, enumerated(evidence, possible), births=births)
 
 
 @pytest.fixture
@@ -147,7 +164,8 @@ def test_a_warm_chain_keeps_a_point_that_a_short_cold_one_misses():
     levels = np.random.default_rng(0).normal(0, 0.3, (40, 200))
     levels[20:, 17] += 2
     evidence, log_prior = evidence_of(levels, 0.01), np.full(200, -np.log(200))
-    blind, rng = np.zeros_like(single_point_factors(evidence)), np.random.default_rng(0)
+    blind = Births.of(np.zeros_like(single_point_factors(evidence)), log_prior)
+    blind, rng = blind._replace(most_acceptance=np.inf), np.random.default_rng(0)
 
     def found(warm):
         chains = [
@@ -155,5 +173,5 @@ def test_a_warm_chain_keeps_a_point_that_a_short_cold_one_misses():
         ]
         return np.mean([chain.probability(15, 25) for chain in chains])
 
-    assert found(np.array([[20], [17]])) > 0.95
-    assert found(None) < 0.5
+    assert found([(20, 17)]) > 0.95
+    assert found([]) < 0.5

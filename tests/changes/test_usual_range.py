@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.ndimage import maximum_filter1d, median_filter
 
 from streampsd.changes.levels import model
 from streampsd.changes.levels.half_octaves import half_octaves
@@ -45,6 +46,16 @@ def test_a_line_is_no_part_of_the_level():
     tone = 3 * np.sin(2 * np.pi * 0.2512 * np.arange(1024))
     plain, lined = ([BANDS.levels(p) for p in periodograms(x)] for x in (noise, noise + tone))
     assert np.abs(np.mean(lined, axis=0) - np.mean(plain, axis=0)).max() < 0.4 * model.DECIBEL
+
+
+def test_the_levels_agree_with_a_plain_running_median():
+    logs = np.random.default_rng(0).normal(0, 1.5, len(PLAN.frequencies)).round(1)
+    floor = median_filter(logs, model.FLOOR_BINS, mode="nearest")
+    peaks = logs - floor > np.log(model.LINE_CONTRAST)
+    peaks[: BANDS.edges[np.argmax(BANDS.bins > model.FLOOR_BINS // 2)]] = False
+    sums = np.add.reduceat(np.where(maximum_filter1d(peaks, 3), floor, logs), BANDS.edges[:-1])
+    assert peaks.sum() > 10
+    assert BANDS.expected_levels(logs) == pytest.approx(sums / BANDS.bins - np.euler_gamma)
 
 
 def test_the_range_is_that_of_the_older_half_and_its_size_is_bounded():

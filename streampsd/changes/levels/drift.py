@@ -36,6 +36,9 @@ class DriftTimers:
     ) -> "DriftTimers":
         """One segment later. `apart` is (band,): the level less the usual one."""
         distances = SIDES * apart
+        left = np.where(distances > bounds.usual, self.left_gps, gps)
+        if not (distances > bounds.out).any():
+            return DriftTimers(np.zeros(left.shape), np.full(left.shape, gps), left)
         excess = distances / thresholds(bounds.out, departures)
         beyond = paused = excess > 1
         # Time far beyond the threshold counts for more, since wander seldom goes there.
@@ -47,7 +50,6 @@ class DriftTimers:
                 weight = np.where(SIDES * each.sizes > 0, model.ESCALATION_WEIGHT, weight)
         weight = np.minimum(weight, bounds.hold / model.LEAST_HOLD)
         crossed = np.where(paused, self.crossed_gps, gps)
-        left = np.where(distances > bounds.usual, self.left_gps, gps)
         return DriftTimers(self.outside * paused + beyond * weight, crossed, left)
 
 
@@ -73,6 +75,8 @@ def drifted(
     bands: HalfOctaves,
 ) -> tuple[Finding, Departure] | None:
     """A drift that has lasted, if there is one, and the new or widened departure that holds it."""
+    if timers.outside.max() < model.LEAST_HOLD:
+        return None
     # A band that has had an alarm since its youth has learned little, but the alarm can get worse.
     learned = states.usual.is_learned
     due = (timers.outside >= np.where(learned, bounds.hold, model.MOST_HOLD)).any(axis=0)

@@ -9,7 +9,7 @@ import numpy as np
 from streampsd.changes.levels import model
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats, Ints, Mask
-from streampsd.inference.medians import running_median
+from streampsd.inference.compiled import kernel
 from streampsd.inference.vector_math import log
 
 # The variance of the log of an exponential variable, times 1.65 for the Hann window's correlation.
@@ -35,6 +35,7 @@ class HalfOctaves:
         """(band,): the mean of `levels` in noise whose PSD has this natural log."""
         return self._floor_means(log_psd, 0.0) - np.euler_gamma
 
+    @lru_cache(maxsize=1024)  # noqa: B019 (`half_octaves` keeps each instance anyway.)
     def error(self, segments: int) -> Floats:
         """(band,): the standard error of a median of so many levels of steady Gaussian noise."""
         return np.sqrt(_BIN_VARIANCE / self.bins / segments * (math.pi / 2 if segments > 2 else 1))
@@ -53,14 +54,50 @@ class HalfOctaves:
         return float(levels[bands] @ self.bins[bands] / self.bins[bands].sum())
 
     def _floor_means(self, logs: Floats, median_bias: float) -> Floats:
-        floor = running_median(logs, model.FLOOR_BINS) - median_bias
-        peaks = logs - floor > math.log(model.LINE_CONTRAST) + 2 * median_bias
+        reach, sums = model.FLOOR_BINS // 2, np.empty(len(self.bins))
+        padded = np.empty(len(logs) + 2 * reach)
+        padded[:reach], padded[reach:-reach], padded[-reach:] = logs[0], logs, logs[-1]
         # The lowest bins span whole half octaves, so a peak among them is no narrow line.
-        peaks[: self.edges[np.argmax(self.bins > model.FLOOR_BINS // 2)]] = False
-        lines = peaks.copy()
-        lines[1:] |= peaks[:-1]
-        lines[:-1] |= peaks[1:]
-        return np.add.reduceat(np.where(lines, floor, logs), self.edges[:-1]) / self.bins
+        first = int(self.edges[(self.bins > reach).argmax()])
+        _floor_sums(padded, first, median_bias, self.edges, np.zeros(len(logs) + 2, bool), sums)
+        return sums / self.bins
+
+
+@kernel
+def _floor_sums(
+    padded: Floats, first: int, median_bias: float, edges: Ints, peaks: Mask, sums: Floats
+) -> None:
+    """Sum each band's log power, with the running median in place of a peak and its neighbours.
+
+    `padded` has half a median's window added at each end, and `peaks` is scratch space with one
+    place added at each end. Peaks are sought from bin `first` on. A value tops the median if it
+    tops over half of the window, so the median itself is needed only at the few peaks.
+    """
+    reach, height = model.FLOOR_BINS // 2, math.log(model.LINE_CONTRAST) + median_bias
+    for index in range(np.uint64(first), np.uint64(edges[-1])):
+        window = padded[index:]
+        peaks[index + 1] = _count_below(window, window[reach] - height) > reach
+    for band in range(len(sums)):
+        total = 0.0
+        for index in range(edges[band], edges[band + 1]):
+            if not (peaks[index] | peaks[index + 1] | peaks[index + 2]):
+                total += padded[index + reach]
+                continue
+            window, floor = padded[index:], -math.inf
+            for each in range(model.FLOOR_BINS):
+                if _count_below(window, window[each]) <= reach:
+                    floor = max(floor, window[each])
+            total += floor - median_bias
+        sums[band] = total
+
+
+@kernel
+def _count_below(values: Floats, level: float) -> int:
+    """The number of the first `FLOOR_BINS` values that are below a level."""
+    count = 0
+    for index in range(model.FLOOR_BINS):
+        count += values[index] < level
+    return count
 
 
 @lru_cache

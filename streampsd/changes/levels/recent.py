@@ -1,6 +1,6 @@
 """The levels of the last segments, and how many of them lie after the last sudden change."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Annotated
 
 import numpy as np
@@ -19,10 +19,12 @@ class RecentLevels:
     """(segment, band)"""
     since_jump: Annotated[int, Key("since_jump")]
     """The number of segments since the last step or switch of state, or since the start."""
+    _medians: dict[int, Floats] = field(default_factory=dict, init=False, compare=False, repr=False)
 
     def appended(self, gps: float, levels: Floats) -> "RecentLevels":
-        times, rows = np.append(self.times, gps), np.vstack([self.levels, levels])
-        return RecentLevels(times[-model.RECENT :], rows[-model.RECENT :], self.since_jump + 1)
+        times = np.concatenate((self.times[1 - model.RECENT :], [gps]))
+        rows = np.concatenate((self.levels[1 - model.RECENT :], levels[None]))
+        return RecentLevels(times, rows, self.since_jump + 1)
 
     def count(self, most: int) -> int:
         """How many segments `level` uses."""
@@ -30,7 +32,10 @@ class RecentLevels:
 
     def level(self, most: int) -> Floats:
         """(band,): the median of up to so many segments, none from before the last jump."""
-        return median(self.levels[-self.count(most) :])
+        count = self.count(most)
+        if count not in self._medians:
+            self._medians[count] = median(self.levels[-count:])
+        return self._medians[count]
 
     def time(self, segments_ago: float) -> float:
         return float(self.times[-min(int(segments_ago) + 1, len(self.times))])
@@ -49,4 +54,5 @@ class RecentLevels:
         return self.count(model.RECENT) - int(np.sum(self.times > gps))
 
     def with_jump(self, gps: float) -> "RecentLevels":
-        return replace(self, since_jump=min(int(np.sum(self.times > gps)), self.since_jump))
+        since = min(int(np.sum(self.times > gps)), self.since_jump)
+        return RecentLevels(self.times, self.levels, since)

@@ -34,8 +34,10 @@ class Jump:
         return self.details | {"supersedes": list(self.supersedes)}
 
 
-@dataclass(frozen=True)
+@dataclass
 class LevelState:
+    """Only `LevelTracker` assigns to the fields, and only in its own copy."""
+
     recent: Annotated[RecentLevels, Key("recent")]
     timers: Annotated[DriftTimers, Key("timers")]
     states: Annotated[States, Key("states")] = field(default_factory=States)

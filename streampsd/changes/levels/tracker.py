@@ -27,7 +27,7 @@ from streampsd.inference.medians import median
 
 @dataclass
 class LevelTracker:
-    """One segment's work. Its methods replace `state`, and fill in `findings` and `switch`."""
+    """One segment's work. It changes `state` in place, and fills in `findings` and `switch`."""
 
     state: LevelState
     bands: HalfOctaves
@@ -42,7 +42,7 @@ class LevelTracker:
         self, gps: float, levels: Floats, steps: Sequence[Finding], baseline: Floats | None
     ) -> None:
         """Take in a segment's middle time, its levels, and what the step detector found in it."""
-        self._set(recent=self.state.recent.appended(gps, levels))
+        self.state.recent = self.state.recent.appended(gps, levels)
         self._start_range()
         self._pin(baseline)
         if steps:
@@ -61,13 +61,10 @@ class LevelTracker:
     def _has_states(self) -> bool:
         return self.learn_states and len(self.state.states.known) > 1
 
-    def _set(self, **fields: Any) -> None:
-        self.state = replace(self.state, **fields)
-
     def _put(self, departure: Departure) -> None:
         """Add a departure, or replace the one that has its subject."""
         by_subject = {each.subject: each for each in (*self.state.departures, departure)}
-        self._set(departures=tuple(by_subject.values())[-MOST_STANDING:])
+        self.state.departures = tuple(by_subject.values())[-MOST_STANDING:]
 
     def _bounds(self, state: int) -> Bounds:
         return self.state.states.known[state].bounds(self.bands, self.least)
@@ -78,16 +75,14 @@ class LevelTracker:
         unbroken = recent.since_jump == len(recent.times) and not self.state.departures
         if unbroken and recent.since_jump <= model.SAMPLE_EVERY:
             first = median(recent.levels)
-            self._set(
-                states=self.state.states.with_usual(UsualRange.of(first[None])), baseline=None
-            )
+            self.state.states = self.state.states.with_usual(UsualRange.of(first[None]))
+            self.state.baseline = None
 
     def _pin(self, baseline: Floats | None) -> None:
         known = self.state.baseline
         if baseline is not known and (baseline is None or known is None or any(baseline != known)):
-            self._set(
-                states=self.state.states.with_baseline(baseline, self.bands), baseline=baseline
-            )
+            self.state.states = self.state.states.with_baseline(baseline, self.bands)
+            self.state.baseline = baseline
 
     def _begin_jump(self, gps: float, subject: str, fields: dict[str, Any]) -> Jump:
         """Note a jump, which ends the visit to the level before it."""
@@ -95,7 +90,7 @@ class LevelTracker:
         for each in self.state.departures:
             if each.subject == self.state.visitor:
                 self._put(replace(each, visit=steady_samples(visit, each.reference, self.bands)))
-        self._set(recent=self.state.recent.with_jump(gps), visitor="")
+        self.state.recent, self.state.visitor = self.state.recent.with_jump(gps), ""
         numbers = {key: value for key, value in fields.items() if key != "supersedes"}
         last = visit[-model.LEAST_VISIT :]
         supersedes = tuple(fields.get("supersedes", ()))
@@ -121,7 +116,7 @@ class LevelTracker:
         if pending and repeated:
             jump = replace(jump, before=pending.before, before_segments=pending.before_segments)
         if first.over or repeated or self._has_states or self._opposed(jump):
-            self._set(pending=jump, undoing=jump)
+            self.state.pending, self.state.undoing = jump, jump
         else:
             self._raise_step(jump)
 
@@ -146,9 +141,9 @@ class LevelTracker:
         if not self.state.departures and states.usual.counts.max() == 1:
             # The first sample may have been taken across the step.
             first = replace(UsualRange.of(before[None]), pinned=states.usual.pinned)
-            self._set(states=states.with_usual(first))
+            self.state.states = states.with_usual(first)
         self._put(Departure.of_step(jump.subject, state, size, shares, before, count, self.bands))
-        self._set(visitor=jump.subject, undoing=None)
+        self.state.visitor, self.state.undoing = jump.subject, None
         self.findings.append(Finding("change", jump.subject, jump.gps, jump.fields, size))
 
     def _unexplained(self, state: int, levels: Floats, count: int) -> Mask:
@@ -163,7 +158,7 @@ class LevelTracker:
 
     def _settle(self, jump: Jump, levels: Floats, count: int) -> None:
         """Decide what a jump was, now that the median of `count` segments after it is `levels`."""
-        self._set(pending=None)
+        self.state.pending = None
         states, bands = self.state.states, self.bands
         nearest = states.nearest(levels, bands) if self._has_states else states.current
         bounds = self._bounds(nearest)
@@ -195,7 +190,7 @@ class LevelTracker:
         }
         subject = f"step {jump.gps:.6f} against {state}"
         self._put(Departure.of(subject, True, state, size, bounds.middle, run))
-        self._set(visitor=subject, undoing=None)
+        self.state.visitor, self.state.undoing = subject, None
         self.findings.append(Finding("change", subject, jump.gps, fields, size))
 
     def _is_decay(self, jump: Jump, levels: Floats, count: int) -> bool:
@@ -232,7 +227,8 @@ class LevelTracker:
     def _switch(self, jump: Jump, state: int, told: bool) -> None:
         states, timers = self.state.states, DriftTimers.new(len(self.bands.bins), jump.gps)
         self.switch = (jump, states.current) if told else self.switch
-        self._set(states=replace(states, current=state), timers=timers, pending=None, undoing=jump)
+        self.state.states, self.state.timers = replace(states, current=state), timers
+        self.state.pending, self.state.undoing = None, jump
         # What was calm in an earlier run says nothing about this one.
         for each in self.state.standing():
             self._put(replace(each, calm=0 * each.calm))
@@ -258,7 +254,7 @@ class LevelTracker:
             for each in standing:
                 usual = usual if each.sudden else usual.without_onset(each.sizes * bounds.steady)
             states = states.with_usual(usual)
-        self._set(timers=timers, states=states)
+        self.state.timers, self.state.states = timers, states
 
     def _follow_departures(self) -> None:
         """End each fault of the current state that has come back or has been accepted."""
@@ -274,7 +270,7 @@ class LevelTracker:
                 self.findings.append(self._return_of(departure))
                 # The jump that waited has turned out to be this return.
                 if (jump := self.state.pending) and self._is_way_back(jump, each):
-                    self._set(pending=None)
+                    self.state.pending = None
                 if departure.visit is not None and self.learn_states and not departure.accepted:
                     states = states.with_visit(departure.visit, bands, self.least)
             elif departure.accepted and recent.since_jump >= model.ACCEPTED_SEGMENTS:
@@ -285,7 +281,7 @@ class LevelTracker:
                 self._put(departure)
                 continue
             left = tuple(d for d in self.state.departures if d.subject != each.subject)
-            self._set(departures=left, states=states)
+            self.state.departures, self.state.states = left, states
 
     def _is_way_back(self, jump: Jump, departure: Departure) -> bool:
         """Whether a jump did no more than to end a departure."""

@@ -1,6 +1,6 @@
 """The usual range of each half octave's level, learned from the older half of its life."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Annotated
 
 import numpy as np
@@ -59,6 +59,9 @@ class UsualRange:
     """(3, band): the low end, the median and the high end of the older half of the samples."""
     pinned: Annotated[Floats | None, Key("pinned")] = None
     """(band,): the levels of a baseline, which take the place of the median."""
+    _bounds: dict[float, Bounds] = field(
+        default_factory=dict, init=False, compare=False, repr=False
+    )
 
     @classmethod
     def of(cls, samples: Floats | Singles) -> "UsualRange":
@@ -111,6 +114,12 @@ class UsualRange:
         return self.counts >= (model.LEAST_SAMPLES if self.pinned is None else 2)
 
     def bounds(self, bands: HalfOctaves, least_log_ratio: float) -> Bounds:
+        """The thresholds that follow from this range, none of them under `least_log_ratio`."""
+        if least_log_ratio not in self._bounds:
+            self._bounds[least_log_ratio] = self._new_bounds(bands, least_log_ratio)
+        return self._bounds[least_log_ratio]
+
+    def _new_bounds(self, bands: HalfOctaves, least_log_ratio: float) -> Bounds:
         used = _used(self.counts)
         # The median of few samples has an error of its own.
         noise = _NORMAL_SCORE * bands.error(model.SMOOTHING) * np.sqrt(1 + 1.5 / used)

@@ -5,7 +5,7 @@ moments. They set the variance and the tails of the null hypothesis in `evidence
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Annotated
 
 import numpy as np
@@ -20,19 +20,21 @@ from streampsd.changes.steps.evidence import (
     variance_inflation,
 )
 from streampsd.conditioning.blocks import Layout
-from streampsd.core.arrays import Floats, Ints
+from streampsd.core.arrays import Floats, Mask
 from streampsd.core.saved import Key
 from streampsd.inference.compiled import kernel
-from streampsd.inference.vector_math import exp
+from streampsd.inference.vector_math import exp, vector_log
 
 _BEFORE = np.array([span_before(span) for span in model.SPANS.tolist()])
 # The variance of a shift between independent half segments, over that of one half segment.
-_WHITE_VARIANCE = (1 / model.SPANS + 1 / _BEFORE)[:, None]
+_WHITE_VARIANCE = 1 / model.SPANS + 1 / _BEFORE
+# Successive shifts overlap, so a segment adds only this many independent ones.
+_SHIFTS_A_SEGMENT = 2 / (model.SPANS + _BEFORE / 2)
 # (n, span): weights that interpolate from the learned spans to every span n.
 _EVERY_N = np.log(np.maximum(np.arange(model.LONGEST + 1), 1))
 _INTERPOLATION = np.array(
     [np.interp(_EVERY_N, np.log(model.SPANS), row) for row in np.eye(len(model.SPANS))]
-).T
+).T.copy()
 # A subband's weight follows its wander over the span of this index, in bands of this width.
 _WEIGHING_SPAN, _WEIGHING_BANDS = 4, 8
 
@@ -59,75 +61,42 @@ class StepBackground:
         return cls(zeros, zeros, np.zeros((len(model.SPANS), 2)), np.zeros(len(model.SPANS)))
 
     def subband_wander(self, layout: Layout) -> Floats:
-        """(subband,): the variance that wander adds, as if it were independent in each half
-        segment."""
-        excess = self._expected(self.excess, 1.0)[_WEIGHING_SPAN] / _WHITE_VARIANCE[_WEIGHING_SPAN]
-        around = _around(layout)
-        return np.maximum(excess[: len(around)], around @ excess)
+        """(subband,): the variance that wander adds to the level of one half segment.
+
+        It is that of independent half segments which would make shifts of the learned size.
+        """
+        excess, around = np.empty((_WEIGHING_SPAN + 1, self.excess.shape[1])), _around(layout)
+        _shrink(self.excess, self.counts, 1.0, excess)
+        own = excess[-1, : len(around)]
+        return np.maximum(own, around @ excess[-1]) / _WHITE_VARIANCE[_WEIGHING_SPAN]
 
     def evidence(self, bands: BandLevels, least_shift: float, gap: int, layout: Layout) -> Evidence:
-        prior_weight = (model.PRIOR_SHIFTS / (self._shifts + model.PRIOR_SHIFTS))[:, None]
-        wander = self._expected(self.excess, model.PRIOR_GROWTH)
-        wander += prior_weight * (_prior_wander(layout) + 2 * bands.excess_scatter)
-        variance = bands.noise_variance * _WHITE_VARIANCE + wander
-        return Evidence(
-            *running_sums(bands.levels),
-            exp(_INTERPOLATION @ np.log(variance)),
-            _INTERPOLATION @ (bands.noise_variance + self._expected(self.scatter, 1.0)),
-            _INTERPOLATION @ self._tails(wander / variance),
-            least_shift,
-            gap,
-        )
+        """The window's levels and the null hypothesis, as `log_bayes_factor` takes them."""
+        tables = np.empty((4, *self.excess.shape))
+        variance, scatter, tails = tables[0], tables[1], tables[2:]
+        _shrink(self.excess, self.counts, model.PRIOR_GROWTH, variance)
+        _shrink(self.scatter, self.counts, 1.0, scatter)
+        prior = _prior_wander(layout) + 2 * bands.excess_scatter
+        _add_noise(bands.noise_variance, prior, self.counts, variance, scatter, tails[0])
+        _tails(self.fourth, self.counts, tails[0], tails[1])
+        every = _INTERPOLATION @ tables
+        sums, squares = running_sums(bands.levels)
+        return Evidence(sums, squares, exp(every[0]), every[1], every[2:], least_shift, gap)
 
     def updated(self, bands: BandLevels, evidence: Evidence) -> "StepBackground":
         """Learn one shift of each span, from data older than any undecided step."""
-        ends = len(bands.levels) - np.maximum(model.SPANS + 1, model.LEARNING_DELAY)
-        points = ends - model.SPANS - 1
-        ready = points - evidence.gap >= np.minimum(model.SPANS, _BEFORE)
-        counts = np.minimum(self.counts + ready, model.MEMORY_SEGMENTS)
-        means = self.excess.copy(), self.scatter.copy(), self.fourth.copy()
-        _learn(evidence, bands.noise_variance, points * ready, ends, counts, *means)
-        return StepBackground(*means, counts)
+        learning = bands.noise_variance < _ONLY_LINES_VARIANCE
+        means = self.excess.copy(), self.scatter.copy(), self.fourth.copy(), self.counts.copy()
+        _learn(evidence, bands.noise_variance, learning, *means)
+        return StepBackground(*means)
 
     def after_return(self, halves: float, rose: bool) -> "StepBackground":
-        """Learn a step that was undone after so many half segments. A short one makes the tails
-        heavier."""
+        """Make the tails heavier if a step was undone after only a few half segments."""
         if halves > model.BURST_HALVES:
             return self
         shares = (halves >= model.SPANS) / np.maximum(self.counts, 2 * model.TAIL_SEGMENTS)
         far = 2 * model.TAIL_CLIP**4 * np.outer(shares, [not rose, rose])
         return replace(self, fourth=self.fourth + far)
-
-    @cached_property
-    def _shifts(self) -> Floats:
-        """(span,): the number of independent shifts that have been learned."""
-        return 2 * self.counts / (model.SPANS + _BEFORE / 2)
-
-    @cached_property
-    def _tail_weight(self) -> Floats:
-        return self.counts / (self.counts + model.TAIL_SEGMENTS)
-
-    def _expected(self, means: Floats, growth: float) -> Floats:
-        expected = np.empty(means.shape)
-        _shrink(means, self._shifts / (self._shifts + model.PRIOR_SHIFTS), growth, expected)
-        return expected
-
-    def _tails(self, share: Floats) -> Floats:
-        """(fall or rise, span, band): one over the degrees of freedom.
-
-        `share` is (span, band): the part of each variance that is due to wander.
-        """
-        # Student's fourth moment is near 3 + 18 / freedom.
-        excess = self._tail_weight * (self.fourth.T - 3) / 18
-        learned = excess[:, None].clip(1 / model.MOST_FREEDOM, 1 / model.LEAST_FREEDOM)
-        falls, squared = model.FIRST_FREEDOM + model.FREEDOM_A_SHIFT * self._shifts, share**2
-        tails = learned[:, 0, :, None].repeat(share.shape[1], axis=2)
-        tails[..., -1] = learned[:, 1]
-        # The Gaussian rest of a variance adds nothing to the fourth cumulant.
-        np.maximum(tails, squared / falls[:, None], out=tails)
-        wandering = np.maximum(squared, share[:, -1:] * self._tail_weight[:, None])
-        np.maximum(tails[1], wandering / model.RISE_FREEDOM[:, None], out=tails[1])
-        return tails
 
 
 @lru_cache
@@ -154,53 +123,99 @@ def _prior_wander(layout: Layout) -> Floats:
 
 
 @kernel
-def _shrink(means: Floats, weights: Floats, growth: float, expected: Floats) -> None:
+def _prior_weight(counts: Floats, span: int) -> float:
+    return model.PRIOR_SHIFTS / (counts[span] * _SHIFTS_A_SEGMENT[span] + model.PRIOR_SHIFTS)
+
+
+@kernel
+def _shrink(means: Floats, counts: Floats, growth: float, expected: Floats) -> None:
     """Shrink each span's means towards `growth` times the result for the next shorter span."""
-    for span in range(len(means)):
+    for span in range(len(expected)):
+        weight = 1 - _prior_weight(counts, span)
         for index in range(means.shape[1]):
             prior = growth * expected[span - 1, index] if span else 0.0
-            expected[span, index] = max(prior + weights[span] * (means[span, index] - prior), 0.0)
+            expected[span, index] = max(prior + weight * (means[span, index] - prior), 0.0)
+
+
+@kernel
+def _add_noise(
+    noise: Floats, prior: Floats, counts: Floats, variance: Floats, scatter: Floats, share: Floats
+) -> None:
+    """Add Gaussian noise and the prior's wander to what was learned, in place.
+
+    `variance` becomes the log of a shift's variance, and `share` the part of it that is wander.
+    """
+    for span in range(len(counts)):
+        weight = _prior_weight(counts, span)
+        for index in range(len(noise)):
+            wander = variance[span, index] + weight * prior[index]
+            total = wander + noise[index] * _WHITE_VARIANCE[span]
+            variance[span, index], share[span, index] = vector_log(total), wander / total
+            scatter[span, index] += noise[index]
+
+
+@kernel
+def _tails(fourth: Floats, counts: Floats, falls: Floats, rises: Floats) -> None:
+    """Write one over Student's degrees of freedom, as (span, band).
+
+    At the start `falls` holds the part of each variance that is wander.
+    """
+    whole = falls.shape[1] - 1
+    for span in range(len(counts)):
+        weight = counts[span] / (counts[span] + model.TAIL_SEGMENTS)
+        # Student's fourth moment is near 3 + 18 / freedom.
+        fall = max(weight * (fourth[span, 0] - 3) / 18, 1 / model.MOST_FREEDOM)
+        rise = max(weight * (fourth[span, 1] - 3) / 18, 1 / model.MOST_FREEDOM)
+        shifts = counts[span] * _SHIFTS_A_SEGMENT[span]
+        uncertainty = 1 / (model.FIRST_FREEDOM + model.FREEDOM_A_SHIFT * shifts)
+        overall, bursts = falls[span, whole] * weight, 1 / model.RISE_FREEDOM[span]
+        in_part, in_whole = 1 / model.LEAST_FREEDOM[0, span], 1 / model.LEAST_FREEDOM[1, span]
+        for index in range(whole + 1):
+            # The Gaussian rest of a variance adds nothing to the fourth cumulant.
+            squared, most = falls[span, index] ** 2, in_whole if index == whole else in_part
+            falls[span, index] = max(min(fall, most), squared * uncertainty)
+            least = max(squared * uncertainty, max(squared, overall) * bursts)
+            rises[span, index] = max(min(rise, most), least)
 
 
 @kernel
 def _learn(
     evidence: Evidence,
-    noise_variance: Floats,
-    points: Ints,
-    ends: Ints,
-    counts: Floats,
+    noise: Floats,
+    learning: Mask,
     excess: Floats,
     scatter: Floats,
     fourth: Floats,
+    counts: Floats,
 ) -> None:
-    """Update the last three arrays in place, for each span whose change point is not zero."""
-    for span in range(len(points)):
-        if not points[span]:
+    """Update the last four arrays in place, in the bands that are `learning`."""
+    sums, squares, gap = evidence.sums, evidence.squares, evidence.gap
+    for span in range(len(counts)):
+        n = model.SPANS[span]
+        end = len(sums) - 1 - max(n + 1, model.LEARNING_DELAY)
+        point = end - n - 1
+        if point - gap < n:
             continue
-        n, share = model.SPANS[span], 1 / counts[span]
+        counts[span] = min(counts[span] + 1, model.MEMORY_SEGMENTS)
+        share, white = 1 / counts[span], _WHITE_VARIANCE[span]
         # While few shifts have been seen, the clipping bounds are up to three times as wide.
         widening = 1 + 8 / (1 + counts[span] / n)
-        falls = rises = live = 0.0
-        for index in range(noise_variance.size):
-            if noise_variance[index] >= _ONLY_LINES_VARIANCE:
-                continue
+        falls = rises = bands = 0.0
+        for index in range(len(noise)):
             variance, usual = evidence.variance[n, index], evidence.scatter[n, index]
-            shift, spread, short = shift_at(
-                evidence.sums, evidence.squares, evidence.gap, points[span], ends[span], index
-            )
-            calm_square = shift**2 / (short * variance_inflation(spread, usual))
+            shift, spread, short = shift_at(sums, squares, gap, point, end, index)
+            square = shift**2 / (short * variance_inflation(spread, usual))
+            weight = 1.0 if learning[index] else 0.0
             sample = (
-                min(calm_square, widening * model.VARIANCE_CLIP**2 * variance)
-                - noise_variance[index] * _WHITE_VARIANCE[span, 0]
+                min(square, widening * model.VARIANCE_CLIP**2 * variance) - noise[index] * white
             )
-            excess[span, index] += share * (sample - excess[span, index])
-            sample = min(spread, widening * model.SCATTER_CLIP**2 * usual) - noise_variance[index]
-            scatter[span, index] += share * (sample - scatter[span, index])
-            sample = min(calm_square / variance, model.TAIL_CLIP**2) ** 2
-            falls, rises, live = (
-                falls + sample * (shift < 0),
-                rises + sample * (shift > 0),
-                live + 1,
-            )
-        fourth[span, 0] += share * (2 * falls / max(live, 1.0) - fourth[span, 0])
-        fourth[span, 1] += share * (2 * rises / max(live, 1.0) - fourth[span, 1])
+            excess[span, index] += weight * share * (sample - excess[span, index])
+            sample = min(spread, widening * model.SCATTER_CLIP**2 * usual) - noise[index]
+            scatter[span, index] += weight * share * (sample - scatter[span, index])
+            sample = weight * min(square / variance, model.TAIL_CLIP**2) ** 2
+            falls += sample if shift < 0 else 0.0
+            rises += sample if shift > 0 else 0.0
+            bands += weight
+        if bands:
+            fourth[span, 0] += share * (2 * falls / bands - fourth[span, 0])
+            fourth[span, 1] += share * (2 * rises / bands - fourth[span, 1])

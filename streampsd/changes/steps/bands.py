@@ -79,38 +79,69 @@ class BandLevels:
     def of(cls, halves: Singles, masked: Mask, wander: Floats, layout: Layout) -> "BandLevels":
         """`halves` is (half, cell), the log power. `masked` marks the cells to leave out, and
         `wander` is the variance that wander adds to each subband's level."""
-        bands, starts = search_bands(layout), layout.band_edges[:-1]
-        weights = ~masked / bands.cell_variance
-        subbands = np.add.reduceat(weights, starts)
-        sums, scatter = np.empty((len(halves), len(subbands))), np.zeros(len(subbands))
-        _sum_subbands(halves, weights, layout.band_edges, sums)
-        recent = sums[-model.SCATTER_HALVES :]
+        bands, edges = search_bands(layout), layout.band_edges
+        weights, rows = ~masked / bands.cell_variance, np.zeros((len(halves) + 3, len(wander)))
+        sums, totals, squares, excess = rows[:-3], rows[-3], rows[-2], rows[-1]
+        _sum_subbands(halves, weights, edges, sums, totals)
+        recent, scatter = sums[-model.SCATTER_HALVES :], np.zeros(len(wander))
         if len(recent) > _FITTED_FREEDOM:
             _scatter_about_a_step(recent, scatter)
-        # The excess scatter is in units of each subband's own noise variance.
-        excess = scatter / np.maximum(subbands, 1e-9) - 1
-        wanders = excess.sum() > 2 * math.sqrt(2 * len(subbands) / max(len(recent) - 2, 1))
-        beside = np.concatenate([excess[:1], excess, excess[-1:]])
-        excess = np.maximum((beside[:-2] + excess + beside[2:]) / 3 - model.SCATTER_ALLOWANCE, 0)
-        share = 1 / (1 + model.SCATTER_PENALTY * excess + model.WANDER_PENALTY * wander * subbands)
-        total = np.maximum((subbands * share) @ bands.members, 1e-9)
-        variance = np.maximum((subbands * share**2) @ bands.members, 1e-9) / total**2
-        band_sums = (sums * share) @ bands.members
-        levels = np.empty(band_sums.shape)
-        _without_spikes(band_sums, 1 / total, np.sqrt(variance), levels)
-        weights *= share.repeat(layout.band_edges[1:] - starts)
-        return cls(levels, variance, weights, wanders * (excess * share) @ bands.members / total)
+        _reweigh(scatter, len(recent), wander, edges, weights, sums, totals, squares, excess)
+        # One product sums every row over the subbands of each band.
+        rows = rows @ bands.members
+        scale, levels = 1 / np.maximum(rows[-3], 1e-9), np.empty(rows[:-3].shape)
+        variance = np.maximum(rows[-2], 1e-9) * scale**2
+        _without_spikes(rows[:-3], scale, np.sqrt(variance), levels)
+        return cls(levels, variance, weights, rows[-1] * scale)
 
 
 @kernel
-def _sum_subbands(halves: Singles, weights: Floats, edges: Ints, sums: Floats) -> None:
-    """Write each subband's weighted sum of log power, less its first value."""
-    for band in range(len(edges) - 1):
-        for half in range(len(halves)):
-            total = 0.0
-            for cell in range(np.uint64(edges[band]), np.uint64(edges[band + 1])):
-                total += (halves[half, cell] - halves[0, cell]) * weights[cell]
-            sums[half, band] = total
+def _sum_subbands(
+    halves: Singles, weights: Floats, edges: Ints, sums: Floats, totals: Floats
+) -> None:
+    """Add up each subband's weighted log power, less its first value, and its weights."""
+    for band in range(len(totals)):
+        for cell in range(np.uint64(edges[band]), np.uint64(edges[band + 1])):
+            first, weight = halves[0, cell], weights[cell]
+            totals[band] += weight
+            for half in range(len(halves)):
+                sums[half, band] += (halves[half, cell] - first) * weight
+
+
+@kernel
+def _reweigh(
+    scatter: Floats,
+    scatter_halves: int,
+    wander: Floats,
+    edges: Ints,
+    weights: Floats,
+    sums: Floats,
+    totals: Floats,
+    squares: Floats,
+    excess: Floats,
+) -> None:
+    """Lower the weight of each subband that scatters or wanders more than Gaussian noise does.
+
+    It scales `weights`, `sums` and `totals`. `squares` gets the variance of a subband's sum in
+    Gaussian noise, and `excess` what it has lately had beyond that, per unit of weight.
+    """
+    count, overall = len(totals), 0.0
+    for band in range(count):
+        # From here on it is the excess, in units of the subband's own noise variance.
+        scatter[band] = scatter[band] / max(totals[band], 1e-9) - 1
+        overall += scatter[band]
+    wanders = overall > 2 * math.sqrt(2 * count / max(scatter_halves - 2, 1))
+    for band in range(count):
+        around = scatter[max(band - 1, 0)] + scatter[band] + scatter[min(band + 1, count - 1)]
+        own = max(around / 3 - model.SCATTER_ALLOWANCE, 0.0)
+        penalty = model.SCATTER_PENALTY * own + model.WANDER_PENALTY * wander[band] * totals[band]
+        share = 1 / (1 + penalty)
+        totals[band] *= share
+        squares[band], excess[band] = totals[band] * share, wanders * own * share
+        for cell in range(edges[band], edges[band + 1]):
+            weights[cell] *= share
+        for half in range(len(sums)):
+            sums[half, band] *= share
 
 
 @kernel
@@ -120,7 +151,7 @@ def _scatter_about_a_step(series: Floats, scatter: Floats) -> None:
     for column in range(scatter.size):
         mean = squares = earlier = explained = 0.0
         for half in range(count):
-            mean += series[half, column] / count
+            mean += series[half, column] * (1 / count)
         for half in range(count):
             own = series[half, column] - mean
             if 0 < half < count - 1:

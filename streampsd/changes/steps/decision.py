@@ -7,8 +7,7 @@ holds, and if it leads away from the channel's recent level.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-
-import numpy as np
+from functools import cached_property
 
 from streampsd.changes.steps import model
 from streampsd.changes.steps.bands import search_bands
@@ -22,6 +21,7 @@ from streampsd.changes.steps.rjmcmc import Draws
 from streampsd.changes.transients.recent import Transient
 from streampsd.changes.window import BLOCKS_A_HALF
 from streampsd.core.arrays import Floats
+from streampsd.inference.medians import median
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class _ChangePoint:
     half: int
     after: slice
 
-    @property
+    @cached_property
     def shift(self) -> float:
         return float(self.level[self.after].mean() - self.level[self.before].mean())
 
@@ -63,6 +63,8 @@ def decide(
 
     `from_start` is true if the window starts with the stream, and false if it starts after a step.
     """
+    if draws.any_probability < prior.least_probability:
+        return Decision()
     count, layout = len(spectra.log_power), spectra.layout
     for point in _probable_points(spectra, evidence, draws, prior):
         if from_start and point.half < 2 and point.shift < 0:
@@ -91,10 +93,7 @@ def decide(
             return Decision(
                 waiting=True, pending_gps=began if abs(point.shift) > model.LOUD else math.inf
             )
-        span, step = (
-            min(age, model.LONGEST),
-            spectra.step(cells, log_ratio, point.before, settled),
-        )
+        span, step = min(age, model.LONGEST), spectra.step(cells, log_ratio, point.before, settled)
         deviation = math.sqrt(evidence.variance[span, point.index])
         return Decision(LastingStep(step, point.probability, point.before, span, deviation))
     return Decision()
@@ -125,12 +124,17 @@ def _sharpened(level: Floats, first: int, half: int, last: int) -> int:
     """Refine the time by least squares, since a large step's Bayes factor hardly depends on it."""
     first, last = max(first, half - model.LONGEST), min(last, half + model.LONGEST)
 
-    def misfit(point: int) -> float:
-        return sum(
-            float(side.var()) * len(side) for side in (level[first:point], level[point + 1 : last])
-        )
+    # The best time is the one whose own value and two means explain the most of the sum of squares.
+    values = level[first:last] - level[half]
+    sums, own = values.cumsum().tolist(), values.tolist()
 
-    return min(range(max(half - 2, first + 1), min(half + 3, last - 1)), key=misfit)
+    def explained(point: int) -> float:
+        early, late = sums[point - first - 1], sums[-1] - sums[point - first]
+        total = early**2 / (point - first) + own[point - first] ** 2 + late**2 / (last - point - 1)
+        # Of two times that tie, the earlier wins whatever the rounding errors.
+        return round(total, 9)
+
+    return max(range(max(half - 2, first + 1), min(half + 3, last - 1)), key=explained)
 
 
 def _still_holds(point: _ChangePoint, evidence: Evidence) -> bool:
@@ -145,13 +149,13 @@ def _leads_away(
     point: _ChangePoint, spectra: Spectrogram, recent: Floats | None, open_steps: Sequence[OpenStep]
 ) -> bool:
     """Whether a step leads away from earlier levels, or from one plateau to another."""
-    cells, shift = (search_bands(spectra.layout).cells(point.index, spectra.layout), point.shift)
+    cells, shift = search_bands(spectra.layout).cells(point.index, spectra.layout), point.shift
     undone = [step for step in open_steps if step.is_undone_by(cells, shift, spectra)]
     # Each is the share of the step that lies beyond an earlier level.
     past = [spectra.level(cells, step.before)[point.after].mean() / shift for step in undone]
     beyond = [
         *past,
-        (point.level[point.after].mean() - np.median(point.level[: point.half])) / shift,
+        (point.level[point.after].mean() - median(point.level[: point.half])) / shift,
     ]
     if recent is not None:
         # The band of an open step is known not to be at its recent level.

@@ -21,6 +21,7 @@ import numpy as np
 from streampsd.changes.steps import model
 from streampsd.core.arrays import Floats
 from streampsd.inference.compiled import kernel
+from streampsd.inference.vector_math import vector_log
 
 _LOG_CONSTANTS = math.log(8 * model.STEP_SCALE / (3 * math.pi) * math.sqrt(2 * math.pi))
 
@@ -44,9 +45,11 @@ class Evidence(NamedTuple):
 
 
 def running_sums(levels: Floats) -> tuple[Floats, Floats]:
-    sums = np.zeros((2, len(levels) + 1, levels.shape[1]))
-    _accumulate(levels, sums[0], sums[1])
-    return sums[0], sums[1]
+    shape = len(levels) + 1, levels.shape[1]
+    sums, squares = np.empty(shape), np.empty(shape)
+    sums[0] = squares[0] = 0
+    _accumulate(levels, sums, squares)
+    return sums, squares
 
 
 @kernel
@@ -59,6 +62,7 @@ def _accumulate(levels: Floats, sums: Floats, squares: Floats) -> None:
 
 @kernel
 def span_before(after: int) -> int:
+    """The number of half segments averaged before a change point that has so many after it."""
     return min(max(2 * after, 8), model.LONGEST)
 
 
@@ -75,18 +79,17 @@ def shift_at(
     whole = span_before(after)
     before = min(point - first, whole)
     start, end = point - before, point + 1 + after
-    late = (sums[end, index] - sums[point + 1, index]) / after
-    shift = late - (sums[point, index] - sums[start, index]) / before
+    late = (sums[end, index] - sums[point + 1, index]) * (1 / after)
+    shift = late - (sums[point, index] - sums[start, index]) * (1 / before)
     # A step may spill into the half segments beside the change point, so the scatter leaves them
     # out.
-    total, freedom = 0.0, 0
-    for low, high in ((start, point - 1), (point + 2, end)):
-        if high - low > 1:
-            part = sums[high, index] - sums[low, index]
-            total += squares[high, index] - squares[low, index] - part * part / (high - low)
-            freedom += high - low - 1
+    total = squares[point - 1, index] - squares[start, index]
+    total += squares[end, index] - squares[point + 2, index]
+    total -= (sums[point - 1, index] - sums[start, index]) ** 2 * (1 / max(before - 1, 1))
+    total -= (sums[end, index] - sums[point + 2, index]) ** 2 * (1 / max(after - 1, 1))
+    freedom = max(before - 2, 0) + max(after - 2, 0)
     short = (1 / before + 1 / after) / (1 / whole + 1 / after)
-    return shift, total / max(freedom, 1), short
+    return shift, total * (1 / max(freedom, 1)), short
 
 
 @kernel
@@ -96,26 +99,29 @@ def variance_inflation(scatter: float, usual: float) -> float:
 
 @kernel
 def log_bayes_factor(evidence: Evidence, first: int, point: int, last: int, index: int) -> float:
-    """The log Bayes factor of a step at `point` in band `index`, given the data from `first` up to
-    but not including `last`."""
+    """The log Bayes factor of a step at `point` in band `index`.
+
+    Only the half segments from `first` up to but not including `last` are used. No branch depends
+    on the band, so that a loop over the bands is vectorised.
+    """
     if point <= first or last <= point + 1:
         return -math.inf
     shift, scatter, short = shift_at(evidence.sums, evidence.squares, first, point, last, index)
-    if abs(shift) <= evidence.least_shift:
-        return -math.inf
     span = min(last - point - 1, model.LONGEST)
     usual = evidence.variance[span, index]
-    variance = usual * short
-    if max(first, point - span_before(span)) < evidence.gap <= point + span:
-        variance = max(variance, model.GAP_FACTOR * evidence.variance[model.LONGEST, index])
+    across_gap = (max(first, point - span_before(span)) < evidence.gap) & (
+        evidence.gap <= point + span
+    )
+    longest = evidence.variance[model.LONGEST, index]
+    variance = max(usual * short, across_gap * model.GAP_FACTOR * longest)
     square = shift * shift / (variance * variance_inflation(scatter, evidence.scatter[span, index]))
-    tails = evidence.tails[1 if shift > 0 else 0, span, index]
-    step = _LOG_CONSTANTS + math.log(square**2 / (square + model.STEP_SCALE**2) ** 3)
+    fall, rise = evidence.tails[0, span, index], evidence.tails[1, span, index]
+    tails = rise if shift > 0 else fall
+    step = _LOG_CONSTANTS + vector_log(square**2 / (square + model.STEP_SCALE**2) ** 3)
     # Student's constant is the normal one times about exp(-tails / 4).
-    wander = -tails / 4 - (1 / tails + 1) / 2 * math.log1p(square * tails)
+    wander = -tails / 4 - (1 / tails + 1) / 2 * vector_log(1 + square * tails)
     # The whole band, which is the last band, is the one that real wander moves least.
-    if index == evidence.sums.shape[1] - 1:
-        tempering = shift**4 / max(model.LARGEST_GAIN_WANDER**2, model.TEMPERING * usual) ** 2
-    else:
-        tempering = shift**2 / 2 / (1 + model.TEMPERING * usual)
-    return step - wander + tempering * min(span / model.TEMPERING_HALVES, 1) ** 2
+    whole, widening = index == evidence.sums.shape[1] - 1, model.TEMPERING * usual
+    scaled = shift**2 / (max(model.LARGEST_GAIN_WANDER**2, widening) if whole else 2 + 2 * widening)
+    tempering = (scaled * scaled if whole else scaled) * min(span / model.TEMPERING_HALVES, 1) ** 2
+    return step - wander + tempering if abs(shift) > evidence.least_shift else -math.inf

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from streampsd.changes.steps import model
 from streampsd.changes.steps.bands import search_bands
 from streampsd.changes.steps.measure import Spectrogram
@@ -11,7 +9,7 @@ from streampsd.changes.transients.recent import Transient
 from streampsd.changes.window import BLOCKS_A_HALF
 from streampsd.conditioning.blocks import CORRELATION
 from streampsd.core.arrays import Floats
-from streampsd.inference.medians import median
+from streampsd.inference.compiled import kernel
 
 # In standard deviations of the usual scatter. Gaussian noise never goes this far.
 _APART = 8.0
@@ -25,28 +23,36 @@ def find_excursion(spectra: Spectrogram, scatter: Floats) -> Transient | None:
 
     `scatter` is (band,): the usual variance of the level in a half segment.
     """
-    count = len(spectra.log_power)
-    # Most of the time, no band has moved far enough of late.
-    reach = np.ptp(spectra.bands.levels[-_SIDE_HALVES - 6 :], axis=0)
-    moved = np.flatnonzero((reach > model.LOUD) & (2 * reach**2 > _APART**2 * scatter))
-    if not moved.size:
+    index, start, end = _clearest(spectra.bands.levels, scatter)
+    if index < 0:
         return None
-    levels, scatter = spectra.bands.levels[:, moved], scatter[moved]
-    best, found = _APART, None
-    for end in (count - 3, count - 2):
-        for start in (end - 1, end - 2):
+    before = slice(max(start - 1 - _SIDE_HALVES, 0), start - 1)
+    return excursion(spectra, index, slice(start - 1, end + 1), before, slice(start, end))
+
+
+@kernel
+def _clearest(levels: Floats, scatter: Floats) -> tuple[int, int, int]:
+    """The band of that excursion, or -1, its first half segment, and the one after its last."""
+    count, best, found = len(levels), _APART**2, (-1, 0, 0)
+    for end in range(count - 3, count - 1):
+        for start in range(end - 1, max(end - 3, 2), -1):
             # The half segments next to it may hold a part of it, and belong to neither side.
-            before = slice(max(start - 1 - _SIDE_HALVES, 0), start - 1)
-            if start < 3:
-                continue
-            early, late = median(levels[before]), levels[end + 1 :].mean(axis=0)
-            size = np.abs(levels[start:end].mean(axis=0) - (early + late) / 2)
-            apart = (size > model.LOUD) & (np.abs(late - early) < _MISMATCH * size)
-            significance = apart * size * np.sqrt((end - start) / scatter)
-            if significance.max() > best:
-                best, index = significance.max(), int(moved[significance.argmax()])
-                found = index, slice(start - 1, end + 1), before, slice(start, end)
-    return excursion(spectra, *found) if found else None
+            first = max(start - 1 - _SIDE_HALVES, 0)
+            for index in range(len(scatter)):
+                total, low, high = 0.0, math.inf, -math.inf
+                for half in range(first, start - 1):
+                    level = levels[half, index]
+                    total, low, high = total + level, min(low, level), max(high, level)
+                # This is the median of two, three or four values.
+                early = total / 2 if start == 3 else (total - low - high) / (start - first - 3)
+                late = (levels[end + 1, index] + levels[count - 1, index]) / 2
+                core = (levels[start, index] + levels[end - 1, index]) / 2
+                size = abs(core - (early + late) / 2)
+                if size > model.LOUD and abs(late - early) < _MISMATCH * size:
+                    square = size**2 * (end - start) / scatter[index]
+                    if square > best:
+                        best, found = square, (index, start, end)
+    return found
 
 
 def excursion(

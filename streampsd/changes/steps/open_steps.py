@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from statistics import fmean, median
 from typing import Annotated
 
 import numpy as np
@@ -78,9 +79,9 @@ class OpenStep:
         """Whether the level is back. The `newest` step may also have gone past the old level."""
         if len(spectra.log_power) < self.span or not spectra.bands.cell_weights[self.cells].any():
             return False
-        left = spectra.level(self.cells, self.before)[-self.span :]
-        left = np.array([left.mean(), np.median(left), left[-1] / 2]) * np.sign(self.step.log_ratio)
-        return bool(np.all((left if newest else abs(left)) < self.tolerance))
+        left = spectra.level(self.cells, self.before)[-self.span :].tolist()
+        measures, sign = (fmean(left), median(left), left[-1] / 2), np.sign(self.step.log_ratio)
+        return all((each * sign if newest else abs(each)) < self.tolerance for each in measures)
 
     def step_back(self, spectra: Spectrogram) -> Step:
         """The step by which it was undone. A gradual return is timed by its last part."""

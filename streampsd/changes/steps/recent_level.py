@@ -1,6 +1,6 @@
 """A channel's median level over the last 72 segments, which short disturbances do not move."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
@@ -9,6 +9,7 @@ from streampsd.changes.steps.measure import Spectrogram
 from streampsd.conditioning.blocks import Layout
 from streampsd.core.arrays import Floats, Singles
 from streampsd.core.saved import Key
+from streampsd.inference.medians import median
 
 # The median of this many means, of this many segments each, ignores a disturbance of 32 segments.
 _MEANS, _SEGMENTS = 9, 8
@@ -28,12 +29,12 @@ class RecentLevel:
     @property
     def level(self) -> Floats | None:
         """(cell,): the log power. None until there are three means."""
-        return np.median(self.means, axis=0).astype(float) if len(self.means) > 2 else None
+        return median(self.means.astype(float)) if len(self.means) > 2 else None
 
     def after(self, spectra: Spectrogram) -> "RecentLevel":
         """The level one segment later."""
         if self.waited + 1 < _SEGMENTS:
-            return replace(self, waited=self.waited + 1)
+            return RecentLevel(self.means, self.waited + 1)
         newest = spectra.mean(slice(-2 * _SEGMENTS, None)).astype(np.float32)
         return RecentLevel(np.vstack([self.means, newest])[-_MEANS:], 0)
 
@@ -41,4 +42,4 @@ class RecentLevel:
         """The level after these cells have gone back to the log power `level`."""
         means = self.means.copy()
         means[:, cells] = level[cells]
-        return replace(self, means=means)
+        return RecentLevel(means, self.waited)

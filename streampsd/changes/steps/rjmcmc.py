@@ -7,7 +7,9 @@ point by a half segment. Births are proposed by the evidence that each point wou
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,13 +17,14 @@ from streampsd.changes.steps import model
 from streampsd.changes.steps.evidence import Evidence, log_bayes_factor
 from streampsd.core.arrays import Floats, Ints
 from streampsd.inference.compiled import kernel
-from streampsd.inference.vector_math import exp
+from streampsd.inference.vector_math import vector_exp
 
 MOST_POINTS = 4
-# The share of births that are proposed from the prior, so that every change point can be born and
-# die.
+# This share of births is proposed from the prior, so that every change point can be born and die.
 _FROM_PRIOR = 0.3
 _THINNING = 4
+# A uniform draw under each of these picks that move, and otherwise the move is a shift.
+_BIRTH, _DEATH, _FRESH_DRAW = 0.3, 0.6, 0.85
 
 
 @dataclass(frozen=True)
@@ -31,15 +34,39 @@ class Draws:
     bands: Ints
     """(draw, MOST_POINTS)"""
     best: Ints
-    """(2, change point): the half segments and bands of the most probable state with a change point
-    that was met."""
+    """(2, change point): the half segments and bands of the most probable state that the chain
+    visited, among those with a change point."""
+
+    @property
+    def any_probability(self) -> float:
+        """The probability that there is a change point at all."""
+        return np.count_nonzero(self.points[:, 0]) / len(self.points)
 
     def probability(self, first: float, last: float) -> float:
         """The probability of a change point between two half segments, both included."""
-        points = np.ascontiguousarray(self.points.T)
-        return np.count_nonzero(((points >= max(first, 1)) & (points <= last)).any(0)) / len(
-            self.points
-        )
+        inside = (self.points >= max(first, 1)) & (self.points <= last)
+        return np.count_nonzero(inside.any(axis=1)) / len(self.points)
+
+
+class Births(NamedTuple):
+    """The distribution from which new change points are proposed, as a flat (place, band)."""
+
+    probabilities: Floats
+    cumulative: Floats
+    most_acceptance: float
+    """No birth into the empty state is accepted with a higher probability. On quiet data this is
+    small, so most proposals can be rejected without being drawn."""
+
+    @classmethod
+    def of(cls, single: Floats, log_odds: Floats) -> "Births":
+        """`single` is from `single_point_factors`."""
+        prior, weights = np.exp(log_odds), np.empty(single.shape)
+        log_total = _single_point_posterior(single, log_odds, weights)
+        weights += prior * (_FROM_PRIOR / (prior.sum() * len(single)))
+        most = math.exp(min(log_total, 0.0)) / (1 - _FROM_PRIOR)
+        cumulative = np.empty(single.size)
+        _cumulate(weights.ravel(), cumulative)
+        return cls(weights.ravel(), cumulative, most)
 
 
 def places(halves: int) -> range:
@@ -56,41 +83,57 @@ def single_point_factors(evidence: Evidence) -> Floats:
     return table
 
 
-def birth_proposal(single: Floats, log_odds: Floats) -> Floats:
-    weights = single + log_odds
-    top, prior = weights.max(), np.exp(log_odds - log_odds.max())
-    prior /= prior.sum() * len(single)
-    if top == -math.inf:
-        return np.tile(prior, (len(single), 1))
-    weights = exp(weights - top, 100)
-    return _FROM_PRIOR * prior + (1 - _FROM_PRIOR) / weights.sum() * weights
-
-
 def sample_change_points(
     evidence: Evidence,
-    single: Floats,
+    births: Births,
     log_odds: Floats,
     rng: np.random.Generator,
-    warm: Ints | None = None,
+    warm: Iterable[tuple[int, int]] = (),
     iterations: int = 1600,
 ) -> Draws:
-    """`log_odds` is of a change point at one half segment in each band. `warm` is a state to start
-    from.
+    """Run the chain, and drop its first quarter.
 
-    The first quarter of the chain is dropped.
+    `log_odds` is (band,): the prior odds of a change point at one half segment. The chain starts
+    from `warm`, which holds each change point's half segment and band.
     """
-    allowed = places(len(evidence.sums) - 1)
-    start, spare = np.zeros((2, 2, MOST_POINTS + 1), np.int64)
-    if warm is not None:
-        kept = warm[:, (warm[0] >= allowed.start) & (warm[0] < allowed.stop)][:, -MOST_POINTS:]
-        start[:, : kept.shape[1]] = kept
-    proposal = birth_proposal(single, log_odds).ravel()
-    uniforms = rng.random((iterations // _THINNING * _THINNING, 4))
-    trace = np.zeros((iterations // _THINNING + 1, 2, MOST_POINTS + 1), np.int64)
-    births = np.cumsum(proposal), proposal
-    _run(evidence, log_odds, allowed.start, births, start, spare, uniforms, trace)
-    draws, best = trace[len(trace) // 4 : -1, :, :MOST_POINTS], trace[-1]
-    return Draws(draws[:, 0], draws[:, 1], best[:, best[0] > 0])
+    allowed, kept = places(len(evidence.sums) - 1), iterations // _THINNING
+    # After the kept states come the best one, the current one and a proposed one.
+    states = np.zeros((kept + 3, 2, MOST_POINTS + 1), np.int64)
+    for number, point in enumerate([each for each in warm if each[0] in allowed][-MOST_POINTS:]):
+        states[-2, :, number] = point
+    uniforms = rng.random((kept * _THINNING, 4))
+    _run(evidence, log_odds, allowed.start, births, states[-2], states[-1], uniforms, states[:-2])
+    draws, best = states[kept // 4 : kept, :, :MOST_POINTS], states[kept]
+    return Draws(draws[:, 0], draws[:, 1], best[:, : np.count_nonzero(best[0])])
+
+
+@kernel
+def _single_point_posterior(single: Floats, log_odds: Floats, weights: Floats) -> float:
+    """Write the posterior odds of each lone change point, scaled to sum to 1 - `_FROM_PRIOR`.
+
+    Returns the log of their sum before scaling.
+    """
+    top, total = -1e3, 0.0
+    for place in range(len(single)):
+        for index in range(len(log_odds)):
+            top = max(top, single[place, index] + log_odds[index])
+    for place in range(len(single)):
+        for index in range(len(log_odds)):
+            weight = vector_exp(max(single[place, index] + log_odds[index] - top, -100.0))
+            weights[place, index] = weight
+            total += weight
+    for place in range(len(single)):
+        for index in range(len(log_odds)):
+            weights[place, index] *= (1 - _FROM_PRIOR) / total
+    return top + math.log(total)
+
+
+@kernel
+def _cumulate(values: Floats, sums: Floats) -> None:
+    total = 0.0
+    for index in range(len(values)):
+        total += values[index]
+        sums[index] = total
 
 
 @kernel
@@ -114,7 +157,10 @@ def _log_weight(evidence: Evidence, log_odds: Floats, state: Ints, count: int) -
 
 @kernel
 def _edit(state: Ints, count: int, dropped: int, half: int, index: int, out: Ints) -> int:
-    """Copies the state without one change point and with one more, where -1 means none."""
+    """Copy the state without one change point and with one more, where -1 means none.
+
+    Returns the number of change points in the copy.
+    """
     size = 0
     for each in range(count + 1):
         if half >= 0 and (each == count or half <= state[0, each]):
@@ -133,15 +179,14 @@ def _run(
     evidence: Evidence,
     log_odds: Floats,
     first_place: int,
-    births: tuple[Floats, Floats],
+    births: Births,
     state: Ints,
     proposed: Ints,
     uniforms: Floats,
     trace: Ints,
 ) -> None:
-    """Fills `trace`, which is zero, with thinned states, and its last row with the best one."""
-    cumulative, probabilities = births
-    bands, count = len(log_odds), 0
+    """Fill `trace`, which is zero, with thinned states, and its last row with the best one."""
+    probabilities, bands, count = births.probabilities, len(log_odds), 0
     while state[0, count] > 0:
         count += 1
     weight, best = _log_weight(evidence, log_odds, state, count), -math.inf
@@ -149,19 +194,19 @@ def _run(
         count, weight = _edit(state, 0, -1, -1, 0, state), 0.0
     for turn in range(len(uniforms)):
         move, which, where = uniforms[turn, 0], uniforms[turn, 1], uniforms[turn, 2]
-        # Most states are empty, and then only a birth needs a draw.
-        drawn = _drawn(cumulative, where) if count or move < 0.3 else 0
+        if count == 0 and (uniforms[turn, 3] > births.most_acceptance or move >= _BIRTH):
+            continue
+        is_drawn = move < _BIRTH or _DEATH <= move < _FRESH_DRAW
+        drawn = _drawn(births.cumulative, where) if is_drawn else 0
         dropped, half, index = int(which * count), first_place + drawn // bands, drawn % bands
         old = max(state[0, dropped] - first_place, 0) * bands + state[1, dropped]
-        if move < 0.3:  # birth
+        if move < _BIRTH:
             dropped, hastings = -1, (count < MOST_POINTS) / (probabilities[drawn] * (count + 1))
-        elif count == 0:
-            hastings = 0.0
-        elif move < 0.6:  # death
+        elif move < _DEATH:
             half, hastings = -1, probabilities[old] * count
-        elif move < 0.85:  # fresh draw
+        elif move < _FRESH_DRAW:
             hastings = probabilities[old] / probabilities[drawn]
-        else:  # shift
+        else:
             half, index = state[0, dropped] + (1 if where < 0.5 else -1), state[1, dropped]
             hastings = 1.0 if half >= first_place else 0.0
         if hastings > 0:

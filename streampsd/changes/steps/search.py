@@ -15,7 +15,7 @@ from streampsd.changes.steps.measure import Spectrogram
 from streampsd.changes.steps.open_steps import OpenStep, undone_steps
 from streampsd.changes.steps.prior import Prior
 from streampsd.changes.steps.recent_level import RecentLevel
-from streampsd.changes.steps.rjmcmc import sample_change_points, single_point_factors
+from streampsd.changes.steps.rjmcmc import Births, sample_change_points, single_point_factors
 from streampsd.changes.transients.recent import Transient
 from streampsd.changes.window import BLOCKS_A_HALF, Window
 from streampsd.conditioning.blocks import Layout
@@ -29,6 +29,7 @@ class SearchState:
     background: Annotated[StepBackground, Key("habits")]
     recent: Annotated[RecentLevel, Key("usual")]
     warm_gps: Annotated[Floats, Key("warm_gps")]
+    """(change point,): the times of the last chain's best state, from which the next one starts."""
     warm_bands: Annotated[Ints, Key("warm_ranges")]
 
     @classmethod
@@ -43,10 +44,10 @@ class Search:
     spectra: Spectrogram
     decision: Decision
     undone_steps: list[OpenStep]
-    excursion: Transient | None = None
-    probability: float = 0.0
+    excursion: Transient | None
+    probability: float
     """The posterior probability of a step in the last 13 segments."""
-    model_per_day: float = math.inf
+    model_per_day: float
     """How often a day the learned wander would give as much evidence for a step."""
 
 
@@ -59,30 +60,37 @@ def search(
     settings: Analysis,
     layout: Layout,
     rng: np.random.Generator,
-) -> tuple[SearchState, Search]:
-    """`masked` marks the cells that hold a line. `from_start` is as for `decide`."""
-    halves, times, half = window.log_power(layout), window.half_times, BLOCKS_A_HALF * layout.hop
+) -> tuple[SearchState, Search | None]:
+    """The next state, and what was found. That is None if there are too few data to search.
+
+    `masked` is (cell,), and marks the cells that hold a line. `from_start` is as for `decide`.
+    """
+    times, half = window.half_times, BLOCKS_A_HALF * layout.hop
+    if len(times) < 3 or masked.all():
+        return state, None
+    halves = window.log_power(layout)
     bands = BandLevels.of(halves, masked, state.background.subband_wander(layout), layout)
     spectra = Spectrogram(window, halves, bands, layout)
-    if len(halves) < 3 or masked.all():
-        return state, Search(spectra, Decision(), [])
-    gaps = np.flatnonzero(np.diff(times) > model.LONG_GAP * half)
+    (gaps,) = (times[1:] - times[:-1] > model.LONG_GAP * half).nonzero()
     gap = int(gaps[-1]) + 1 if gaps.size and not settings.snapshots else 0
     evidence = state.background.evidence(bands, math.log(settings.least_change), gap, layout)
     single, prior = single_point_factors(evidence), Prior.of(settings.false_alarms_per_day, layout)
-    warm = np.array([np.searchsorted(times, state.warm_gps - half / 2), state.warm_bands])
-    draws = sample_change_points(evidence, single, prior.log_odds, rng, warm)
+    warm_halves = times.searchsorted(state.warm_gps - half / 2)
+    warm = zip(warm_halves.tolist(), state.warm_bands.tolist(), strict=True)
+    draws = sample_change_points(
+        evidence, Births.of(single, prior.log_odds), prior.log_odds, rng, warm
+    )
 
     decision = decide(spectra, evidence, draws, prior, state.recent, open_steps, from_start)
     excursion = decision.loud_start or find_excursion(spectra, evidence.scatter[1])
     # A new step may undo an older one in passing, and must be reported first.
     back = [] if decision.change or decision.waiting else undone_steps(open_steps, spectra)
     per_day = prior.least_setting(single, layout) if decision.change else math.inf
-    found = Search(spectra, decision, back, excursion, draws.probability(0, len(halves)), per_day)
+    found = Search(spectra, decision, back, excursion, draws.any_probability, per_day)
 
     background, recent = state.background.updated(bands, evidence), state.recent.after(spectra)
     for each in reversed(back):
         lasted = (times[-1] - each.step.gps) / half - each.span
         background = background.after_return(lasted, each.step.log_ratio > 0)
         recent = recent.restored(each.step.cells, each.before)
-    return SearchState(background, recent, times[draws.best[0]], draws.best[1]), found
+    return SearchState(background, recent, times[draws.best[0]], draws.best[1].copy()), found

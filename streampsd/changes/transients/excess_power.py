@@ -12,15 +12,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from streampsd.conditioning.blocks import Blocks, Layout, leaking_cells
-from streampsd.conditioning.periodogram import squared
+from streampsd.conditioning.blocks import Blocks, Layout
 from streampsd.core.arrays import Complexes, Floats, Ints, Mask
 from streampsd.inference.compiled import kernel
 from streampsd.inference.medians import running_median
-from streampsd.inference.vectors import add_scaled
 
 # A tile of Gaussian noise passes with a probability under exp(-_LOG_RARITY).
 _LOG_RARITY = 22.0
+# A cell this far above the running median of so many cells holds a line.
 _LINE_CONTRAST, _FLOOR_CELLS = 3.0, 11
 # A whitened amplitude is limited to this, so that sums of its square stay finite.
 _LOUDEST = 1e140
@@ -48,15 +47,18 @@ def find_hits(
 ) -> list[Hit]:
     """The tiles of excess power in one segment's blocks.
 
-    `baseline` is each cell's past power, from `baseline_blocks` blocks. `masked` marks the cells
-    with a known line.
+    `baseline` is (cell,): the past power, from `baseline_blocks` blocks. `masked` is (cell,), and
+    marks the cells to leave out.
     """
-    times, whitener = blocks.times, _whitener(baseline, baseline_blocks, masked, layout)
-    width = max(4, 2 ** round(math.log2(layout.bins) / 2))
+    times, width = blocks.times, max(4, 2 ** round(math.log2(layout.bins) / 2))
+    floor = without_lines(baseline)
+    masked = masked | (baseline > _LINE_CONTRAST * (1 + 4 / baseline_blocks) * floor)
+    whitener = (~masked / np.sqrt(np.maximum(baseline, floor))).repeat(layout.widths)
     pixels, live, level = _pixels(blocks.spectra, whitener, width)
-    shapes = _tile_shapes(len(live), width)
-    best = np.zeros((len(times) + 1, 6))
-    _best_tiles(pixels, live, shapes, least_snr**2 / 2, width // 2, np.empty(pixels.shape[1]), best)
+    shapes, best = _tile_shapes(len(live), width), np.zeros((len(times) + 1, 6))
+    scratch = np.empty(pixels.shape[1])
+    if not _best_tiles(pixels, live, level, shapes, least_snr**2 / 2, width // 2, scratch, best):
+        return []
     hop = times[-1] - times[-2]
     pixel = 2 * hop / width
     origin = times[-1] - len(times) * hop - pixel / 2
@@ -67,7 +69,7 @@ def find_hits(
         low, high = np.clip(bins / layout.duration, *layout.cell_hz[[0, -1]]).tolist()
         start, end = float(origin + first * pixel), float(origin + (first + columns) * pixel)
         background = level[int(row) :][:rows].mean()
-        # Against the past level, since a loud burst's ringing lifts its rows' median.
+        # The SNR is against the past level, since a loud burst's ringing lifts its rows' median.
         snr = math.sqrt(2 * (energy - expected) * background)
         hits.append(Hit(start, end, low, high, snr, float(energy / expected)))
     return hits
@@ -78,32 +80,53 @@ def without_lines(level: Floats) -> Floats:
     return running_median(level, _FLOOR_CELLS)
 
 
-def _whitener(level: Floats, blocks: int, masked: Mask, layout: Layout) -> Floats:
-    """Each bin's inverse amplitude, or zero at a line."""
-    floor = without_lines(level)
-    lines = masked | (level > _LINE_CONTRAST * floor * (1 + 4 / blocks))
-    lines |= leaking_cells(level, layout)
-    return np.repeat(np.where(lines, 0.0, np.maximum(level, floor) ** -0.5), layout.widths)
-
-
 def _pixels(spectra: Complexes, whitener: Floats, width: int) -> tuple[Floats, Floats, Floats]:
-    """The power over each row's level as (row, time), each row's share that is free of lines, and
-    its level."""
-    blocks, bins = spectra.shape
-    rows = -(-bins // width)
-    white = np.zeros((blocks, rows * width), complex)
-    np.multiply(spectra, whitener, out=white[:, :bins])
-    white.view(float).clip(-_LOUDEST, _LOUDEST, out=white.view(float))
-    live = np.add.reduceat(whitener > 0, np.arange(0, bins, width), dtype=float) / width
-    series = np.fft.ifft(white.reshape(blocks, rows, width), norm="ortho")
-    power = squared(series) / _window_power(width)
-    quarter = width // 4
-    middle = power[:, :, quarter:-quarter].swapaxes(0, 1).reshape(rows, -1)
-    median = np.sort(middle, axis=1)[:, middle.shape[1] // 2] / math.log(2)
-    level = np.maximum(median / np.maximum(live, 1 / width), 1)
-    # The outer quarters show only what is loud. The next segment sees the last one properly.
-    pixels = np.concatenate([power[0, :, :quarter], middle, power[-1, :, -quarter:]], axis=1)
-    return pixels / level[:, None], live, level
+    """The whitened power as (row, time), and for each row its unmasked share and its level.
+
+    `spectra` is (block, bin), and `whitener` is (bin,). A row holds `width` bins.
+    """
+    blocks, rows, quarter = len(spectra), -(-len(whitener) // width), width // 4
+    white, live = np.zeros((blocks, rows, width), complex), np.zeros(rows)
+    _whiten(np.ascontiguousarray(spectra), whitener, white, live)
+    pixels = np.empty((rows, (blocks + 1) * 2 * quarter))
+    _lay_out(np.fft.ifft(white, norm="ortho"), _window_power(width), pixels)
+    median = np.sort(pixels[:, quarter:-quarter])[:, blocks * quarter]
+    return pixels, live, np.maximum(median / (math.log(2) * np.maximum(live, 1 / width)), 1)
+
+
+@kernel
+def _whiten(spectra: Complexes, whitener: Floats, white: Complexes, live: Floats) -> None:
+    """Fill `white` (block, row, bin in the row), and add each row's unmasked share to `live`."""
+    width = white.shape[2]
+    for row in range(len(live)):
+        for place in range(min(width, len(whitener) - row * width)):
+            scale = whitener[row * width + place]
+            live[row] += (scale > 0) / width
+            for block in range(len(spectra)):
+                value = spectra[block, row * width + place]
+                white[block, row, place] = complex(
+                    min(max(value.real * scale, -_LOUDEST), _LOUDEST),
+                    min(max(value.imag * scale, -_LOUDEST), _LOUDEST),
+                )
+
+
+@kernel
+def _lay_out(series: Complexes, window_power: Floats, pixels: Floats) -> None:
+    """Write the power of `series` (block, row, time) end to end, with the window divided out.
+
+    Each block gives its middle half. The first and the last also give their outer quarter, which
+    shows only what is loud.
+    """
+    blocks, rows, width = series.shape
+    for block in range(blocks):
+        first = width // 4 if block else 0
+        end = width - width // 4 if block < blocks - 1 else width
+        for row in range(rows):
+            source, target = series[block, row], pixels[row, block * (width // 2) :]
+            for time in range(np.uint64(first), np.uint64(end)):
+                target[time] = (source[time].real ** 2 + source[time].imag ** 2) / window_power[
+                    time
+                ]
 
 
 @lru_cache
@@ -127,16 +150,19 @@ def _tile_shapes(rows: int, width: int) -> Ints:
 def _best_tiles(
     pixels: Floats,
     live: Floats,
+    level: Floats,
     shapes: Ints,
     least_excess: float,
     hop: int,
     column: Floats,
     best: Floats,
-) -> None:
-    """For each hop: the top excess over its threshold, that tile's place and its power.
+) -> bool:
+    """Find the most significant tile of each hop, and return whether any passed its threshold.
 
-    `column` is scratch space.
+    A row of `best` gets the tile's excess over its threshold, its first row and column, the index
+    of its shape, its energy and the energy expected of noise. `column` is scratch space.
     """
+    found = False
     rows, columns = pixels.shape
     for shape in range(len(shapes)):
         height, length = shapes[shape, 0], shapes[shape, 1]
@@ -147,7 +173,9 @@ def _best_tiles(
                 column[pixel] = 0.0
             for line in range(row, row + height):
                 expected += live[line] * length
-                add_scaled(column, 1.0, pixels[line])
+                scale = 1 / level[line]
+                for pixel in range(columns):
+                    column[pixel] += scale * pixels[line, pixel]
             margin = max(least_excess, math.sqrt(2 * _LOG_RARITY * expected) + _LOG_RARITY)
             for first in range(0, columns - length + 1, max(length // 4, 1)):
                 energy = 0.0
@@ -159,3 +187,5 @@ def _best_tiles(
                 if energy - expected > margin * max(out[0], 1.0):
                     out[0], out[1], out[2] = (energy - expected) / margin, row, first
                     out[3], out[4], out[5] = shape, energy, expected
+                    found = True
+    return found

@@ -15,12 +15,12 @@ from streampsd.core.arrays import Floats, Mask, Singles
 from streampsd.core.ratios import LARGEST_LOG_RATIO
 from streampsd.core.saved import Key
 
-# In blocks. A loud burst rings through the tiles of both blocks that hold it.
+# Hits within this share of a block are one burst, since a loud one rings in the tiles around it.
 _ECHO = 0.8
 
 _BANDS = 8
-# Bursts that come in the first number of the last so many segments are the band's noise, and stay
-# in the spectrum. This and the values below were fitted on the records of `benchmarks.alarms_real`.
+# Bursts that came in 24 of the last 32 segments are a part of the band's noise, and stay in the
+# spectrum. This and the values below were fitted on the records of `benchmarks.alarms_real`.
 _NOISE = 24, 32
 # Bursts that come this often are removed from the spectrum, but raise no event.
 _USUAL = 20, 128
@@ -63,10 +63,10 @@ class BurstBackground:
         for hit in hits:
             bands = _bands(hit, layout)
             newest[bands] = np.maximum(newest[bands], min(hit.snr, 1e30))
-        return BurstBackground(np.vstack([self.loudest, newest])[-_USUAL[1] :])
+        return BurstBackground(np.concatenate((self.loudest[1 - _USUAL[1] :], newest[None])))
 
-    def explains(self, hit: Hit, frequency: tuple[int, int], layout: Layout) -> bool:
-        times, segments = frequency
+    def explains(self, hit: Hit, times: int, segments: int, layout: Layout) -> bool:
+        """Whether its band had bursts about as loud so many times in the last so many segments."""
         bands = _bands(hit, layout)
         past = np.sort(self.loudest[-segments:, (bands.start + bands.stop - 1) // 2])
         return len(past) >= times and bool(hit.snr < _LOUDER * float(past[-times]))
@@ -84,10 +84,10 @@ def with_hits(
     """Loudest first, each hit widens a transient beside it or becomes a new one."""
     transients = list(known)
     for hit in sorted(hits, key=lambda hit: -hit.snr):
-        if background.explains(hit, _NOISE, layout):
+        if background.explains(hit, *_NOISE, layout):
             continue
         middle = (hit.gps_low + hit.gps_high) / 2
-        new = Transient(middle, **vars(hit), silent=background.explains(hit, _USUAL, layout))
+        new = Transient(middle, **vars(hit), silent=background.explains(hit, *_USUAL, layout))
         for index, old in enumerate(transients):
             if abs(old.gps - middle) <= _ECHO * layout.duration:
                 transients[index] = replace(
@@ -146,6 +146,7 @@ def due(
 ) -> list[Transient]:
     """The transients to raise now. Those that may yet prove to be a step's onset are held back."""
     new = [each for each in transients if not (each.raised or each.silent)]
+    # A run of bursts that lasts until now may be the start of a step too.
     held_from, start = pending_gps - layout.duration, now
     for each in reversed(new):
         if each.gps_high > start - layout.hop:
