@@ -61,7 +61,7 @@ def quantile_scores(chain, independent):
     return (below.mean(axis=0) - expected) / np.sqrt(variance)
 
 
-def ranks(engine, repeats, rng, weight=1.0):
+def ranks(engine, repeats, rng, weight=1.0, fit=sample):
     """Simulation-based calibration: (repeat, feature), the truth's rank among spaced draws.
 
     Any `weight` but 1 makes the likelihood wrong. The last feature is the log likelihood.
@@ -70,7 +70,7 @@ def ranks(engine, repeats, rng, weight=1.0):
     for truth in prior_draws(engine, repeats, rng):
         shape = np.where(COUNT > 0, COUNT, 1)
         data = Ordinates(POSITION, np.exp(truth) * rng.gamma(shape) / shape, weight * COUNT)
-        draws = sample(engine, data, rng).log_psd
+        draws = fit(engine, data, rng).log_psd
         curves = np.vstack([truth, draws[np.linspace(0, len(draws) - 1, RANKED_DRAWS).astype(int)]])
         values = np.c_[features(curves), log_likelihood(curves, data)]
         values += 1e-9 * rng.random(values.shape)  # flat curves tie in range and roughness

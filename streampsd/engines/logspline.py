@@ -17,11 +17,12 @@ from pydantic import Field
 
 from streampsd.core.arrays import Floats
 from streampsd.core.errors import InputError
+from streampsd.engines.gaussian.independence import independence_fit
 from streampsd.engines.gaussian.transport import TransportSampler, proposal_probabilities
 from streampsd.inference import banded
 from streampsd.inference.bases import BANDS, SplineBasis, difference_penalty, spline_basis
 from streampsd.inference.laplace import BandedFit, fit_path, half_log_det
-from streampsd.inference.protocol import Engine, Ordinates
+from streampsd.inference.protocol import Engine, Fit, Ordinates
 from streampsd.inference.whittle import contiguous
 
 _GRID_STEP = 0.35
@@ -63,6 +64,13 @@ class LogSpline(Engine):
             knots, _ = _adapted(knots, data, prior, _KNOT_ROUNDS)
         return _Sampler(data, _basis(data.position.tobytes(), knots.tobytes()), prior)
 
+    def quick_fit(self, data: Ordinates, rng: np.random.Generator) -> Fit | None:
+        if self.temperatures > 1 or self.knots == "adaptive":
+            return None
+        knots, prior = self._equal_knots(data)
+        basis = _basis(data.position.tobytes(), knots.tobytes())
+        return independence_fit(self, data, basis, prior.precisions, prior.constants, rng)
+
     def log_evidence(self, data: Ordinates) -> float:
         """The log evidence of the data by Laplace's method, marginalised over sigma."""
         knots, prior = self._equal_knots(data)
@@ -72,7 +80,7 @@ class LogSpline(Engine):
         cells = data.position.size
         size = self.size or max(min(cells, round(4 * math.sqrt(cells))), 4)
         prior = _prior(size, self.order, self.least_sd, self.most_sd, self.level_sd)
-        return np.linspace(0, 1, size - 2), prior
+        return np.arange(size - 2) / (size - 3), prior
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,11 @@
 import math
 from dataclasses import replace
 from functools import partial
-from hashlib import sha256
+from hashlib import shake_128
+from typing import Any
 
 import numpy as np
+from numpy.random.bit_generator import ISeedSequence
 
 from streampsd import engines
 from streampsd.changes.alarms import Baseline
@@ -28,7 +30,7 @@ from streampsd.posteriors.average import AverageSpectrum
 from streampsd.posteriors.derived import band_rms, bns_range
 from streampsd.posteriors.marginals import Marginals
 from streampsd.posteriors.rolling import Rolling
-from streampsd.posteriors.segment import segment_posterior
+from streampsd.posteriors.segment import SegmentPosterior, segment_posterior
 from streampsd.settings.analysis import Analysis
 from streampsd.wander.basis import level_grid_for
 from streampsd.whitening.live import WhiteningState, whitening_step
@@ -37,6 +39,7 @@ from streampsd.whitening.live import WhiteningState, whitening_step
 _LONGEST_GAP_SEGMENTS = 32
 # The window hides this share of either end of a segment.
 _HIDDEN_SHARE = 1 / 16
+_LOG10_E = math.log10(math.e)
 
 # A cold row is a closed form, with no Monte Carlo error.
 _UNSAMPLED = Diagnostics(math.inf, 1.0, 1.0, (), 0, True)
@@ -71,7 +74,7 @@ def step(
     gap = (segment.gps_start - state.gps_end) / plan.duration if state else math.inf
     gap = 0.0 if state and settings.snapshots else gap
     # Time that is not observing is not learned, and neither is a sensor that stands still.
-    learns = segment.observing and (segment.samples != segment.samples[0]).any()
+    learns = segment.observing and _varies(segment.samples)
     warm = state is not None and (-0.5 < gap <= _LONGEST_GAP_SEGMENTS or not segment.observing)
     before = state.rolling if state and warm else None
 
@@ -89,16 +92,15 @@ def step(
         allan = state.average.wander.allan if state else None
         clean = cleaned(data, blocks, detection.bursts, plan)
         now = Rolling.of(AverageSpectrum.first(clean, memory, plan, allan), plan)
-    own = rolling = now.marginals()
+    rolling, log_periodogram = now.marginals(), log(data.periodogram)
 
     # Sample the posterior of this segment alone.
+    own: Marginals | SegmentPosterior = rolling
     chain, diagnostics = None, _UNSAMPLED
     if state and before:
-        reference = before.reference(now.average)
-        own, fit = segment_posterior(
-            data.periodogram, reference, plan, check_analysis(settings), engine_rng, state.warm
-        )
-        chain, diagnostics = fit.warm, fit.diagnostics
+        reference, engine = before.reference(now.average), check_analysis(settings)
+        own = segment_posterior(log_periodogram, reference, plan, engine, engine_rng, state.warm)
+        chain, diagnostics = own.fit.warm or None, own.fit.diagnostics
 
     # Check the limits, whiten, and make the next state.
     events += detection.events
@@ -125,7 +127,6 @@ def step(
 
     flags = _flags(segment, detection, events, diagnostics, cold=not warm)
     row = _row(segment, settings, now, own, rolling, diagnostics, flags, detection)
-    log10_periodogram = log(data.periodogram) / math.log(10)
     catalogue = detector.catalogue if detector else None
     lines = catalogue.lines(plan, settings.known_lines) if catalogue else ()
     return state, Result(
@@ -133,7 +134,7 @@ def step(
         events,
         plan.sample_rate,
         plan.frequencies,
-        log10_periodogram,
+        log_periodogram * _LOG10_E,
         lines=lines,
         whitened=whitened,
         snippets=snippets,
@@ -144,7 +145,7 @@ def _row(
     segment: Segment,
     settings: Analysis,
     now: Rolling,
-    own: Marginals,
+    own: Marginals | SegmentPosterior,
     rolling: Marginals,
     diagnostics: Diagnostics,
     flags: Flag,
@@ -154,8 +155,8 @@ def _row(
     wander_sd, wander_seconds = now.wander()
     return Row(
         gps_start=segment.gps_start,
-        log10_psd=own.log_psd / math.log(10),
-        log10_rolling_psd=rolling.log_psd / math.log(10),
+        log10_psd=own.log_psd * _LOG10_E,
+        log10_rolling_psd=rolling.log_psd * _LOG10_E,
         ess=diagnostics.ess,
         rhat=diagnostics.rhat,
         swap_rate=min(diagnostics.swap_rates, default=math.nan),
@@ -166,7 +167,7 @@ def _row(
         bns_range_mpc=bns_range(rolling, now.plan, settings.strain if segment.observing else False),
         wander_sd=wander_sd,
         wander_seconds=wander_seconds,
-        mean=float(segment.samples.mean()),
+        mean=float(segment.samples.sum()) / len(segment.samples),
     )
 
 
@@ -184,6 +185,10 @@ def _with_limits(
     return replace(detector, book=book), runs, tuple(events)
 
 
+def _varies(samples: Floats) -> bool:
+    return bool(samples[0] != samples[-1] or (samples != samples[0]).any())
+
+
 def _observing_events(name: str, state: MonitorState | None, segment: Segment) -> tuple[Event, ...]:
     if segment.observing == (state.observing if state else True):
         return ()
@@ -197,7 +202,7 @@ def _input_psd(rolling: Rolling, gain: Floats | None) -> Floats:
 
 
 def _limit_values(
-    settings: Analysis, own: Marginals, rolling: Marginals, plan: Plan
+    settings: Analysis, own: Marginals | SegmentPosterior, rolling: Marginals, plan: Plan
 ) -> list[float]:
     """The posterior median of what each limit is on, from the same posterior as in the row."""
     return [
@@ -223,10 +228,19 @@ def _without_drift(
 
 
 def _random_streams(name: str, seed: int, place: int) -> list[np.random.Generator]:
-    """Two, so that the events do not depend on the engine."""
-    digest = int.from_bytes(sha256(name.encode(errors="surrogatepass")).digest()[:8])
-    entropy = [seed, digest, place]
-    return [np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=[k])) for k in (0, 1)]
+    """One for the detector and one for the engine, so that events do not depend on the engine."""
+    return [np.random.Generator(np.random.PCG64(_HashSeed(k, seed, place, name))) for k in (0, 1)]
+
+
+class _HashSeed(ISeedSequence):
+    """Seeds a generator by a hash of some values, four times as fast as `SeedSequence` does."""
+
+    def __init__(self, *values: int | str) -> None:
+        self._text = " ".join(map(str, values)).encode(errors="surrogatepass")
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
+        size = n_words * np.dtype(dtype).itemsize
+        return np.frombuffer(shake_128(self._text).digest(size), dtype)
 
 
 def _continued(
@@ -274,12 +288,11 @@ def _flags(
     cold: bool,
 ) -> Flag:
     start, end = segment.gps_start, segment.gps_end
-    raised = {
-        Flag.COLD: cold,
-        Flag.TRANSIENT: any(low < end and high > start for low, high in detection.transients),
-        Flag.CHANGE: any(event.alarm or event.is_return for event in events),
-        Flag.UNCONVERGED: not diagnostics.converged,
-        Flag.NOT_OBSERVING: not segment.observing,
-        Flag.CLIPPED: segment.clipped,
-    }
-    return Flag(sum(flag for flag, holds in raised.items() if holds))
+    return Flag(
+        Flag.COLD * cold
+        + Flag.TRANSIENT * any(low < end and high > start for low, high in detection.transients)
+        + Flag.CHANGE * any(event.alarm or event.is_return for event in events)
+        + Flag.UNCONVERGED * (not diagnostics.converged)
+        + Flag.NOT_OBSERVING * (not segment.observing)
+        + Flag.CLIPPED * bool(segment.clipped)
+    )

@@ -93,7 +93,7 @@ class Monitor:
                 its own rate and start.
             sample_rate: The rate in Hz. By default it stays as it was.
             gps_start: The time of the first sample. By default the samples follow the last ones,
-                and the very first start at 0. Stamps may drift and jitter: see docs/clocks.md.
+                and the very first start at 0. Stamps may drift and jitter: see docs/feeds.md.
             observing: False marks the samples as taken while the sensor was not observing.
         """
         values, sample_rate, gps_start = unpacked(samples, sample_rate, gps_start)
@@ -195,6 +195,8 @@ class Monitor:
             self._state, result = step(
                 self._name, self._settings, self._state, piece, self._baseline
             )
-            results.append(replace(result, events=(*self._events, *result.events)))
-            self._events.clear()
+            if self._events:
+                result = replace(result, events=(*self._events, *result.events))
+                self._events.clear()
+            results.append(result)
         return results

@@ -8,6 +8,7 @@ from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats
 from streampsd.core.rows import QUANTILES
 from streampsd.posteriors.marginals import Marginals
+from streampsd.posteriors.segment import SegmentPosterior
 
 _LIGHT_SPEED = 299792458.0
 _SOLAR_MASS_SECONDS = 4.925490947641267e-6
@@ -20,7 +21,7 @@ _SKY_AVERAGE = 1.77
 _LOG_LOUDEST_STRAIN = np.log(1e-36)
 
 
-def band_rms(posterior: Marginals, plan: Plan) -> Floats:
+def band_rms(posterior: Marginals | SegmentPosterior, plan: Plan) -> Floats:
     """Return the RMS in each of the plan's bands, as (quantile, band), in the monitor's unit."""
     return np.sqrt(posterior.integrals(band_weights(plan), 1))
 
@@ -31,11 +32,11 @@ def bns_range(posterior: Marginals, plan: Plan, strain: bool | None) -> Floats:
     The result is (quantile,), in Mpc, and NaN unless the channel is strain. It is the Euclidean
     range at leading order, over the monitor's band.
     """
-    weights = _range_weights(plan)
     if strain is None:
-        strain = bool(posterior.log_psd[1].mean() < _LOG_LOUDEST_STRAIN)
-    if not strain or not weights.any():
-        return np.full(len(QUANTILES), np.nan)
+        median = posterior.log_psd[1]
+        strain = bool(median.sum() < _LOG_LOUDEST_STRAIN * len(median))
+    if not strain or (weights := _range_weights(plan)) is None:
+        return np.array([np.nan] * len(QUANTILES))
     return np.sqrt(posterior.integrals(weights, -1)[:, 0])
 
 
@@ -49,9 +50,12 @@ def band_weights(plan: Plan) -> Floats:
 
 
 @lru_cache
-def _range_weights(plan: Plan) -> Floats:
+def _range_weights(plan: Plan) -> Floats | None:
+    """Return (1, bin) weights of 1 / S, or None if the stars merge below the band."""
     chirp_mass = _STAR_MASS / 2**0.2
     last_orbit_hz = 1 / (6**1.5 * np.pi * 2 * _STAR_MASS)
+    if plan.frequencies[0] >= last_orbit_hz:
+        return None
     reach = _SKY_AVERAGE * _LIGHT_SPEED / (_DETECTION_SNR * _MEGAPARSEC)
     constant = 5 / 96 * reach**2 * chirp_mass ** (5 / 3) / np.pi ** (4 / 3)
     weights = constant * plan.frequencies ** (-7 / 3) / plan.duration

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -89,14 +89,14 @@ class Rolling:
         lines = self.average.shape.lines.copy()
         lines[later.tones.bins] = True
         return Reference(
-            exp(log_psd),
-            exp(log_floor),
+            log_psd,
+            log_floor,
             self.average.shape.lines if lines.all() else lines,
             max(round(self.average.counts.mean()), 1),
             self._fine_variance,
-            basis.curve(moves * wandered),
-            basis.variance(covariance),
-            partial(basis.variance_of_sums, covariance),
+            basis,
+            moves * wandered,
+            covariance,
         )
 
     def wander(self) -> tuple[Floats, Floats]:

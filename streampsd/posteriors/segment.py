@@ -1,6 +1,7 @@
 """The posterior of one segment's PSD. An engine samples its ratio to the rolling PSD."""
 
 import math
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -8,129 +9,247 @@ from scipy.special import gammainccinv
 
 from streampsd.conditioning.periodogram import HANN_CORRELATION
 from streampsd.conditioning.plan import Plan
-from streampsd.core.arrays import Floats, Ints, Mask
+from streampsd.core.arrays import Floats, Ints, Mask, Singles
 from streampsd.core.rows import QUANTILES
-from streampsd.inference.protocol import Arrays, Engine, Fit, Ordinates
+from streampsd.inference.compiled import kernel
+from streampsd.inference.protocol import Arrays, Engine, Fit
 from streampsd.inference.sampling import sample
-from streampsd.inference.vector_math import exp, log
-from streampsd.posteriors.cells import Cells, cells_for
-from streampsd.posteriors.marginals import NORMAL_SCORES, Marginals
-from streampsd.posteriors.outliers import with_shoulders
+from streampsd.inference.vector_math import exp
+from streampsd.posteriors.cells import Cells, cell_ratios, cells_for
+from streampsd.posteriors.marginals import NORMAL_SCORES
 from streampsd.posteriors.reference import Reference
 
-_CELLS = 128
-
-# The fraction of the reference's variance that is added to the engine's. The engine's interval
-# holds the rest, at the scales that its curve resolves. Both were set on simulations.
 _UNRESOLVED_SHARE = 0.8
-# The same for the change of the band levels, which is smoother.
+"""This share of the reference's variance is added to the engine's, whose interval holds the rest
+at the scales that its curve resolves. It was set on simulations."""
 _MOVE_SHARE = 0.5
-
-# Over the level around it, a bin of plain noise passes the first once in ten million times.
-_NEW_PEAK = 16.0
-_NEW_SHOULDER = 4.0
-
-# The prior density of a jump in a line's log power: a probability of 0.02 over a span of 20.
+"""The same for the change of the band levels, which is smoother."""
 _JUMP_DENSITY = 0.02 / 20
+"""The prior of a jump in a line's log power: a probability of 0.02, spread over a span of 20."""
+_LEAST_PROBABILITY = 0.05
+"""A line's interval spans every hypothesis that is more probable than this."""
+_HIGHEST_LINE = 300.0
+"""The log of a line's power over the floor is clipped here, so that nothing overflows."""
+_SCORE = float(NORMAL_SCORES[-1, 0])
+"""The outer quantiles of a Gaussian lie this many standard deviations from its mean."""
+
+
+@dataclass(frozen=True)
+class SegmentPosterior:
+    log_psd: Floats
+    """(quantile, bin): the natural log of the PSD."""
+    fit: Fit
+    draws: Singles
+    """(cell, draw): the engine's draws of the log ratio."""
+    cells: Cells
+    lines: Mask
+    reference: Reference
+
+    def integrals(self, weights: Floats, exponent: int) -> Floats:
+        """Return (quantile, row) of sum(weights * S**exponent), as `Marginals.integrals` does."""
+        basis, integrals = self.reference.basis, np.empty((len(QUANTILES), len(weights)))
+        _integrate(
+            weights,
+            exp(exponent * self.log_psd[1]),
+            self.log_psd,
+            self.lines,
+            self.cells.edges,
+            self.draws,
+            basis.below,
+            basis.share,
+            self.reference.move_covariance,
+            np.empty(len(self.reference.moves)),
+            np.empty(self.draws.shape[1]),
+            integrals,
+        )
+        return integrals
 
 
 def segment_posterior(
-    periodogram: Floats,
+    log_periodogram: Floats,
     reference: Reference,
     plan: Plan,
     engine: Engine,
     rng: np.random.Generator,
     warm: Arrays | None,
-) -> tuple[Marginals, Fit]:
-    """Return the posterior, and the engine's fit. `warm` is the chain's state from the last fit."""
-    cells = cells_for(plan, _CELLS)
-    log_smooth = log(reference.smooth) + reference.moved
-    log_ratio = log(periodogram) - log_smooth
-    lines = reference.lines | _new_lines(log_ratio, reference.lines, cells)
-    data, scale = ratio_ordinates(log_ratio, lines, cells)
-    fit = sample(engine, data, rng, warm)
+) -> SegmentPosterior:
+    """`log_periodogram` is (bin,), and `warm` is the chain's state from the last fit."""
+    cells, basis = cells_for(plan), reference.basis
+    log_smooth = reference.log_floor + basis.curve(reference.moves)
+    data, log_scale, lines = cell_ratios(log_periodogram - log_smooth, reference.lines, cells)
+    fit = engine.quick_fit(data, rng) or sample(engine, data, rng, warm)
 
-    low, median, high = cells.at_bins(draw_quantiles(fit.log_psd) + scale)
-    unresolved = _UNRESOLVED_SHARE * reference.variance + _MOVE_SHARE * reference.moved_variance
-    margin = NORMAL_SCORES[-1] ** 2 * unresolved
-    below, above = np.sqrt((median - low) ** 2 + margin), np.sqrt((high - median) ** 2 + margin)
-    middle = log_smooth + median
-    log_psd = np.array([middle - below, middle, middle + above])
-    if (bins := np.flatnonzero(lines)).size:
-        ratio = np.exp(median[bins] + reference.moved[bins])
-        log_psd[:, bins] = _line_levels(periodogram, reference, ratio, bins)
-    own = lines * ((log_psd[-1] - log_psd[0]) / (2 * NORMAL_SCORES[-1])) ** 2
-
-    def variance_of_sums(weights: Floats) -> Floats:
-        floor = weights * ~lines
-        smooth = (cells.sum(floor) @ fit.log_psd.T).var(axis=1)
-        smooth += _MOVE_SHARE * reference.moved_variance_of_sums(floor)
-        return smooth + HANN_CORRELATION * weights**2 @ own
-
-    return Marginals(log_psd, variance_of_sums), fit
-
-
-def ratio_ordinates(log_ratio: Floats, lines: Mask, cells: Cells) -> tuple[Ordinates, float]:
-    """Average the ratio over cells and scale it to order one. Also return the log of the scale."""
-    if lines.all():
-        lines = ~lines
-    rough = log_ratio[~lines].mean()
-    ratio = exp(log_ratio - rough, 100)
-    power, bins = cells.weighted_mean(ratio, ~lines)
-    scale = np.log(power) @ bins / bins.sum()
-    power = np.where(bins > 0, power * np.exp(-scale), 1.0)
-    return Ordinates(cells.position, power, bins / HANN_CORRELATION), float(rough + scale)
-
-
-def _new_lines(log_ratio: Floats, known: Mask, cells: Cells) -> Mask:
-    """Find narrow peaks that the reference lacks. Each would otherwise lift its whole cell."""
-    usual = float(log_ratio[~known].mean())
-    around = cells.typical(np.where(known, usual, log_ratio), 3)
-    # Take the higher side at the edge of a step. An exponential's mean log is -0.577.
-    higher = np.maximum(around, usual)
-    higher[:-1] = np.maximum(higher[:-1], around[1:])
-    higher[1:] = np.maximum(higher[1:], around[:-1])
-    excess = log_ratio - (higher + np.euler_gamma).repeat(cells.sizes)
-    return with_shoulders(excess, math.log(_NEW_PEAK), math.log(_NEW_SHOULDER))
-
-
-def _line_levels(periodogram: Floats, reference: Reference, ratio: Floats, lines: Ints) -> Floats:
-    """Return (quantile, bin) of log S at the bins `lines`, by a conjugate inverse-Gamma update.
-
-    There are three hypotheses: the line follows the floor, keeps its power, or has jumped. The
-    median is that of the likeliest, and the interval spans all with a probability over 5%.
-    """
-    m = reference.segments
-    table = _level_quantiles(m, m + 1, m + 1, 1)
-    power, smooth = periodogram[lines], reference.smooth[lines]
-    level = reference.psd[lines] * np.exp(-table[1, 0])
-    priors = np.array([level * ratio, np.maximum(level - smooth, 0) + smooth * ratio])
-    shares = power / priors
-    evidence = np.log(shares / 2) - (m + 1) * np.log1p(shares / m)
-    evidence = np.vstack([evidence, np.full_like(power, np.log(_JUMP_DENSITY))])
-    odds = np.exp(evidence - evidence.max(axis=0))
-    likely = odds > 0.05 * odds.sum(axis=0)
-    means = np.log(np.vstack([(m * priors + power) / (m + 1), power]))
-    low, median, high = means + table[:, 1:, None]
-    return np.array(
-        [
-            np.where(likely, low, np.inf).min(axis=0),
-            np.choose(odds.argmax(axis=0), median),
-            np.where(likely, high, -np.inf).max(axis=0),
-        ]
+    draws = np.ascontiguousarray(fit.log_psd.T, np.float32)
+    log_psd = np.empty((len(QUANTILES), len(lines)))
+    _add_quantiles(
+        log_smooth + log_scale,
+        cell_quantiles(draws),
+        cells.below,
+        cells.share,
+        reference.variance,
+        basis.variance(reference.move_covariance),
+        log_psd,
     )
+    _fit_lines(
+        log_periodogram,
+        reference.log_psd,
+        reference.log_floor,
+        lines,
+        reference.segments,
+        _level_quantiles(reference.segments),
+        log_psd,
+    )
+    return SegmentPosterior(log_psd, fit, draws, cells, lines, reference)
+
+
+def cell_quantiles(draws: Singles) -> Floats:
+    """Return (quantile, cell) of the draws (cell, draw), as `np.quantile` does but faster."""
+    columns, weights = _order_statistics(draws.shape[1])
+    return weights @ np.sort(draws).take(columns, axis=1).T
+
+
+@lru_cache
+def _order_statistics(draws: int) -> tuple[Ints, Floats]:
+    """The ranks on either side of each quantile, and their weights as (quantile, rank)."""
+    whole, part = np.divmod(np.array(QUANTILES) * (draws - 1), 1)
+    return np.r_[whole, whole + 1].astype(np.int64), np.c_[np.diag(1 - part), np.diag(part)]
 
 
 @lru_cache(maxsize=512)
-def _level_quantiles(*counts: int) -> Floats:
-    """Return (quantile, count) of log(S / mean of `count` periodograms), under the prior 1 / S."""
+def _level_quantiles(segments: int) -> Floats:
+    """Return (quantile, count) of log(S / mean of `count` periodograms), under the prior 1 / S.
+
+    The three counts are `segments`, one more, and 1.
+    """
+    counts = np.array([segments, segments + 1, 1])
     return np.log(counts / gammainccinv(counts, np.array(QUANTILES)[:, None]))
 
 
-def draw_quantiles(draws: Floats) -> Floats:
-    """Compute `np.quantile` over the first axis, several times faster."""
-    ordered = draws.T.astype(np.float32, "C")
-    ordered.sort(axis=1)
-    whole, part = np.divmod(np.array(QUANTILES) * (len(draws) - 1), 1)
-    below = whole.astype(int)
-    return (ordered[:, below] * (1 - part) + ordered[:, below + 1] * part).T
+@kernel
+def _add_quantiles(
+    log_smooth: Floats,
+    quantiles: Floats,
+    below: Ints,
+    share: Floats,
+    variance: Floats,
+    move_variance: Floats,
+    log_psd: Floats,
+) -> None:
+    """Fills `log_psd` with `log_smooth` plus the log ratio's `quantiles`, interpolated to the bins.
+
+    The intervals are widened for the uncertainty of the reference.
+    """
+    for i in range(below.size):
+        cell = max(below[i], 0)
+        low = quantiles[0, cell] + share[i] * (quantiles[0, cell + 1] - quantiles[0, cell])
+        median = quantiles[1, cell] + share[i] * (quantiles[1, cell + 1] - quantiles[1, cell])
+        high = quantiles[2, cell] + share[i] * (quantiles[2, cell + 1] - quantiles[2, cell])
+        log_psd[0, i], log_psd[1, i], log_psd[2, i] = median - low, median, high - median
+    for i in range(below.size):
+        margin = _SCORE**2 * (_UNRESOLVED_SHARE * variance[i] + _MOVE_SHARE * move_variance[i])
+        log_psd[1, i] += log_smooth[i]
+        log_psd[0, i] = log_psd[1, i] - math.sqrt(log_psd[0, i] * log_psd[0, i] + margin)
+        log_psd[2, i] = log_psd[1, i] + math.sqrt(log_psd[2, i] * log_psd[2, i] + margin)
+
+
+@kernel
+def _fit_lines(
+    log_periodogram: Floats,
+    log_reference: Floats,
+    log_floor: Floats,
+    lines: Mask,
+    segments: int,
+    table: Floats,
+    log_psd: Floats,
+) -> None:
+    """Replaces the quantiles at `lines` by those of a conjugate inverse-Gamma update.
+
+    There are three hypotheses: the line follows the floor, keeps its power, or has jumped. The
+    median is that of the likeliest. `table` is `_level_quantiles(segments)`.
+    """
+    for i in range(lines.size):
+        if not lines[i]:
+            continue
+        # Powers are in units of the reference's floor.
+        floor = log_floor[i]
+        power = math.exp(min(log_periodogram[i] - floor, _HIGHEST_LINE))
+        level = math.exp(min(log_reference[i] - table[1, 0] - floor, _HIGHEST_LINE))
+        ratio = math.exp(min(max(log_psd[1, i] - floor, -_HIGHEST_LINE), _HIGHEST_LINE))
+        follows, followed = _updated_level(level * ratio, power, segments)
+        keeps, kept = _updated_level(max(level - 1, 0.0) + ratio, power, segments)
+        odds, best = (follows, keeps, _JUMP_DENSITY), max(max(follows, keeps), _JUMP_DENSITY)
+        means = (floor + followed, floor + kept, log_periodogram[i])
+        log_psd[0, i], log_psd[2, i] = math.inf, -math.inf
+        for k in range(3):
+            column = 2 if k == 2 else 1
+            if odds[k] == best:
+                log_psd[1, i] = means[k] + table[1, column]
+            if odds[k] > _LEAST_PROBABILITY * (follows + keeps + _JUMP_DENSITY):
+                log_psd[0, i] = min(log_psd[0, i], means[k] + table[0, column])
+                log_psd[2, i] = max(log_psd[2, i], means[k] + table[2, column])
+
+
+@kernel
+def _updated_level(prior: float, power: float, segments: int) -> tuple[float, float]:
+    """Updates a `prior` mean of so many periodograms with one more, `power`.
+
+    Returns the density of log(power) times the prior probability 1 / 2, and the new mean's log.
+    """
+    share = power / prior
+    density = share / 2 * math.exp(-(segments + 1) * math.log1p(share / segments))
+    return density, math.log((segments * prior + power) / (segments + 1))
+
+
+@kernel
+def _integrate(
+    weights: Floats,
+    values: Floats,
+    log_psd: Floats,
+    lines: Mask,
+    edges: Ints,
+    draws: Singles,
+    below: Ints,
+    share: Floats,
+    move_covariance: Floats,
+    by_node: Floats,
+    by_draw: Floats,
+    integrals: Floats,
+) -> None:
+    """Fills `integrals` with the quantiles of sum(weights * values), for each row of `weights`.
+
+    The variance of the sum's log has three parts: the lines' own, the engine's, and that of the
+    change in the band levels. `by_node` and `by_draw` are scratch space.
+    """
+    for row in range(len(weights)):
+        total = variance = mean = 0.0
+        for i in range(values.size):
+            total += weights[row, i] * values[i]
+        for node in range(by_node.size):
+            by_node[node] = 0.0
+        for draw in range(by_draw.size):
+            by_draw[draw] = 0.0
+        for cell in range(len(draws)):
+            in_cell = 0.0
+            for i in range(max(edges[cell], 0), edges[cell + 1]):
+                if not weights[row, i]:
+                    continue
+                part = weights[row, i] * values[i] / total
+                if lines[i]:
+                    sd = part * (log_psd[2, i] - log_psd[0, i]) / (2 * _SCORE)
+                    variance += HANN_CORRELATION * sd * sd
+                else:
+                    in_cell += part
+                    by_node[max(below[i], 0)] += part * (1 - share[i])
+                    by_node[max(below[i], 0) + 1] += part * share[i]
+            for draw in range(by_draw.size if in_cell else 0):
+                by_draw[draw] += in_cell * draws[cell, draw]
+        for draw in range(by_draw.size):
+            mean += by_draw[draw] / by_draw.size
+        for draw in range(by_draw.size):
+            variance += (by_draw[draw] - mean) * (by_draw[draw] - mean) / by_draw.size
+        for a in range(by_node.size):
+            for b in range(by_node.size):
+                variance += _MOVE_SHARE * by_node[a] * move_covariance[a, b] * by_node[b]
+        factor = math.exp(_SCORE * math.sqrt(variance))
+        integrals[1, row] = total
+        integrals[0, row], integrals[2, row] = total / factor, total * factor

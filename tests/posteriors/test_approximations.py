@@ -12,7 +12,7 @@ from streampsd.inference.laplace import fit_path
 from streampsd.inference.protocol import Ordinates
 from streampsd.inference.sampling import sample
 from streampsd.posteriors import segment, shape
-from streampsd.posteriors.cells import cells_for
+from streampsd.posteriors.cells import cell_ratios, cells_for
 from streampsd.settings.analysis import Analysis
 
 PLAN = plan_for(Analysis(), 4096)
@@ -22,16 +22,18 @@ BINS = len(PLAN.frequencies)
 @pytest.mark.slow
 def test_summing_bins_into_cells_moves_the_posterior_by_a_small_share_of_its_width():
     rng = np.random.default_rng(0)
-    cells = cells_for(PLAN, 128)
+    cells = cells_for(PLAN)
     low, high = np.log([PLAN.first_bin - 0.5, PLAN.last_bin + 0.5])
     position = (np.log(PLAN.frequencies * PLAN.duration) - low) / (high - low)
     log_ratio = np.sin(9 * position) + np.log(rng.exponential(size=BINS))
-    summed, scale = segment.ratio_ordinates(log_ratio, np.zeros(BINS, bool), cells)
+    summed, scale, lines = cell_ratios(log_ratio, np.zeros(BINS, bool), cells)
+    assert not lines.any()
     count = np.full(BINS, 1 / HANN_CORRELATION)
     single = Ordinates(position, np.exp(log_ratio - scale), count)
     engine = engines.create("logspline", stream=True, ess=1500.0)
     exact = np.quantile(sample(engine, single, rng).log_psd, QUANTILES, axis=0)
-    ours = cells.at_bins(segment.draw_quantiles(sample(engine, summed, rng).log_psd))
+    at_cells = segment.cell_quantiles(sample(engine, summed, rng).log_psd.T)
+    ours = at_cells[:, cells.below] + cells.share * np.diff(at_cells)[:, cells.below]
     misses = np.abs(ours - exact) / (exact[2] - exact[0])
     assert misses.mean() < 0.03
     assert misses.max() < 0.15
@@ -39,7 +41,8 @@ def test_summing_bins_into_cells_moves_the_posterior_by_a_small_share_of_its_wid
 
 def test_the_fast_quantiles_are_numpys():
     draws = np.random.default_rng(1).standard_normal((317, 9))
-    np.testing.assert_allclose(segment.draw_quantiles(draws), np.quantile(draws, QUANTILES, axis=0))
+    expected = np.quantile(draws, QUANTILES, axis=0)
+    np.testing.assert_allclose(segment.cell_quantiles(draws.T), expected)
 
 
 def metropolis_draws(model, penalty, power, count, fit, rng, chains=2000, steps=40):
