@@ -1,4 +1,4 @@
-"""Rows, false gaps, found holes and timing errors of cheap clocks, for docs/clocks.md.
+"""Rows, false gaps, found holes and timing errors of cheap clocks, for docs/benchmarks.md.
 
 Each kind of stamp is tried with messages of 1 to 1500 samples at 100 Hz, and with sensors from 5%
 fast to 5% slow.

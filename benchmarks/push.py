@@ -1,4 +1,4 @@
-"""What a push costs, as ratios of CPU times taken in one run, for docs/clocks.md."""
+"""What a push costs, as ratios of CPU times taken in one run, for docs/benchmarks.md."""
 
 import argparse
 import time

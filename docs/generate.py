@@ -28,7 +28,8 @@ _API = {
     "Errors": ["StreampsdError", "InputError", "ConvergenceWarning"],
 }
 """A class that is given by itself is not exported, but an exported one holds it."""
-_HEADERS = {"Args": ["argument", "meaning"], "Raises": ["raises", "if"], "Warns": ["warns", "if"]}
+_IMPORTS = ">>> import numpy as np, streampsd\n"
+"""Most examples begin with this line, which the page gives only once."""
 
 
 def pages() -> dict[str, str]:
@@ -51,7 +52,7 @@ def _commands() -> Iterator[str]:
         "Each runs as `streampsd COMMAND`, and takes `--help`. The exit status is 0 on success,\n"
         "2 for bad input or settings, and 1 for any other failure."
     )
-    yield _table(["command", "use it to"], [[f"[`{n}`](#{n})", s] for n, s in COMMANDS.items()])
+    yield " · ".join(f"[`{name}`](#{name})" for name in COMMANDS)
     for name in COMMANDS:
         parser = command_parser(name)
         actions = [a for a in parser._actions if a.dest != "help" and a.help != argparse.SUPPRESS]
@@ -77,7 +78,8 @@ def _python() -> Iterator[str]:
     yield "# Python"
     yield (
         "Import these names from `streampsd`. `Peak` and `Diagnostics` are only reached through a\n"
-        "`Posterior`. The tests run every example."
+        "`Posterior`. The examples begin with `import numpy as np, streampsd`, and the tests run\n"
+        "them. `help()` also shows one for each class of results."
     )
     for heading, members in _API.items():
         yield f"## {heading}"
@@ -92,7 +94,7 @@ def _python() -> Iterator[str]:
 
 def _class(kind: type) -> Iterator[str]:
     if is_dataclass(kind) or issubclass(kind, BaseException | Enum):
-        yield from _prose(kind.__doc__)
+        yield from _prose(inspect.cleandoc(kind.__doc__).partition("\n\nExample:")[0])
     else:
         yield from _function(kind.__name__, kind)
     told = _field_docstrings(kind)
@@ -135,14 +137,17 @@ def _function(name: str, function: Any) -> Iterator[str]:
 
 
 def _prose(docstring: str) -> Iterator[str]:
-    """Turns a docstring's sections into tables and its example into a block of code."""
+    """Turns a docstring's arguments into a table, and its example into a code block."""
     for paragraph in inspect.cleandoc(docstring).split("\n\n"):
         title, _, body = paragraph.partition(":\n")
         if title == "Example":
-            yield f"```pycon\n{textwrap.dedent(body)}\n```"
-        elif title in _HEADERS:
+            yield f"```pycon\n{textwrap.dedent(body).removeprefix(_IMPORTS)}\n```"
+        elif title in ("Args", "Raises", "Warns"):
             items = [item.split(": ", 1) for item in re.split(r"\n(?=\S)", textwrap.dedent(body))]
-            yield _table(_HEADERS[title], [[f"`{k}`", _linked(v)] for k, v in items])
+            if title == "Args":
+                yield _table(["argument", "meaning"], [[f"`{k}`", _linked(v)] for k, v in items])
+            else:
+                yield "\n".join(f"{title} `{k}`: {' '.join(v.split())}" for k, v in items)
         else:
             yield _linked(paragraph)
 

@@ -19,9 +19,9 @@ def blocks(page, language):
     return re.findall(rf"(?s)```(?:{language})\n(.*?)```", page.read_text())
 
 
-def commands(page):
+def commands(page, language="sh|console"):
     """The words after `streampsd` in each command of a page."""
-    text = "\n".join(blocks(page, "sh|console")).replace("\\\n", " ")
+    text = "\n".join(blocks(page, language)).replace("\\\n", " ")
     found = re.findall(r"(?m)^(?:\$ )?(?:\S*/)?streampsd (.*)", text)
     return [shlex.split(line, comments=True) for line in found]
 
@@ -46,18 +46,19 @@ def test_the_program_in_the_readme_gives_the_level_of_white_noise():
 
 
 @pytest.mark.slow
-def test_the_tutorial_runs_and_so_do_the_exports_for_pipelines(
+def test_the_detectors_page_runs_and_so_do_the_exports_for_pipelines(
     real_data, tmp_path, monkeypatch, capsys
 ):
     pytest.importorskip("gwpy")
     monkeypatch.chdir(tmp_path)
     shutil.copy(real_data / "strain" / "L-L1_GWOSC_4KHZ_R1-1187008867-32.hdf5", ".")
     shutil.copy(real_data / "strain" / "H-H1_LOSC_4_V2-1126259446-32.hdf5", ".")
-    pages = [ROOT / "docs" / name for name in ("tutorial.md", "pipelines.md")]
-    for words in [words for page in pages for words in commands(page) if words[0] != "replay"]:
+    pages = detector, results = [ROOT / "docs" / name for name in ("detector.md", "results.md")]
+    exports = [words for words in commands(results) if words[0] == "export"]
+    for words in [words for words in commands(detector) if words[0] != "replay"] + exports:
         assert main(words) == 0, words
     printed, names = capsys.readouterr().out, {}
-    for line in re.findall(r"(?m)^(?:Monitor l1|  Events|  4096 Hz).*", pages[0].read_text()):
+    for line in re.findall(r"(?m)^(?:Monitor l1|  Events|  4096 Hz).*", detector.read_text()):
         assert line in printed
     for program in [each for page in pages for each in blocks(page, "python")]:
         if "pycbc" not in program:
@@ -74,10 +75,10 @@ def test_the_tutorial_runs_and_so_do_the_exports_for_pipelines(
 @pytest.mark.slow
 def test_the_pump_has_its_velocity_and_its_bearing_is_heard(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    page, names = ROOT / "docs" / "accelerometer.md", {}
+    page, names = ROOT / "docs" / "machine.md", {}
     make, read = blocks(page, "python")
     exec(make, names)
-    for words in commands(page):
+    for words in commands(page, "console"):
         assert main(words) == 0, words
     exec(read, names)
     np.testing.assert_allclose(names["overall_mm_s"][5:], 2, rtol=0.05)

@@ -27,7 +27,7 @@ _STAMP_JITTER = 0.1
 class Budget:
     """Follows a target and its witnesses, and says how much of the target's noise they explain.
 
-    docs/budget-method.md gives the method.
+    docs/causes.md gives the method.
 
     Args:
         name: The target's name. It stands in each event.

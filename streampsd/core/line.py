@@ -9,7 +9,7 @@ class Line:
     """A spectral line or a resonance, as it stands at the end of one segment.
 
     A field that ends in `_sd` is a posterior standard deviation. The 90% interval is the value
-    plus or minus 1.645 of them. docs/lines.md describes the method.
+    plus or minus 1.645 of them. docs/detection.md describes the method.
 
     Example:
         >>> import numpy as np, streampsd

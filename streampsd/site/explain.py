@@ -1,6 +1,6 @@
 """Rank the other channels of a store by how strongly they are associated with one's noise.
 
-docs/site.md gives the method and its equations.
+docs/causes.md gives the method and its equations.
 """
 
 import math

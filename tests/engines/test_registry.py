@@ -57,8 +57,8 @@ def test_the_names_load_no_compiler():
 
 
 def test_the_example_in_the_docs_is_a_calibrated_engine():
-    page = (Path(__file__).parents[2] / "docs" / "samplers.md").read_text()
+    page = (Path(__file__).parents[2] / "CONTRIBUTING.md").read_text()
     scope = {"__name__": __name__}
-    exec(page.split("```python")[1].split("```")[0], scope)
+    exec(page.split("### An engine")[1].split("```python")[1].split("```")[0], scope)
     found = calibration.ranks(scope["Flat"](ess=20.0), 200, np.random.default_rng(0))
     assert np.abs(calibration.rank_scores(found)).max() < 4.5

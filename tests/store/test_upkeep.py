@@ -1,4 +1,4 @@
-"""Runs the steps of docs/upkeep.md, from what release 58c6c5c left behind when it was killed.
+"""Runs the steps of docs/faults.md, from what release 58c6c5c left behind when it was killed.
 
 That release's own `make_format_1` made the archive, with one monitor. It is never made again.
 """
@@ -23,7 +23,7 @@ NAME = "logspline"
 
 
 def follow(heading, daemon):
-    page = (ROOT / "docs" / "upkeep.md").read_text()
+    page = (ROOT / "docs" / "faults.md").read_text()
     block = re.search(rf"^## {heading}\n.*?```sh\n(.*?)```", page, re.DOTALL | re.MULTILINE)[1]
     names = {"CONFIG": daemon.config, "STORE": daemon.store, "BACKUP": daemon.folder / "backup"}
     environment = os.environ | {name: str(path) for name, path in names.items()}
