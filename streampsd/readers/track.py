@@ -1,5 +1,6 @@
 """The types that every format's module returns, and the functions that those modules share."""
 
+import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,6 +15,8 @@ from numpy.typing import NDArray
 from streampsd.clock.limits import nominal_rate, same_rate
 from streampsd.core.errors import InputError
 from streampsd.core.samples import Chunk
+
+_log = logging.getLogger(__name__)
 
 CHUNK_SAMPLES = 65536
 UNNAMED = "data"
@@ -62,11 +65,30 @@ class Contents:
     """Further names that `track` accepts, such as column2. They are not listed or matched."""
 
 
-def rate_of(path: Path, stated: float | None, given: float | None) -> tuple[float, TimeUnit]:
-    """Return the sample rate and its time unit, from the file's (`stated`) and the user's
-    (`given`).
+@dataclass(frozen=True)
+class Stated:
+    """What a file's header says: the rate in Hz, the GPS start, and the duration in seconds."""
 
-    Both are in Hz. Raises InputError if they disagree.
+    rate: float | None = None
+    start: float | None = None
+    duration: float | None = None
+    doubt: str = ""
+    """Why the rate may not be meant for this channel. The user's rate then overrides it."""
+    why_no_rate: str = ""
+    """For the user, if the file gives rates but none could be used."""
+
+    def rate_for(self, path: Path, channel: str, given: float | None) -> tuple[float, TimeUnit]:
+        """Like `rate_of`, with a warning if a doubtful rate is used."""
+        if self.doubt and not given:
+            advice = f"if it is not that of {channel}, give --rate"
+            _log.warning("%s: the rate of %g Hz %s; %s", path, self.rate, self.doubt, advice)
+        return rate_of(path, None if self.doubt and given else self.rate, given)
+
+
+def rate_of(path: Path, stated: float | None, given: float | None) -> tuple[float, TimeUnit]:
+    """Return the sample rate and its time unit. Raises InputError if the two rates disagree.
+
+    `stated` is the file's rate and `given` is the user's, both in Hz.
     """
     if stated is None:
         return (1.0, "sample") if given is None else (given, "s")

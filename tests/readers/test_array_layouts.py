@@ -47,6 +47,10 @@ def write_hdf5(path, variables):
         ({"t_acc": ROWS / 50, "t_gyro": ROWS / 20}, ("acc", 50), ("gyro", 20)),
         ({"time1": ROWS / 50, "time2": ROWS / 20}, ("ch1", 50), ("ch2", 20)),
         ({"acc_time": ROWS / 50, "fs": 20}, ("acc", 50), ("gyro", 20)),
+        ({"acc_fs": 50, "fs": 20}, ("accel", 50), ("gyro", 20)),
+        ({"a/dt_ms": 20, "b/fs": 0.02, "b/fs_unit": "kHz"}, ("a/v", 50), ("b/v", 20)),
+        ({"a/fs": "50 Hz", "fs": 20, "dx": 1.02}, ("a/v", 50), ("b/v", 20)),
+        ({"daq/fs": 50, "camera/fs": 30}, ("a", 50), ("b", 50)),
         ({"header/fs": 50}, ("data/a", 50), ("data/b", 50)),
         ({"info/acc/fs": 50, "info/gyro/fs": 20}, ("acc", 50), ("gyro", 20)),
     ],
@@ -86,6 +90,27 @@ def test_one_rate_for_arrays_of_very_different_lengths_is_in_doubt(tmp_path, cap
     assert read_series(path, channel="acc").sample_rate == 50 and not caplog.text
     assert read_series(path, channel="temp", rate=10).sample_rate == 10
     assert read_series(path, channel="temp") and "not that of temp" in caplog.text
+
+
+@pytest.mark.parametrize("scalar", [{"filter/fs": 50}, {"interval": 0.02}])
+def test_a_doubtful_rate_has_a_warning_and_gives_way(tmp_path, caplog, scalar):
+    write_mat(path := tmp_path / "a.mat", {"acc": X} | scalar)
+    assert read_series(path, rate=10).sample_rate == 10 and not caplog.text
+    assert read_series(path).sample_rate == 50 and "give --rate" in caplog.text
+
+
+@pytest.mark.parametrize("start", [MARCH, "2024-03-01T00:00Z", 1_709_251_200 * 10**9])
+def test_a_start_may_be_gps_a_date_or_unix_time(tmp_path, expect, start):
+    write_hdf5(tmp_path / "a.h5", {"x": X, "fs": 50, "start_time": start, "x0": 350})
+    expect(tmp_path / "a.h5", {"x": (50, MARCH, "", X)})
+
+
+def test_an_array_of_strings_may_give_the_times(tmp_path, expect):
+    write_hdf5(
+        tmp_path / "a.h5",
+        {"x": X, "time": (np.datetime64("2024-03-01T00:00:00") + ROWS).astype("S")},
+    )
+    expect(tmp_path / "a.h5", {"x": (1, MARCH, "", X)})
 
 
 def structs(*elements):
@@ -152,6 +177,7 @@ NETCDF = pytest.mark.parametrize("write", [write_netcdf3, write_netcdf4])
         ("seconds since 2000-01-01 12:00:00", 762523200 + ROWS / 10),
         ("milliseconds since 2024-03-01T00:00:00Z", (100 * ROWS).astype("i4")),
         ("hours since 2024-2-29 18:0:0.0 -6:00", ROWS / 36000),
+        ("Seconds Since 2024/03/01 01:00:00 UTC +01:00", ROWS / 10),
         ("days since 1950-01-01", 27088 + ROWS / 864000),
     ],
 )
@@ -172,6 +198,14 @@ def test_netcdf_is_unpacked_and_timed_by_its_units(tmp_path, expect, write, unit
         "by": (10, MARCH, "", np.where(ROWS == 7, np.nan, Y)),
     }
     expect(tmp_path / "a.nc", channels, atol=1e-9)
+
+
+@NETCDF
+def test_netcdfs_times_overrule_a_rate_and_its_valid_range_is_kept(tmp_path, expect, write):
+    time = ("time",), 1.0 * ROWS, {"units": "seconds since 2024-03-01"}
+    x = ("time",), np.where(ROWS == 5, -99, X), {"sample_rate": 20.0, "valid_min": -9.0}
+    write(tmp_path / "a.nc", {"time": N}, {"time": time, "x": x})
+    expect(tmp_path / "a.nc", {"x": (1, MARCH, "", np.where(ROWS == 5, np.nan, X))})
 
 
 @NETCDF

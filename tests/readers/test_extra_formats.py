@@ -242,3 +242,36 @@ def test_a_workbook_gives_the_table_of_each_sheet(tmp_path, expect):
     )
     channels = {"pump/x": (10, MARCH, "", X), "fan/y": (4, 0, "", np.where(ROWS == 3, np.nan, Y))}
     expect(tmp_path / "a.xlsx", channels)
+
+
+def test_a_tdms_waveform_whose_timing_is_written_with_each_segment(tmp_path, expect):
+    def written(seconds, step):
+        later = {"wf_increment": step, "wf_start_time": MIDNIGHT + np.timedelta64(seconds, "s")}
+        first = {"wf_increment": 0.02, "wf_start_time": MIDNIGHT}
+        write_tdms(tmp_path / "a", [("g", "x", X[:100], first)], [("g", "x", X[100:], later)])
+        return tmp_path / "a"
+
+    expect(written(2, 0.02), {"g/x": (50, MARCH, "", X)})
+    with pytest.raises(InputError, match="g/x has pauses"):
+        read_series(written(60, 0.02))
+    with pytest.raises(InputError, match="g/x changes its rate"):
+        read_series(written(2, 0.1))
+
+
+def test_a_tdms_channel_of_times_overrules_the_default_step(tmp_path, expect):
+    default = {"wf_increment": 1.0, "wf_start_time": MIDNIGHT}
+    write_tdms(tmp_path / "a", [("g", "Time", ROWS / 50, default), ("g", "x", X, default)])
+    expect(tmp_path / "a", {"g/x": (50, 0, "", X)})
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        {"date": STAMPS.astype("M8[D]"), "time": [each.time() for each in STAMPS.tolist()]},
+        {"when": STAMPS + np.timedelta64(2, "h"), "ts": STAMPS.astype("i8") / 1e6},
+    ],
+    ids=["date and clock", "local and Unix"],
+)
+def test_two_columns_of_a_typed_table_may_give_its_times(tmp_path, expect, times):
+    pq.write_table(pa.table(times | {"x": X}, metadata={"unit": "g"}), tmp_path / "a")
+    expect(tmp_path / "a", {"x": (50, MARCH, "g", X)})

@@ -152,6 +152,24 @@ DENVER, BERLIN = ZoneInfo("America/Denver"), ZoneInfo("Europe/Berlin")
         ("Time (UTC\N{MINUS SIGN}7)", lambda local, utc: f"{local:%F %T}"),
         ("# Time zone: US/Mountain\ntime", lambda local, utc: f"{local:%F %T}"),
         ("# All times are in MST\ntime", lambda local, utc: f"{local:%F %T}"),
+        ("Time (UTC - 07:00)", lambda local, utc: f"{local:%F %T}"),
+        ("time_utc_minus_7", lambda local, utc: f"{local:%F %T}"),
+        ("Time (UTC+5.5)", lambda local, utc: f"{utc + timedelta(hours=5.5):%F %T}"),
+        ("time_america_denver", lambda local, utc: f"{local:%F %T}"),
+        ("Time (Denver)", lambda local, utc: f"{local:%F %T}"),
+        ("TimeMST", lambda local, utc: f"{local:%F %T}"),
+        ("time,utctime", lambda local, utc: f"{local:%F %T},{utc:%F %T}"),
+        ("Local,UTC", lambda local, utc: f"{utc + timedelta(hours=13):%F %T},{utc:%T}"),
+        ("time,utc_offset", lambda local, utc: f"{local:%F %T},-7"),
+        ("time,", lambda local, utc: f"{local:%F %T},-0700"),
+        ("# UTC offset (hours): -7.0\ntime", lambda local, utc: f"{local:%F %T}"),
+        ("# utc_offset_seconds = -25200\ntime", lambda local, utc: f"{local:%F %T}"),
+        ("# Time zone: -420 min\ntime", lambda local, utc: f"{local:%F %T}"),
+        ("# Dates: month.day.year\ntime", lambda local, utc: f"{utc:%m.%d.%Y %T}"),
+        ("# Format : JJ/MM/AAAA\ntime", lambda local, utc: f"{utc:%d/%m/%Y %T}"),
+        ("# YYYY-DD-MM\ntime", lambda local, utc: f"{utc:%Y-%d-%m %T}"),
+        ("# yy-MMM-dd\ntime", lambda local, utc: f"{utc:%y-%b-%d %T}"),
+        ("date_mm_dd_yyyy", lambda local, utc: f"{utc:%m.%d.%Y %T}"),
         ("# Date format: M/d/yyyy\ntime", lambda local, utc: f"{utc:%m/%d/%Y %T}"),
         ("Datumsformat TT/MM/JJ\ntime", lambda local, utc: f"{utc:%d/%m/%y %T}"),
         ("# format=%y.%m.%d\ntime", lambda local, utc: f"{utc:%y.%m.%d %T}"),
@@ -176,7 +194,7 @@ def test_a_change_of_summer_time_is_no_gap(saved, start):
     assert np.array_equal(series.samples, X)
 
 
-@pytest.mark.parametrize("zone", ["CST", "Europe/Atlantis", "Eastern Time"])
+@pytest.mark.parametrize("zone", ["CST", "Europe/Atlantis", "Eastern Time", "ET", "TAI"])
 def test_a_zone_that_cannot_be_placed_is_refused(saved, zone):
     with pytest.raises(InputError, match=f"a.csv.*time zone {zone}"):
         read_series(saved(f"time ({zone}),x", [f"{at(i):%F %T},{v}" for i, v in enumerate(X)]))
@@ -198,6 +216,47 @@ def test_a_header_with_several_rates_gives_none(saved):
     assert read_series(path, rate=400).sample_rate == 400
     path = saved("# GPS sample rate: 1 Hz", "# Sample rate: 400 Hz", "acc", map(str, X))
     assert read_series(path).sample_rate == 400
+
+
+@pytest.mark.parametrize(
+    ("line", "rate"),
+    [
+        ("# Sample rate: 25,600 Hz", 25600),
+        ("# Sample rate: 51,2 kHz", 51200),
+        ("Sample rate,100,100", 100),
+        ("# Sample rate (kHz): 2", 2000),
+        ("# Sample rate: 10 ms", 100),
+        ("# Sample interval: 1,000 ms", 1),
+        ("# fs = 200", 200),
+        ("Sample rate,100,200", None),
+        ("# Sample interval: 1 min 30 s", None),
+    ],
+)
+def test_a_rate_in_the_header_is_read_whole_or_not_at_all(saved, line, rate):
+    rows = [f"{x},{y}" for x, y in zip(X, Y, strict=True)]
+    series = read_series(saved(line, "# Start: 2024-03-01T01:00+01:00", "a,b", rows), channel="a")
+    assert (series.sample_rate, series.time_unit) == ((rate, "s") if rate else (1, "sample"))
+    assert series.gps_start == MARCH
+
+
+@pytest.mark.parametrize(
+    ("heading", "rows"),
+    [
+        (
+            "time_s,kind,v",
+            sorted(stacked(lambda i, k, v: f"{i / 10},{k},{v}"), key=lambda r: r[0] > "4"),
+        ),
+        (
+            "time_s,kind,v",
+            np.random.default_rng(0).permutation(stacked(lambda i, k, v: f"{i / 10},{k},{v}")),
+        ),
+        ("axis,time_s,v", stacked(lambda i, k, v: f"{'' if i else k},{i / 10},{v}")),
+        ("# Sample rate: 10 Hz\nsignal,v", stacked(lambda i, k, v: f"{k},{v}")),
+    ],
+    ids=["in blocks", "shuffled", "merged cells", "no times"],
+)
+def test_a_long_table_may_have_its_rows_in_any_order(saved, expect, heading, rows):
+    expect(saved(heading, rows), {name: (10, 0, "", values) for name, values in AXES.items()})
 
 
 TIMED = [f"{i / 10},{v}" for i, v in enumerate(X)]
@@ -236,6 +295,13 @@ SLIST = "TIMESERIES A_B__C_, 100 samples, 50 sps, 2024-03-01T00:00:00.0, SLIST, 
         ('{\n "samples": [\n', "JSON"),
         ('{"t": 0, "x": 1}\n{"t": 1, "x": 2}\n', "JSON"),
         ("<?xml version='1.0'?>\n<data>\n", "XML"),
+        ("[\n", "JSON"),
+        ('{"fs": 50, "x": [\n', "JSON"),
+        ("<data>\n", "XML"),
+        ("% A set\n@RELATION a\n@data\n", "ARFF"),
+        ("%%MatrixMarket matrix array real general\n", "Matrix Market"),
+        ("ncols 5\nnrows 20\n", "grid"),
+        ("~Version\n~A\n", "LAS"),
         ("netcdf run {\ndata:\n", "CDL"),
         ('"TOB1","station"\n', "TOB"),
         ("MDF     4.10    \0\0", "MDF"),

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from streampsd.core.errors import InputError
 from streampsd.core.gpstime import gps_from_unix, parse_time
 from streampsd.readers import open_files, read_series
-from streampsd.readers.text import dates
+from streampsd.readers.times import dates
 from streampsd.readers.times.headings import read_heading
 
 X = np.round(np.random.default_rng(0).standard_normal(150), 3)

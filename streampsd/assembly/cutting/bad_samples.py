@@ -14,8 +14,8 @@ _LARGEST = 1e100
 _SMALLEST = 1e-110
 STUCK_FACTOR = 32
 """A sensor is stuck if it repeats a value this many times longer than it usually does."""
-# With under one repeat in this many samples, nine in ten runs of equal values are one sample long.
-_REPEAT_SPACING = 20
+# With at most one repeat in this many samples, nine in ten runs of equal values have length 1.
+_ORDINARY_SPACING = 11
 _MIN_RUNS = 8
 # A sensor whose noise is under one count stays on one value and visits its two neighbours.
 _QUIET_VALUES = 3
@@ -77,7 +77,9 @@ def is_ordinary(block: Floats) -> bool:
         return False
     same = block[1:] == block[:-1]
     repeats = np.count_nonzero(same)
-    if same[-1] or repeats >= STUCK_FACTOR - 1 or repeats * _REPEAT_SPACING >= len(block):
+    if repeats * _ORDINARY_SPACING > len(block) or (same[-1] and same[-2]):
+        return False
+    if repeats >= STUCK_FACTOR - 1 and np.count_nonzero(same[1:] & same[:-1]) >= STUCK_FACTOR - 2:
         return False
     return max(np.count_nonzero(block == low), np.count_nonzero(block == high)) <= _PILE_FACTOR
 
@@ -88,7 +90,7 @@ def repeat_limit(block: Floats, previous: int) -> int:
     A quiet integer sensor repeats itself, so this follows the block's own usual repeats.
     A block with too few values to tell keeps the `previous` limit.
     """
-    if np.count_nonzero(block[1:] == block[:-1]) * _REPEAT_SPACING < len(block):
+    if np.count_nonzero(block[1:] == block[:-1]) * 20 < len(block):
         return STUCK_FACTOR
     lengths = _run_lengths(block)
     lengths = lengths[np.isfinite(block[np.cumsum(lengths) - 1])]

@@ -15,7 +15,7 @@ SIGNATURES = {
     "npz": rb"PK\x03\x04.{26}[^\0]{1,255}?\.npy",
     "mat": rb"MATLAB 5\.0 MAT-file",
     "wav": rb"(RIFF|RF64|BW64).{4}WAVE",
-    "audio": rb"fLaC|FORM.{4}AIF[FC]|caff\0|riff\x2e\x91|RIFX.{4}WAVE|\.snd\0",
+    "audio": rb"(ID3.*)?fLaC|FORM.{4}AIF[FC]|caff\0|riff\x2e\x91|RIFX.{4}WAVE|\.snd\0",
     "netcdf3": rb"CDF[\x01\x02]",
     "tdms": rb"TDSm",
     "parquet": rb"PAR1",

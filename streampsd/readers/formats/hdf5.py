@@ -10,12 +10,12 @@ from typing import Any
 import h5py
 
 from streampsd.core.errors import InputError
-from streampsd.readers.arrays import Array, Indexer, array_tables, no_series, series_track
+from streampsd.readers.arrays.channels import Array, Indexer, array_tables, no_series, series_track
+from streampsd.readers.arrays.metadata import Metadata, as_scalar, element_names
+from streampsd.readers.arrays.packing import Packing
 from streampsd.readers.formats.pandas_hdf5 import frame_tables
 from streampsd.readers.gating import is_mask
-from streampsd.readers.metadata import Metadata, as_scalar, element_names
-from streampsd.readers.packing import Packing
-from streampsd.readers.table import contents_of
+from streampsd.readers.tables.table import contents_of
 from streampsd.readers.times.headings import unit_seconds
 from streampsd.readers.track import Contents, Track
 
@@ -108,7 +108,7 @@ def contents(path: Path) -> Contents:
             )
         ]
     names = _channel_names(found.arrays, metadata, gwosc)
-    timed = [a for a in found.arrays if (at := metadata.rate_source(a.name)) and at.scope == a.name]
+    timed = [array for array in found.arrays if _has_own_rate(array, metadata)]
     arrays = {names[array.name]: array for array in found.arrays}
     series = {n: a for n, a in arrays.items() if len(a.shape) == 1 and a.dtype.kind in "fiub"}
     # If any dataset states its own rate, the others are mostly metadata, and are not listed.
@@ -139,6 +139,13 @@ def contents(path: Path) -> Contents:
     channels = tuple(name for name in (*plain, *tabled.channels) if name not in masks)
     # A series that is not listed, such as an array of times, can still be asked for by name.
     return Contents(channels, track, masks, named=not gwosc, aliases=tuple(series))
+
+
+def _has_own_rate(array: Array, metadata: Metadata) -> bool:
+    """Whether the dataset's attributes time it. A netCDF variable is timed by its dimension."""
+    source = metadata.rate_source(array.name)
+    own = source is not None and source.scope == array.name
+    return own and not array.dimensions and not metadata.stated(array.name).doubt
 
 
 def _channel_names(arrays: list[Array], metadata: Metadata, gwosc: bool) -> dict[str, str]:

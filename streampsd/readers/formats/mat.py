@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from scipy.io import loadmat
 from scipy.io.matlab import mat_struct
 
-from streampsd.readers.arrays import LEAST_ROWS
+from streampsd.readers.arrays.channels import LEAST_ROWS
+from streampsd.readers.arrays.variables import Variables, contents_of_variables
 from streampsd.readers.track import Contents, reporting_damage
-from streampsd.readers.variables import Variables, contents_of_variables
 
 
 def contents(path: Path) -> Contents:

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.io import netcdf_file
 
-from streampsd.readers.arrays import Array, Indexer, array_tables, no_series
-from streampsd.readers.metadata import Metadata, as_scalar
-from streampsd.readers.packing import Packing
-from streampsd.readers.table import contents_of
+from streampsd.readers.arrays.channels import Array, Indexer, array_tables, no_series
+from streampsd.readers.arrays.metadata import Metadata, as_scalar
+from streampsd.readers.arrays.packing import Packing
+from streampsd.readers.tables.table import contents_of
 from streampsd.readers.track import Contents, reporting_damage
 
 

@@ -3,35 +3,24 @@
 import math
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streampsd.core.errors import InputError
-from streampsd.readers.arrays import Array, array_tables
-from streampsd.readers.metadata import Metadata
-from streampsd.readers.table import contents_of
+from streampsd.readers.arrays.channels import Array, array_tables
+from streampsd.readers.arrays.metadata import Metadata
+from streampsd.readers.tables.table import contents_of
 from streampsd.readers.track import Contents
 
 
 def contents(path: Path) -> Contents:
     def read(index: tuple[Any, ...]) -> NDArray[Any]:
-        # The memory map is not kept, since it would hold every page that it touched. A plain read
-        # is also faster, where the rows are contiguous on disk.
-        axis, (first, stop, _) = len(index) - 1, index[-1].indices(array.rows)
-        if strides[axis] * array.rows != size:
-            return np.array(_mapped(path)[index])
-        shape = (*array.shape[:axis], stop - first, *array.shape[axis + 1 :])
-        count = math.prod(shape)
-        block = np.fromfile(path, array.dtype, count, offset=offset + first * strides[axis])
-        if block.size < count:
-            raise InputError(f"{path}: this .npy file is cut short")
-        return block.reshape(shape, order=order)
+        # The file is mapped anew for each block, since a map holds every page that it has touched.
+        return np.array(_mapped(path)[index])
 
     mapped = _mapped(path)
-    strides, size, offset = mapped.strides, mapped.nbytes, mapped.offset
-    order: Literal["C", "F"] = "C" if mapped.flags.c_contiguous else "F"
     array = Array("", mapped.shape, mapped.dtype, lambda: nullcontext(read))
     if array.dtype.kind not in "fiu" and not (array.dtype.names and array.headings):
         raise InputError(f"{path} holds {array.dtype} values, not real numbers")

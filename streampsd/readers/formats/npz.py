@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from streampsd.readers.arrays.variables import Variables, contents_of_variables
 from streampsd.readers.track import Contents, reporting_damage
-from streampsd.readers.variables import Variables, contents_of_variables
 
 
 def contents(path: Path) -> Contents:

@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,12 @@ import h5py
 import numpy as np
 
 from streampsd.core.errors import InputError
-from streampsd.readers.long_form import names_a_channel
-from streampsd.readers.metadata import as_scalar
-from streampsd.readers.table import ColumnTable, Stated
+from streampsd.readers.arrays.metadata import as_scalar
+from streampsd.readers.tables.long_form import names_a_channel
+from streampsd.readers.tables.table import ColumnTable
+from streampsd.readers.tables.typed import Column, typed_tables
 from streampsd.readers.times.order import Blocks
-from streampsd.readers.typed_table import Column, typed_tables
+from streampsd.readers.track import Stated
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,10 @@ def _table_columns(table: h5py.Dataset) -> list[_Stored]:
     for field in table.dtype.names:
         dtype, kind = table.dtype[field], table.attrs.get(f"{field}_kind")
         if field == "index":
-            column = replace(_column(field, dtype, kind), is_index=True)
+            info = _pickled_names(table.parent.attrs.get("info"))
+            name = dict(pairwise(info)).get("index_name", field)
+            name = field if name.startswith("values_block") or name in table.dtype.names else name
+            column = replace(_column(name, dtype, kind), is_index=True)
             stored.append(_Stored(column, table.name, field, None))
             continue
         width = dtype.shape[0] if dtype.shape else 1

@@ -2,6 +2,7 @@
 
 import json
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streampsd.core.errors import InputError
-from streampsd.readers.metadata import Metadata, as_scalar
-from streampsd.readers.table import contents_of
+from streampsd.readers.arrays.metadata import Metadata, as_scalar
+from streampsd.readers.tables.table import contents_of
+from streampsd.readers.tables.typed import Column, typed_tables
 from streampsd.readers.times.order import Blocks
 from streampsd.readers.track import Contents, optional, reporting_damage
-from streampsd.readers.typed_table import Column, typed_tables
 
 # Without a buffer, PyArrow would load a column's whole row group at once.
 _BUFFER_BYTES = 2**20
@@ -35,8 +36,12 @@ def contents(path: Path) -> Contents:
                 if batch.num_rows:
                     yield [_to_numpy(batch.column(name)) for name in names]
 
-    stated = Metadata(_scalars(schema.metadata), [_TABLE]).stated(_TABLE)
-    tables = typed_tables(path, "", columns, read, stated) if columns else []
+    metadata = Metadata(_scalars(schema.metadata), [_TABLE])
+    tables = typed_tables(path, "", columns, read, metadata.stated(_TABLE)) if columns else []
+    if [len(table.channels) for table in tables] == [1] and not any(tables[0].units.values()):
+        # The unit of the whole file is that of its only channel.
+        units = dict.fromkeys(tables[0].units, metadata.unit(_TABLE, alone=True))
+        tables = [replace(tables[0], units=units)]
     if not any(table.channels for table in tables):
         listed = ", ".join(f"{field.name} ({field.type})" for field in list(schema)[:8])
         raise InputError(f"{path} has no column of samples, one number a row; it has {listed}")

@@ -13,9 +13,9 @@ import numpy as np
 
 from streampsd.core.arrays import Floats
 from streampsd.core.errors import InputError
-from streampsd.readers.long_form import split_channels
-from streampsd.readers.own_times import split_by_times
-from streampsd.readers.table import ColumnTable, contents_of
+from streampsd.readers.tables.long_form import split_channels
+from streampsd.readers.tables.own_times import split_by_times
+from streampsd.readers.tables.table import ColumnTable, contents_of
 from streampsd.readers.text.cells import Parse
 from streampsd.readers.text.columns import ColumnRoles, read_columns
 from streampsd.readers.text.dialect import LABVIEW_HEADINGS, Dialect, detect, is_comment, split
@@ -153,7 +153,7 @@ class _Rows:
                     continue
                 if first and row[0][:1].isalpha():
                     # Parsing the first column, even if it is not wanted, rejects a line of totals.
-                    first.parse(row)
+                    first.for_one_pass()(row)
                 rows.append([parse(row) for parse in parsers])
             except (ValueError, csv.Error) as error:
                 closing.add(line, InputError(f"{self.path}, line {number}: {_cause(error, line)}"))
@@ -165,6 +165,8 @@ class _Rows:
     def _cells(self, line: str) -> list[str]:
         """Return the cells of a line, or an empty list if it is a comment, a header or blank."""
         separator, text = self.dialect.separator, line.strip().lstrip("\ufeff")
+        if text.startswith("# name: "):
+            raise InputError("Octave begins another variable here; use save -mat7-binary")
         comment = is_comment(line) or (separator != ";" and text.startswith(";"))
         row, width = [] if comment else split(line, separator), len(self.header.names)
         if text == '""' and width == 1:

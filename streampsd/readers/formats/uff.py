@@ -8,11 +8,19 @@ from typing import Any
 
 from streampsd.clock.limits import roundest
 from streampsd.core.errors import InputError
-from streampsd.readers.table import ColumnTable, Stated
+from streampsd.readers.tables.table import ColumnTable
 from streampsd.readers.times.column import TimeColumn
 from streampsd.readers.times.headings import unit_seconds
 from streampsd.readers.times.order import Blocks, in_blocks
-from streampsd.readers.track import Contents, Track, optional, rate_of, reporting_damage, sliced
+from streampsd.readers.track import (
+    Contents,
+    Stated,
+    Track,
+    optional,
+    rate_of,
+    reporting_damage,
+    sliced,
+)
 
 # Codes of the format: for the function's type, the abscissa's quantity, and the ordinate's type.
 _GENERAL, _TIME_RESPONSE = 0, 1

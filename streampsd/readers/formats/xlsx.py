@@ -15,7 +15,7 @@ import numpy as np
 
 from streampsd.core.errors import InputError
 from streampsd.readers.formats.text import text_tables
-from streampsd.readers.table import ColumnTable, contents_of
+from streampsd.readers.tables.table import ColumnTable, contents_of
 from streampsd.readers.times.order import DAY
 from streampsd.readers.track import Contents, optional, reporting_damage
 

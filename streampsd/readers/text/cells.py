@@ -10,7 +10,7 @@ import numpy as np
 
 from streampsd.core.arrays import Floats
 
-_MISSING = {"", "-", "--", "?", "na", "n/a", "null", "none", "missing"}
+_MISSING = {"", "-", "--", "?", "na", "n/a", "null", "none", "missing", "unavailable", "unknown"}
 _TO_ASCII = str.maketrans({"\u2212": "-", "\u2013": "-", "'": None, "\u2019": None})
 _THOUSANDS_SPACE = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d+$)")
@@ -26,25 +26,22 @@ Parse = Callable[[list[str]], float]
 
 @dataclass(frozen=True)
 class Parser:
-    """Reads one column's number from a row's cells. `parse` raises ValueError on a bad cell."""
+    """Reads one column's number from a row's cells."""
 
-    parse: Parse
+    for_one_pass: Callable[[], Parse]
+    """Makes a function that parses rows in order, and raises ValueError on a bad cell.
+
+    It may remember the rows above, so each pass through the table needs a new one.
+    """
     plain: bool = False
     """True if NumPy's much faster parser gives the same numbers for this column."""
 
-    stateful: Callable[[], Parse] | None = None
-    """If a cell's meaning depends on the rows above, this makes a `parse` that remembers them."""
-
-    def for_one_pass(self) -> Parse:
-        """Return a function that parses the rows of one pass through the table, in order."""
-        return self.stateful() if self.stateful else self.parse
-
     def readable(self, rows: list[list[str]]) -> Floats:
         """Parse the rows, skipping bad cells. Those are reported later, with their line number."""
-        numbers = []
+        numbers, parse = [], self.for_one_pass()
         for row in rows:
             with suppress(ValueError):
-                numbers.append(self.parse(row))
+                numbers.append(parse(row))
         return np.array(numbers, np.float64)
 
 

@@ -4,17 +4,16 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from streampsd.core.errors import InputError
 from streampsd.core.gpstime import unix_from_gps
-from streampsd.readers.long_form import Labels
-from streampsd.readers.own_times import utc_first
+from streampsd.readers.tables.long_form import Labels, names_a_channel
+from streampsd.readers.tables.own_times import shows_dates_local, utc_first
 from streampsd.readers.text import cells
-from streampsd.readers.text.cells import Parser, mostly
+from streampsd.readers.text.cells import Parse, Parser, mostly
 from streampsd.readers.text.dated import Row, dated_columns
 from streampsd.readers.text.dialect import Dialect
 from streampsd.readers.text.header import Header
@@ -36,12 +35,9 @@ class ColumnRoles:
     """For the columns of numbers and of times."""
     labels: dict[int, Labels]
     """For the columns of words, one of which may name the channel of each row."""
+    label_parsers: dict[int, Parser]
     last_column: int
     """A row that ends before this column is incomplete."""
-
-    @property
-    def label_parsers(self) -> dict[int, Parser]:
-        return {i: Parser(partial(_label_code, i, labels)) for i, labels in self.labels.items()}
 
 
 def read_columns(
@@ -58,7 +54,11 @@ def read_columns(
         for index in others
         if mostly(cells.is_number, columns[index])
     }
-    labels = {i: Labels() for i in others if i not in parsers and _are_labels(columns[i])}
+    keys = [i for i in others if names_a_channel(header.headings[i]) and columns[i][0]]
+    words = [i for i in others if i not in parsers and (i in keys or _are_labels(columns[i]))]
+    labels = {index: Labels() for index in words}
+    # A spreadsheet's merged cells name a channel only in the first of its rows.
+    label_parsers = {i: _label_parser(i, labels[i], repeats=i in keys) for i in words}
     tops = {index: parser.readable(dialect.rows) for index, parser in parsers.items()}
     counters = time_columns(header.headings, tops)
     unused = {counter.index for counter in counters}
@@ -71,8 +71,8 @@ def read_columns(
         unused = {index for index in unused if is_monotonic(tops[index]) or not np.ptp(tops[index])}
         unused |= {index for index in parsers if read_heading(header.headings[index]).calendar}
         dates = dated.parsers[dated.times[0].index].readable(dialect.rows)
-        absolute = [] if dated.has_zone else [t for t in times if _corrects(t, dates, tops)]
-        if absolute:
+        absolute = [time for time in times if shows_dates_local(time, tops[time.index], dates)]
+        if absolute and not dated.has_zone:
             times = absolute[:1]
         elif not _is_finer(times[0] if times else None, dates, tops):
             times, parsers = dated.times, parsers | dated.parsers
@@ -83,7 +83,7 @@ def read_columns(
             f"{path} has no column of samples that are numbers, in rows like {example!r}"
         )
     channels, aliases = _named(values, header.names), _aliases(list(tops), header)
-    return ColumnRoles(times, channels, aliases, parsers, labels, max(parsers))
+    return ColumnRoles(times, channels, aliases, parsers, labels, label_parsers, max(parsers))
 
 
 def _are_labels(column: list[str]) -> bool:
@@ -91,20 +91,20 @@ def _are_labels(column: list[str]) -> bool:
     return sum(map(cells.is_missing, column)) * 2 < len(column)
 
 
-def _label_code(index: int, labels: Labels, row: Row) -> float:
-    return labels.code(row[index] if index < len(row) else "")
+def _label_parser(index: int, labels: Labels, repeats: bool) -> Parser:
+    """Give each row's label as its code. With `repeats`, an empty cell means the label above."""
 
+    def one_pass() -> Parse:
+        label = ""
 
-def _corrects(time: TimeColumn, dates: np.ndarray, tops: dict[int, np.ndarray]) -> bool:
-    """Whether a column of Unix or GPS times shows that dates with no zone are in local time.
+        def parse(row: Row) -> float:
+            nonlocal label
+            label = (row[index] if index < len(row) else "") or (label if repeats else "")
+            return labels.code(label)
 
-    Every zone is a whole number of quarter hours from UTC, and at most 14 hours.
-    """
-    top = tops[time.index] * time.seconds
-    if time.doubt or time.kind not in ("unix", "gps") or not (len(dates) and np.ptp(top)):
-        return False
-    offset = abs(dates[0] - time.gps(float(top[0])))
-    return bool(600 < offset < 14.1 * 3600 and abs(offset - 900 * round(offset / 900)) < 60)
+        return parse
+
+    return Parser(one_pass)
 
 
 def _is_finer(time: TimeColumn | None, dates: np.ndarray, tops: dict[int, np.ndarray]) -> bool:
@@ -135,7 +135,7 @@ def _number_parser(
         value = cells.number(row[index], decimal)
         return math.nan if value in fill_values else value
 
-    return Parser(parse, plain=decimal == "." and not fill_values)
+    return Parser(lambda: parse, plain=decimal == "." and not fill_values)
 
 
 def _named(values: list[int], names: list[str]) -> dict[str, int]:

@@ -12,9 +12,10 @@ import numpy as np
 
 from streampsd.core.errors import InputError
 from streampsd.core.gpstime import unix_from_gps
-from streampsd.readers.own_times import is_local, may_have_own_times
-from streampsd.readers.text import cells, dates, zones
+from streampsd.readers.tables.own_times import is_local, may_have_own_times
+from streampsd.readers.text import cells
 from streampsd.readers.text.cells import Parse, Parser, mostly
+from streampsd.readers.times import dates, zones
 from streampsd.readers.times.column import TimeColumn, label_of
 from streampsd.readers.times.headings import read_heading
 from streampsd.readers.times.order import DAY
@@ -27,6 +28,8 @@ _SECONDS_FIELD = "seconds?|sec|ss"
 _DIGITS = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d([0-6]\d(\.\d+)?)?)?")
 _HHMMSS = re.compile(r"([01]\d|2[0-3])([0-5]\d)([0-5]\d(?:\.\d+)?)")
 _MONTH_DAYS = 30.437
+# Clocks cannot tell UTC+13 from UTC-11. Far more sensors stand in New Zealand than in Samoa.
+_MOST_BEHIND_S = 10.5 * 3600
 
 
 @dataclass(frozen=True)
@@ -110,7 +113,7 @@ def dated_columns(
         heading, read = "yy-mm-dd", joined_fields
     else:
         read = text
-    zone_column = next((i for i in indices if _has_zones(table, i)), None)
+    zone_column = next((i for i in indices if _has_zones(table, i, i == max(used) + 1)), None)
     time, parser, has_zone = _dates(table, used, heading, read, zone_column)
     if utc_clock is not None and not has_zone and not time.doubt:
         time, parser, has_zone = *_with_utc_clock(table, time, parser, utc_clock), True
@@ -147,23 +150,28 @@ def _with_utc_clock(
     table: _Table, time: TimeColumn, local: Parser, index: int
 ) -> tuple[TimeColumn, Parser]:
     """Correct local dates by their offset from a column of UTC clock times."""
+    parse_local = local.for_one_pass()
 
     def parse(row: Row) -> float:
-        gps = local.parse(row)
-        ahead = (unix_from_gps(gps) - dates.clock_seconds(row[index]) + DAY / 2) % DAY - DAY / 2
+        gps = parse_local(row)
+        ahead = unix_from_gps(gps) - dates.clock_seconds(row[index])
+        ahead = (ahead + _MOST_BEHIND_S) % DAY - _MOST_BEHIND_S
         # Every zone is a whole number of quarter hours from UTC.
         return gps - 900 * round(ahead / 900)
 
     reading = f"local dates, moved to UTC by {label_of(index, table.headings[index])}"
-    return replace(time, reading=reading), Parser(parse)
+    return replace(time, reading=reading), Parser(lambda: parse)
 
 
-def _has_zones(table: _Table, index: int) -> bool:
-    named = re.search("(?i)tz|zone|offset", table.headings[index])
-    column = table.column(index)
-    return bool(named) and mostly(
-        lambda c: zones.zone_in(c) == c and not cells.is_number(c), column
-    )
+def _has_zones(table: _Table, index: int, follows_time: bool) -> bool:
+    """Whether a column gives each row's time zone, by name or as an offset from UTC."""
+    heading, column = table.headings[index], table.column(index)
+    if re.search(f"(?i){zones.OFFSET_KEY}", heading) and mostly(cells.is_number, column):
+        return True
+    if follows_time and len(set(column)) <= 2 and all(map(zones.is_zone, column)):
+        return True
+    named = bool(re.search("(?i)tz|zone|offset", heading))
+    return named and mostly(lambda c: zones.zone_in(c) == c and not cells.is_number(c), column)
 
 
 def _has_dates(column: list[str], heading: str) -> bool:
@@ -213,10 +221,11 @@ def _clock(
     )
     form = "minutes and seconds" if minutes else "hours and minutes" if short else "a clock"
     periods = (3600.0,) if minutes else (DAY, DAY / 2)
-    return (
-        replace(column, reading=f"{form} with no date", periods=periods),
-        Parser(lambda row: dates.clock_seconds(text(row), hours=not minutes)),
-    )
+
+    def parse(row: Row) -> float:
+        return dates.clock_seconds(text(row), hours=not minutes)
+
+    return replace(column, reading=f"{form} with no date", periods=periods), Parser(lambda: parse)
 
 
 def _dates(
@@ -248,15 +257,18 @@ def _dates(
         doubt += "write dates as YYYY-MM-DD"
         if not clock:
             raise InputError(f"{table.path}: {column.label} {doubt}")
-        reading = "a clock, without its unclear dates"
-        parser = Parser(
-            lambda row: dates.clock_seconds(text(row).replace(dates.parts(text(row))[0], ""))
-        )
+
+        def clock_only(row: Row) -> float:
+            return dates.clock_seconds(text(row).replace(dates.parts(text(row))[0], ""))
+
+        reading, parser = "a clock, without its unclear dates", Parser(lambda: clock_only)
         return replace(column, reading=reading, periods=(DAY,), doubt=doubt), parser, False
     (order,), zone = orders, zones.zone_in(heading) or zones.zone_in_header(table.header)
 
     def zone_of(row: Row) -> str:
-        return zone if zone_column is None or zone_column >= len(row) else row[zone_column]
+        if zone_column is None or zone_column >= len(row):
+            return zone
+        return zones.offset_zone(row[zone_column], table.headings[zone_column])
 
     def one_pass() -> Parse:
         # The row above tells which of the two hours is meant when summer time ends.
@@ -269,14 +281,14 @@ def _dates(
 
         return parse
 
-    seconds = Parser(lambda row: one_pass()(row), stateful=one_pass)
+    seconds = Parser(one_pass)
     if _by_month(np.abs(np.diff(seconds.readable(top))) / DAY):
 
         def years(row: Row) -> float:
             day = dates.day_of(dates.parts(text(row))[0], order)
             return day.year + (day.month - 1) / 12
 
-        return replace(column, kind="year", reading="months or years"), Parser(years), False
+        return replace(column, kind="year", reading="months or years"), Parser(lambda: years), False
     named = (clock["zone"].strip() if clock else "") or zone_of(top[0])
     where = f"in the zone {named}" if named else "in UTC (they name no zone)"
     return replace(column, reading=f"dates {where}"), seconds, bool(named)

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from streampsd.core.errors import InputError
-from streampsd.readers.text import cells, dates
+from streampsd.readers.text import cells
+from streampsd.readers.times import dates
 from streampsd.readers.times.column import is_monotonic
 
 _COMMENTS = ("#", "%", "//", "```")

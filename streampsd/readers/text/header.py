@@ -2,32 +2,44 @@
 
 import re
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from streampsd.clock.limits import roundest
 from streampsd.core.errors import InputError
-from streampsd.readers.table import Stated
-from streampsd.readers.text import cells, dates
+from streampsd.core.gpstime import parse_time
+from streampsd.readers.text import cells
 from streampsd.readers.text.dialect import LABVIEW_HEADINGS, Dialect, is_comment, split
+from streampsd.readers.times import dates
 from streampsd.readers.times.headings import unit_seconds
+from streampsd.readers.track import Stated
 
 _NUMBER = r"(\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)"
+# A rate or an interval, with its unit before or after it. Loggers use either word for either.
 _RATE = re.compile(
-    rf"{_NUMBER} samples per second|sampl(?:e|ing)[ _]?(?:rate|frequency)(?: ?[(\[]hz[)\]])?"
-    rf"\W+{_NUMBER}\W*?(?:(?P<prefix>[kMG]?)(?:hz|sa?/s|sps)|$)",
+    r"(?:sampl(?:e|ing)[ _]?(?:rate|frequency|(?P<interval>interval|period))|\bfs(?= *[=:]))"
+    rf"(?: ?[(\[](?P<before>[^)\]]+)[)\]])?[^\w\n]+(?P<value>{_NUMBER})(?: ; (?P=value))*"
+    r"[^\w\n]*?(?:(?P<after>[^\W\d]+(?:/\w+)?)\b(?! \d)|$)",
     re.IGNORECASE | re.MULTILINE,
 )
+_PER_SECOND = re.compile(rf"(?i)(?P<value>{_NUMBER}) samples per second")
+_HERTZ = re.compile(r"(?i)([kmg]?)(?:hz|hertz|sa?/s|sps|samples/s(?:ec)?)")
 _PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "m": 1e-3, "M": 1e6, "G": 1e9}
 # LabVIEW and oscilloscopes give the interval in seconds. Other files must name its unit.
-_INTERVAL = re.compile(
-    rf"(?:^delta_x|\btinc|^\"?sample interval\"?(?=,))\W+{_NUMBER}(?! ?[^\W\d])(?![\d.])"
-    rf"|sampl(?:e|ing)[ _]?(?:interval|period)\W+{_NUMBER} ?(?P<unit>[^\W\d]+)",
+_SECONDS = re.compile(
+    r"(?:^delta_x|\btinc|^\"?sample interval\"?(?= ;|,))"
+    rf"\W+(?P<value>{_NUMBER})(?! ?[^\W\d])(?![\d.])",
     re.IGNORECASE | re.MULTILINE,
 )
+_MAY_BE_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 # With an epoch of zero, the rows are the raw samples.
 _ACTIGRAPH = re.compile(r"(?s)By ActiGraph .* at (\d+) Hz.*Epoch Period \S+ 00:00:00")
 _START = re.compile(rf"(?:starting gps|gps[ _]start)\W+{_NUMBER}", re.IGNORECASE)
+# A date with no zone is often in local time, so only one that names its offset is used.
+_START_DATE = re.compile(
+    r"(?im)^\W*start(?:[ _]?time)?\W+(\d{4}-\d\d-\d\d[ T][\d:.]+(?:Z| UTC|[+-]\d\d:?\d\d))\W*$"
+)
 _DURATION = re.compile(rf"starting GPS \d+ duration {_NUMBER}")
 _DETECTOR = re.compile(r"Gravitational wave strain for .*\b([A-Z]\d)\b")
 _UNIT = re.compile(
@@ -65,18 +77,16 @@ def read_header(path: Path, top: list[str], dialect: Dialect) -> Header:
     setting_columns: tuple[int, ...] = ()
     if dialect.rows[0][0] == "Record Length" and width > 4:
         # Tektronix writes its settings to the left of the first rows.
-        above, setting_columns = (
-            top[: dialect.first_line + 20],
-            tuple(i for i in range(width) if i % 6 < 3),
-        )
+        above = top[: dialect.first_line + 20]
+        setting_columns = tuple(i for i in range(width) if i % 6 < 3)
         source = next((row for row in dialect.rows if row[0] == "Source"), [""] * width)
         names = [{3: "time (s)", 4: source[i - 3]}.get(i % 6, "") for i in range(width)]
     text = unicodedata.normalize("NFKC", "".join(above))
     _check_labview_steps(path, text, names)
-    rates = _rates(text)
+    rates = _rates(text, dialect)
     if "Increment" in names[: len(units)]:
         # Rigol writes the interval in its row of units.
-        rates = _rates(f"tInc {units[names.index('Increment')]}")
+        rates = _rates(f"tInc {units[names.index('Increment')]}", dialect)
     most = max(width, len(names))
     names, units = ([*row, *[""] * width][:width] for row in (names, units))
     headings = [
@@ -86,7 +96,7 @@ def read_header(path: Path, top: list[str], dialect: Dialect) -> Header:
         names = [f"{detector[1]}:Strain"]
     stated = Stated(
         rates[0] if len(rates) == 1 else None,
-        _stated(_START, text),
+        _start(text),
         _stated(_DURATION, text),
         why_no_rate="the header gives several rates" * (len(rates) > 1),
     )
@@ -150,30 +160,54 @@ def _check_labview_steps(path: Path, text: str, names: list[str]) -> None:
         )
 
 
-def _rates(text: str) -> list[float]:
+def _rates(text: str, dialect: Dialect) -> list[float]:
     """Return the distinct sample rates in Hz that the header states, as rates or as intervals.
 
     A plain "Sample rate" is preferred to one that starts with another word, as "GPS sample rate".
     """
     if actigraph := _ACTIGRAPH.search(text):
         return [float(actigraph[1])]
-    found = list(_RATE.finditer(text)) or list(_INTERVAL.finditer(text))
-    plain = [each for each in found if not re.search(r"[^\W\d_][^\n\w]*\Z", text[: each.start()])]
-    return list(dict.fromkeys(filter(None, map(_rate, plain or found))))
+    if dialect.separator == ",":
+        # In "Sample rate,100,100" the commas separate cells, and mark no decimals.
+        text = re.sub(r'(?m)^[^,\d"\n]*,[^"\n]*$', lambda line: line[0].replace(",", " ; "), text)
+    for patterns in ((_PER_SECOND, _RATE), (_SECONDS,)):
+        found = [each for pattern in patterns for each in pattern.finditer(text)]
+        rates = {each.start(): rate for each in found if (rate := _rate(each, dialect))}
+        # A rate goes before an interval, which may be that between two recordings.
+        stated = {each.start() for each in found if not each.groupdict().get("interval")}
+        places = [at for at in rates if at in stated] or list(rates)
+        plain = [at for at in places if not re.search(r"[^\W\d_][^\n\w]*\Z", text[:at])]
+        if places:
+            return list(dict.fromkeys(rates[at] for at in plain or places))
+    return []
 
 
-def _rate(found: re.Match[str]) -> float | None:
-    if found.re is _RATE:
-        return _number(found[1] or found[2]) * _PREFIXES.get(found["prefix"] or "", 1.0)
-    written = found[1] or found[2]
-    unit = unit_seconds(found["unit"]) if found["unit"] else 1.0
+def _rate(found: re.Match[str], dialect: Dialect) -> float | None:
+    fields, written = found.groupdict(), found["value"]
+    if _MAY_BE_THOUSANDS.fullmatch(written):
+        numbers = " ".join(cell for row in dialect.rows for cell in row if cells.is_number(cell))
+        if ("." in numbers) == ("," in numbers):
+            return None
+        written = written.replace(",", "") if "." in numbers else written
+    value, unit = _number(written), fields.get("after") or fields.get("before") or ""
+    is_interval = found.re is _SECONDS or fields.get("interval")
+    if not is_interval and (hertz := _HERTZ.fullmatch(unit or "Hz")):
+        return value * _PREFIXES.get(hertz[1], 1.0)
     # LabVIEW writes an interval of 1 for data that have no timing.
-    if not unit or not 0 < _number(written) < 1e100 or (found[1] and _number(written) == 1):
+    seconds = unit_seconds(unit) or (found.re is _SECONDS and value != 1)
+    if not seconds or not 0 < value < 1e100:
         return None
     # An interval of several digits was rounded to them, as 0.000977 is for 1024 Hz.
     digits = re.sub(r"\D", "", written.lower().partition("e")[0]).lstrip("0")
     doubt = 0.5 / int(digits) if len(digits.rstrip("0")) > 2 else 0.0
-    return roundest(1 / (_number(written) * unit), doubt)
+    return roundest(1 / (value * seconds), doubt)
+
+
+def _start(text: str) -> float | None:
+    dated = _START_DATE.search(text)
+    with suppress(InputError):
+        return _stated(_START, text) or (parse_time(dated[1]) if dated else None)
+    return None
 
 
 def _number(text: str) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streampsd.core.arrays import Floats
-from streampsd.core.gpstime import gps_from_unix, unix_from_gps
+from streampsd.core.gpstime import gps_from_unix
 from streampsd.readers.times.headings import UNITS, Heading, read_heading
 from streampsd.readers.times.order import DAY
 
@@ -110,6 +110,13 @@ def settled(column: TimeColumn, rate: float) -> TimeColumn:
     if not column.doubt:
         return column
     return replace(column, kind="rows", reading="ticks of an unknown clock", doubt="")
+
+
+def gps_of_number(number: float) -> float:
+    """Read a start time. It is Unix time, in any unit, if as GPS it would lie in the future."""
+    now = time.time() + _AHEAD_S
+    dates = (number * unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if number > gps_from_unix(now))
+    return next((gps_from_unix(unix) for unix in dates if _EARLIEST_UNIX < unix <= now), number)
 
 
 def _counts(index: int, heading: Heading, top: Floats, after_counter: bool) -> bool:
@@ -224,8 +231,7 @@ def _in_unit(column: TimeColumn, heading: Heading, top: Floats, unit: float) -> 
     first = float(np.median(top[:5])) * unit
     column = replace(column, seconds=unit, kind="gps", reading=name)
     if heading.since is not None:
-        origin = unix_from_gps(heading.since) if heading.since > 0 else heading.since + 315964800
-        return replace(column, kind="unix", origin=origin, reading=f"{name} since its date")
+        return replace(column, kind="unix", origin=heading.since, reading=f"{name} since its date")
     if unit == DAY and (calendar := _day_count(first / DAY)):
         return replace(column, kind="unix", origin=-_DAY_COUNTS[calendar] * DAY, reading=calendar)
     if heading.epoch == "gps":

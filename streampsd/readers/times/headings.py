@@ -2,12 +2,12 @@
 
 import re
 import unicodedata
-from contextlib import suppress
+from collections.abc import Collection
 from dataclasses import dataclass
+from datetime import date
 from typing import Literal
 
-from streampsd.core.errors import InputError
-from streampsd.core.gpstime import parse_time
+from streampsd.readers.times import zones
 
 UNITS = {
     1.0: "seconds", 1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds",
@@ -39,7 +39,11 @@ _CALENDAR = re.compile(r"year|yyyy|month|doy|week")
 # Beside "time", these words in brackets name no unit.
 _REMARKS = re.compile(rf"{_TIME}|gmt|local|rel|relative|abs|absolute")
 _MULTIPLE = re.compile(rf"(?<![^\W_])[x*]?(1/)?(\d+(?:\.\d+)?(?:e-?\d+)?) ?(?:{_ANY_UNIT})\b")
-_SINCE = re.compile(r"(?:since|from) (\d{4}-\d\d-\d\d(?:[ T]\d\d:[\d:.]+(?:Z|[+-][\d:]+)?)?)")
+# The origin of a count in the CF conventions of netCDF, as in "seconds since 1970-1-1 0:0:0 -6:00".
+_SINCE = re.compile(
+    r"(?i)(?:since|from|after) +(\d{1,4}(?=[-/])|\d{4})[-/]?(\d\d?)[-/]?(\d\d?)"
+    r"(?:[ T]+(\d\d?)(?::?(\d\d?)(?::?([\d.]+))?)?)?\s*(?P<zone>[^)\]]*)"
+)
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,19 @@ class Heading:
     """It names a unit that is not one of time, such as ticks."""
     epoch: Literal["gps", "unix"] | None
     since: float | None
-    """The GPS time from which it says that it counts."""
+    """The Unix time from which it says that it counts."""
+
+
+def words_of(name: str) -> list[str]:
+    """Split a name such as accTime_2 into lower-case words and numbers."""
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def refers_to(word: str, words: Collection[str]) -> bool:
+    """Whether the word is one of these, or at least three letters of its start, as acc of accel."""
+    return word in words or (
+        len(word) > 2 and word.isalpha() and any(each.startswith(word) for each in words)
+    )
 
 
 def unit_seconds(word: str) -> float | None:
@@ -92,12 +108,19 @@ def read_heading(heading: str) -> Heading:
         seconds=seconds,
         odd_unit=not seconds and not all(map(_REMARKS.fullmatch, bracketed)),
         epoch="gps" if "gps" in stems else "unix" if re.search(_UNIX, stems) else None,
-        since=_since(text),
+        since=origin_of(text),
     )
 
 
-def _since(text: str) -> float | None:
-    if found := _SINCE.search(text):
-        with suppress(InputError):
-            return parse_time(found[1])
-    return None
+def origin_of(text: str) -> float | None:
+    """The Unix time that follows "since" in the text. None if there is none that can be placed."""
+    if not (found := _SINCE.search(text)):
+        return None
+    hour, minute, second = found.group(4, 5, 6)
+    zone = re.sub(r"^(?=\d)", "+", found["zone"].strip())
+    try:
+        days = (date(*map(int, found.group(1, 2, 3))) - date(1970, 1, 1)).days
+        local = days * 86400 + 3600 * int(hour or 0) + 60 * int(minute or 0) + float(second or 0)
+        return zones.unix_time(local, zone if "/" in zone else zone.upper())
+    except ValueError:
+        return None

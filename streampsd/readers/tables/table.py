@@ -19,7 +19,7 @@ from streampsd.readers.gating import is_mask
 from streampsd.readers.times import order
 from streampsd.readers.times.column import RELATIVE_S, TimeColumn, settled
 from streampsd.readers.times.order import Blocks
-from streampsd.readers.track import CHUNK_SAMPLES, Contents, TimeUnit, Track, rate_of
+from streampsd.readers.track import CHUNK_SAMPLES, Contents, Stated, TimeUnit, Track, rate_of
 
 _log = logging.getLogger(__name__)
 
@@ -43,19 +43,6 @@ class _Piece(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stated:
-    """What a file's header says: the rate in Hz, the GPS start, and the duration in seconds."""
-
-    rate: float | None = None
-    start: float | None = None
-    duration: float | None = None
-    rate_is_shared: bool = False
-    """True if the rate is also that of a much longer array, so may not be meant for this one."""
-    why_no_rate: str = ""
-    """For the user, if the file gives rates but none could be used."""
-
-
-@dataclass(frozen=True)
 class ColumnTable:
     """A table in any file format, with a row for each time and a column for each channel."""
 
@@ -65,7 +52,7 @@ class ColumnTable:
     time: TimeColumn | None
     blocks: Callable[[tuple[int, ...]], Blocks]
     """Given column indices, yields those columns from the first row on, a block at a time."""
-    stated: Stated = Stated()
+    stated: Stated
     aliases: dict[str, int] = field(default_factory=dict)
     units: dict[int, str] = field(default_factory=dict)
     """The physical unit of each column that has one, by its index."""
@@ -75,7 +62,7 @@ class ColumnTable:
         return replace(self._track(channel, given), unit=self.units.get(self._column(channel), ""))
 
     def _track(self, channel: str, given: float | None) -> Track:
-        known_rate, time = given or self.stated.rate, self.time
+        known_rate, time = self._known_rate(given), self.time
         if time is None or (time.kind == "year" and given):
             return self._untimed(channel, given, "no column of times")
         if known_rate:
@@ -94,19 +81,16 @@ class ColumnTable:
     def _column(self, channel: str) -> int:
         return (self.aliases | self.channels)[channel]
 
+    def _known_rate(self, given: float | None) -> float | None:
+        """The rate in Hz by which the times are judged. A doubtful one must not overrule them."""
+        return given or (None if self.stated.doubt else self.stated.rate)
+
     def _rate_source(self, given: float | None) -> str:
         return "--rate" if given else "the header"
 
     def _untimed(self, channel: str, given: float | None, why: str) -> Track:
         """Open a channel without using a time column. `why` tells the user the reason."""
-        shared = self.stated.rate_is_shared
-        rate, time_unit = rate_of(self.path, None if shared and given else self.stated.rate, given)
-        if shared and not given:
-            _log.warning(
-                "%s gives one rate, %g Hz, for arrays of very different lengths; "
-                "if it is not that of %s, give --rate",
-                self.path, rate, channel,
-            )  # fmt: skip
+        rate, time_unit = self.stated.rate_for(self.path, channel, given)
         why += f", and {self.stated.why_no_rate}" * bool(self.stated.why_no_rate)
         column, start, whole = (self._column(channel),), self.stated.start, self.stated.duration
         duration = sum(len(values) for (values,) in self.blocks(column)) / rate
@@ -162,28 +146,22 @@ class ColumnTable:
         values: Callable[[], Iterator[NDArray[Any]]],
     ) -> Track:
         """Open a channel whose rate, start and gaps come from the fit to its time column."""
-        known_rate, first = given or self.stated.rate, fit.runs[0].first_stamp
+        known_rate, first = self._known_rate(given), fit.runs[0].first_stamp
         own = roundest(fit.rate, min(fit.rate_error, _MOST_ROUNDING))
-        if (
-            known_rate
-            and own == time.seconds == 1
-            and first in (0, 1)
-            and not same_rate(known_rate, 1)
-        ):
+        counts_rows = time.kind == "gps" and own == time.seconds == 1 and first in (0, 1)
+        if counts_rows and known_rate and not same_rate(known_rate, 1):
             time = replace(time, kind="rows", reading="row numbers")
         time_unit: TimeUnit = "year" if time.kind == "year" else "s"
         start, source, remarks = self.stated.start, self._rate_source(given), ""
         if time.kind == "rows":
-            rate, time_unit = rate_of(self.path, self.stated.rate, given)
+            rate, time_unit = self.stated.rate_for(self.path, channel, given)
             # Without a rate, the row numbers are the time axis.
-            start = start if known_rate else first
+            start = start if time_unit == "s" else first
             pieces = _pieces(fit, own, lambda at: (start or 0.0) + (at - first) * own / rate)
         else:
             rate = self._rate(fit, own, given)
-            source, remarks = (
-                source * (rate == known_rate != own),
-                _describe_fit(fit, rate) * (time_unit == "s"),
-            )
+            source = source if rate == known_rate != own else ""
+            remarks = _describe_fit(fit, rate) if time_unit == "s" else ""
             shift = 0.0 if start is None or time.gps(first) > RELATIVE_S else start - first
             pieces = _pieces(fit, rate, lambda at: time.gps(at) + shift)
             start = pieces[0][0]
@@ -209,10 +187,8 @@ class ColumnTable:
         )
 
     def _rate(self, fit: TimeFit, own: float, given: float | None) -> float:
-        """Choose the rate in Hz: the stated one if the times roughly agree, or else `own`, the
-        fitted.
-        """
-        known_rate = given or self.stated.rate
+        """Choose the rate in Hz: the stated one if the times agree, or else the fitted `own`."""
+        known_rate = self._known_rate(given)
         if known_rate and fit.allows(known_rate):
             return known_rate
         # A faulty clock would not run at exactly 4096 or 250 Hz, so then --rate is the mistake.
@@ -267,9 +243,9 @@ def _describe_rate(rate: float, time_unit: TimeUnit, start: float | None, source
 def _describe_fit(fit: TimeFit, rate: float) -> str:
     backs, rounded = fit.set_backs, fit.resolution > 1.6 / rate
     gaps = len(fit.runs) - 1 - backs
+    off = abs(fit.rate / rate - 1) > max(1e-3, 2 * fit.rate_error)
     remarks = {
-        f"the timestamps give {fit.rate:.6g} Hz": abs(fit.rate / rate - 1)
-        > max(1e-3, 2 * fit.rate_error),
+        f"the timestamps give {fit.rate:.6g} Hz": off,
         f"jitter {fit.jitter:.2g} s": fit.jitter > 0.05 / rate and not rounded,
         f"timestamps rounded to {fit.resolution:.2g} s": rounded,
         f"gaps: {gaps}": gaps > 0,

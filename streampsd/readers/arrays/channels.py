@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 
 from streampsd.core.errors import InputError
 from streampsd.core.samples import Chunk
-from streampsd.readers.metadata import Metadata, group_of, scopes_of, words_of
-from streampsd.readers.own_times import is_local, is_named_for
-from streampsd.readers.table import ColumnTable, Stated
+from streampsd.readers.arrays.metadata import Metadata, group_of, scopes_of
+from streampsd.readers.tables.own_times import is_local, is_named_for
+from streampsd.readers.tables.table import ColumnTable
+from streampsd.readers.tables.typed import FIRST_ROWS, Column, as_numbers, typed_tables, typed_time
 from streampsd.readers.times.column import TimeColumn, time_columns
-from streampsd.readers.times.headings import read_heading, unit_seconds
+from streampsd.readers.times.headings import read_heading, unit_seconds, words_of
 from streampsd.readers.times.order import Blocks
-from streampsd.readers.track import Track, rate_of, sliced
-from streampsd.readers.typed_table import FIRST_ROWS, Column, as_numbers, typed_tables, typed_time
+from streampsd.readers.track import Stated, Track, sliced
 
 # An array that is wider than this both ways is an image or a spectrogram.
 MOST_COLUMNS = 64
@@ -71,7 +71,8 @@ class Array:
             names = [name for name in self.dtype.names if self.dtype[name].kind in "fiuMmSU"]
             return names if any(self.dtype[name].kind in "fiu" for name in names) else []
         flat = sum(length > 1 for length in self.shape) in (1, 2) and width <= MOST_COLUMNS
-        return [""] * width if flat and self.dtype.kind in "fiuMm" else []
+        dates = self.dtype.kind in "SUO" and read_heading(self.name.rpartition("/")[2]).timely
+        return [""] * width if flat and (self.dtype.kind in "fiuMm" or dates) else []
 
     def blocks(self, wanted: tuple[int, ...], size: int) -> Blocks:
         """Yield `size` rows at a time, as one array of shape (row,) for each column `wanted`."""
@@ -117,8 +118,9 @@ def array_tables(
     tables = []
     for array in series:
         stated = metadata.stated(array.name)
-        if (source := metadata.rate_source(array.name)) and not source.own:
-            stated = replace(stated, rate_is_shared=array.rows * 2 <= max(lengths[source.path]))
+        source = metadata.rate_source(array.name)
+        if source and array.rows * 2 <= max(lengths[source.path], default=0):
+            stated = replace(stated, doubt="is given for arrays of very different lengths")
         clock = _clock_for(array, list(clocks.values()), metadata, occupied)
         unit = metadata.unit(array.name, alone=occupied[group_of(array.name)] == 1)
         name = (names or {}).get(array.name, array.name)
@@ -130,7 +132,7 @@ def series_track(
     path: Path, channel: str, array: Array, stated: Stated, unit: str, given: float | None
 ) -> Track:
     """Open a one-dimensional array that needs no array of times. `given` is the user's rate."""
-    rate, time_unit = rate_of(path, stated.rate, given)
+    rate, time_unit = stated.rate_for(path, channel, given)
 
     def chunks() -> Iterator[Chunk]:
         with array.opened() as read:
@@ -157,6 +159,9 @@ def _as_clock(path: Path, array: Array, others: list[Array], metadata: Metadata)
         return None
     unit, calendar = metadata.unit(array.name, False), metadata.text(f"{array.name}/calendar")
     column = Column(name, array.dtype, unit, calendar)
+    if array.dtype.kind in "SUO":
+        # Strings may be dates. Like those of any table, they are parsed by the rules for text.
+        return _Clock(array, column, TimeColumn(0, "", "", doubt="may be no dates"), 0.0)
     # The t of t_acc means time only next to an array acc. A capital T may be a temperature.
     short = name == "t" or (
         name.startswith("t")
@@ -206,7 +211,10 @@ def _clock_for(
     if number := metadata.number(f"{struct}/XIndex"):
         times = f"{group_of(group_of(struct))}/X/{number:.0f}/Data".lstrip("/")
         return next((c for c in clocks if c.array.name == times and fits(c)), None)
-    source = metadata.rate_source(array.name)
+    # A variable's own dimension gives its times, whatever rate its attributes state.
+    if along := [c for c in clocks if array.dimensions and c.array.dimensions and fits(c)]:
+        return _best([clock for clock in along if clock.array.is_coordinate] or along)
+    source = None if metadata.stated(array.name).doubt else metadata.rate_source(array.name)
     for scope in scopes_of(array.name):
         near = [clock for clock in clocks if fits(clock) and home(clock) == scope]
         named = [clock for clock in near if is_named_for(clock.column.name, array.name)]
@@ -259,5 +267,5 @@ def _tables(
             found = dict(zip((*own, last), block + times, strict=True))
             yield [found[index] for index in wanted]
 
-    time = replace(clock.time, index=last)
+    time = None if clock.array.dtype.kind in "SUO" else replace(clock.time, index=last)
     return typed_tables(path, name, [*columns, clock.column], read, stated, time)

@@ -8,9 +8,9 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from streampsd.readers.arrays import Array, Indexer, array_tables, no_series
-from streampsd.readers.metadata import Metadata, as_scalar, element_names
-from streampsd.readers.table import contents_of
+from streampsd.readers.arrays.channels import Array, Indexer, array_tables, no_series
+from streampsd.readers.arrays.metadata import Metadata, as_scalar, element_names
+from streampsd.readers.tables.table import contents_of
 from streampsd.readers.track import Contents
 
 Variables = Iterator[tuple[str, NDArray[Any]]]

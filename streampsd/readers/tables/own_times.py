@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
-from streampsd.readers.metadata import words_of
-from streampsd.readers.table import ColumnTable
+from streampsd.core.arrays import Floats
+from streampsd.readers.tables.table import ColumnTable
 from streampsd.readers.times.column import TimeColumn
-from streampsd.readers.times.headings import read_heading, unit_seconds
+from streampsd.readers.times.headings import read_heading, refers_to, unit_seconds, words_of
 
 _LOCAL = re.compile(r"(?i)lo[ck]al|ortszeit")
 
@@ -26,17 +26,7 @@ def is_named_for(times: str, channel: str) -> bool:
         if word != "t" and not read_heading(word).timely and not unit_seconds(word)
     ]
     own = words_of(channel)
-    return (
-        bool(mentions)
-        and not is_local(times)
-        and all(
-            any(
-                each == word or (word.isalpha() and word[2:] and each.startswith(word))
-                for each in own
-            )
-            for word in mentions
-        )
-    )
+    return bool(mentions) and not is_local(times) and all(refers_to(w, own) for w in mentions)
 
 
 def utc_first(times: list[TimeColumn], headings: Sequence[str]) -> list[TimeColumn]:
@@ -44,6 +34,18 @@ def utc_first(times: list[TimeColumn], headings: Sequence[str]) -> list[TimeColu
     if times and is_local(headings[times[0].index]):
         return sorted(times, key=lambda t: t.kind != "unix" or is_local(headings[t.index]))
     return times
+
+
+def shows_dates_local(time: TimeColumn, top: Floats, dates: Floats) -> bool:
+    """Whether a column of Unix or GPS times shows that dates with no zone are in local time.
+
+    `top` has its first numbers, and `dates` the GPS times that the dates give if read as UTC.
+    Every zone is a whole number of quarter hours from UTC, and at most 14 hours.
+    """
+    if time.doubt or time.kind not in ("unix", "gps") or not (len(dates) and top.max() > top.min()):
+        return False
+    offset = abs(dates[0] - time.gps(float(top[0] * time.seconds)))
+    return bool(600 < offset < 14.1 * 3600 and abs(offset - 900 * round(offset / 900)) < 60)
 
 
 def may_have_own_times(headings: Sequence[str], first: int, other: int) -> bool:

@@ -12,8 +12,8 @@ from functools import lru_cache
 from dateutil import parser
 
 from streampsd.core.gpstime import gps_from_unix, unix_from_gps
-from streampsd.readers.text import zones
-from streampsd.readers.text.zones import OFFSET
+from streampsd.readers.times import zones
+from streampsd.readers.times.zones import OFFSET
 
 _ZONE = rf"(?:(?![AP]M\b)[A-Z]{{1,4}}\b)? ?(?:{OFFSET})?"
 _CLOCK = re.compile(
@@ -25,15 +25,18 @@ _COMPACT = re.compile(
     r"((?:19|20)\d{6}[T_ -]?|[\d./-]{8,10}[T_ ])(\d\d)(?:[-.]?(\d\d))?(?:[-.]?(\d\d))?(?![\d:])"
 )
 _DAY_OF_YEAR = re.compile(r"((?:19|20)\d\d)[-/]([0-3]\d\d)")
-_NUMERIC = re.compile(r"(\d{4}|\d\d?)([-/.:]) ?(\d\d?)\2 ?(\d{4}|\d\d?)(?!\d)\.?")
+_NUMERIC = re.compile(r"(\d{4}|\d\d?)([-/.:]) ?(\d\d?)\2 ?(\d{4}|\d\d?)(?!\.?\d)\.?")
 _EIGHT_DIGITS = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
 _MONTH = re.compile(r"(\d{4})[-/M](\d\d)")
 _NAMED = re.compile(
     r"(?i)(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*(?![a-z])"
 )
 _ELAPSED_DAYS = re.compile(r"(\d+) days?")
-# A date format such as dd/MM/yyyy, %m-%d-%y or the German TT.MM.JJJJ.
-_FORMAT = re.compile(r"(?i)(?<![a-z])%?([dmytj])\1*[-/.] ?%?([dmytj])\2*[-/.] ?%?([dmytj])")
+# A date format such as dd/MM/yyyy, %m-%d-%y, day/month/year, DMY, TT.MM.JJJJ or JJ/MM/AAAA.
+_FIELD = r"%?(?=([abdjmty]))(?:day|month|year|a+|b|d+|j+|m+|t+|y+)"
+_FORMAT = re.compile(
+    rf"(?i)(?<![a-z])(?:{_FIELD}[-/._] ?{_FIELD}[-/._] ?{_FIELD}|(dmy|mdy|ymd)(?![a-z]))"
+)
 _UNIX_DAY = date(1970, 1, 1).toordinal()
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -78,7 +81,7 @@ def day_of(text: str, order: str) -> date:
     """Parse a date, or raise ValueError. `order`, one of `ORDERS`, applies if it is ambiguous."""
     if found := _NUMERIC.fullmatch(text):
         fields = found.group(1, 3, 4)
-        order = "ymd" if len(fields[0]) == 4 else order
+        order = "ymd" if len(fields[0]) == 4 and order != "ydm" else order
         year, month, day = (fields[order.index(letter)] for letter in "ymd")
         if len(year) == 1:
             raise ValueError(text)
@@ -90,7 +93,10 @@ def day_of(text: str, order: str) -> date:
         return datetime.strptime(text.replace("/", "-"), "%Y-%j").date()
     # dateutil fills in what is missing, so a year that follows the default was not there.
     try:
-        one, other = (parser.parse(text, default=datetime(year, 1, 1)) for year in (2000, 2004))
+        one, other = (
+            parser.parse(text, default=datetime(year, 1, 1), yearfirst=order == "ymd")
+            for year in (2000, 2004)
+        )
     except OverflowError:
         raise ValueError(text) from None
     if one != other or not _NAMED.search(text):
@@ -99,9 +105,13 @@ def day_of(text: str, order: str) -> date:
 
 
 def stated_order(text: str) -> str:
-    """Return the one of `ORDERS` that a date format in the text gives, or else an empty string."""
+    """Return the order, such as "dmy", that a date format in the text gives, or else ""."""
     found = {"".join(letters).lower() for letters in _FORMAT.findall(text)}
-    orders = {order.replace("t", "d").replace("j", "y") for order in found} & set(ORDERS)
+    # J is the day in French, whose year is A, and the year in German.
+    english = {
+        each.translate(str.maketrans("tjab", "ddym" if "a" in each else "dyym")) for each in found
+    }
+    orders = english & {*ORDERS, "ydm"}
     return orders.pop() if len(orders) == 1 else ""
 
 
@@ -112,8 +122,8 @@ def orders_of(days: Iterable[str], stated: str, timed: bool) -> list[str]:
     (`timed`) and just one order makes them consecutive days, that order is chosen.
     """
     texts = list(dict.fromkeys(days))
-    # Those who write dates with points put the day first.
-    usual = ["dmy"] if any("." in text for text in texts) else ORDERS
+    # Those who write dates with points, or with the month's name in the middle, put the day first.
+    usual = ["dmy"] if any("." in text or _NAMED.search(text) for text in texts) else ORDERS
     readings: dict[tuple[int, ...], str] = {}
     for order in [stated] if stated else usual:
         try:

@@ -15,10 +15,9 @@ import numpy as np
 
 from streampsd.core.arrays import Floats
 from streampsd.core.errors import InputError
-from streampsd.readers.metadata import words_of
-from streampsd.readers.table import ColumnTable
+from streampsd.readers.tables.table import ColumnTable
 from streampsd.readers.times.column import time_columns
-from streampsd.readers.times.headings import read_heading
+from streampsd.readers.times.headings import read_heading, words_of
 from streampsd.readers.times.order import Blocks, unwrapped
 
 _log = logging.getLogger(__name__)
@@ -28,11 +27,14 @@ MOST_CHANNELS = 1000
 
 _CHANNEL = (
     "(?:channel|chan|ch|sensor|axis|field|variable|topic|metric"
-    "|parameter|component|device|station|node|entity|probe|quantity|kanal|achse)"
+    "|parameter|component|device|station|node|entity|probe|quantity|kanal|achse|messstelle)"
 )
 _NAMES_A_CHANNEL = re.compile(rf"{_CHANNEL}(?:name|id|no|nr|num|number|index|type|code)?")
 _NUMBERS_A_CHANNEL = re.compile(rf"{_CHANNEL}(?:id|no|nr|num|number|index)")
-_MAY_NUMBER_A_CHANNEL = re.compile(rf"{_CHANNEL}|id|table|run|trial|address|pin")
+# These may equally describe the rows of one series, so the rows must bear them out.
+_MAY_NAME_A_CHANNEL = re.compile(
+    rf"{_CHANNEL}|id|table|run|trial|address|pin|name|tag|signal|series|key"
+)
 # Each channel's spacing is judged from this many of its rows, if it has the least number.
 _FIRST_ROWS, _LEAST_ROWS = 256, 4
 # A logger that stamps whole seconds may count its samples within each. Under a heading that tells
@@ -150,7 +152,7 @@ def _may_be_key(heading: str, name: str, top: Floats, times: Floats | None) -> b
         return bool((top == np.round(top)).all())
     if distinct * 2 > len(top):
         return False
-    if _MAY_NUMBER_A_CHANNEL.fullmatch(name):
+    if _MAY_NAME_A_CHANNEL.fullmatch(name):
         return True
     meaning = read_heading(heading)
     if times is None or meaning.timely or meaning.seconds or _COUNTS_WITHIN_A_SECOND.search(name):
@@ -210,12 +212,16 @@ def _is_key(
         return False
     if (_NAMES_A_CHANNEL if is_text else _NUMBERS_A_CHANNEL).fullmatch(name):
         return True
-    named = is_text or bool(_MAY_NUMBER_A_CHANNEL.fullmatch(name))
+    hinted = bool(_MAY_NAME_A_CHANNEL.fullmatch(name))
+    named = is_text or hinted
     if times is None or table.time is None:
-        return named and _takes_turns(top)
+        equally_long = len({rows.count for rows in groups.values()}) == 1
+        return (named and _takes_turns(top)) or (hinted and is_text and equally_long)
     steps = np.diff(times) * table.time.seconds
     if not len(steps):
         return False
+    if named and _share_times(*largest):
+        return True
     step = float(np.median(steps))
     stacked = sum(_are_stacked(largest[0], rows) for rows in groups.values()) * 2 >= len(groups)
     if (steps > 0).all() and np.mean(np.abs(steps / step - 1) < 0.1) > 0.95:
@@ -233,6 +239,12 @@ def _takes_turns(keys: Floats) -> bool:
     return bool(
         np.mean((keys[period:] == keys[:-period]) & (np.diff(keys)[period - 1 :] != 0)) > 0.9
     )
+
+
+def _share_times(one: _Rows, other: _Rows) -> bool:
+    """Whether both have rows at the same times, although neither has a time twice."""
+    distinct = all(len(set(each.first_times)) == len(each.first_times) for each in (one, other))
+    return distinct and len(np.intersect1d(one.first_times, other.first_times)) >= _LEAST_ROWS
 
 
 def _are_stacked(one: _Rows, other: _Rows) -> bool:

@@ -16,11 +16,13 @@ _DEFAULT_FILLS = {
 
 @dataclass(frozen=True)
 class Packing:
-    """A value is `scale` times the stored number plus `offset`, unless that number is a fill."""
+    """A value is `scale` times the stored number plus `offset`, unless that number is missing."""
 
     scale: float
     offset: float
     fills: tuple[float, ...]
+    valid: tuple[float, float] | None
+    """A stored number is missing if it is one of `fills`, or lies outside this range."""
     unsigned: bool
     """Classic netCDF has no unsigned types, so an attribute marks them."""
 
@@ -43,15 +45,23 @@ class Packing:
                 fills = np.array(fills, dtype).tolist()
         (scale, *_), (offset, *_) = [*numbers("scale_factor"), 1], [*numbers("add_offset"), 0]
         unsigned = dtype.kind == "i" and "true" in str(attributes.get("_Unsigned", "")).lower()
-        return cls(scale, offset, tuple(fills), unsigned)
+        low, high = numbers("valid_min") or [-np.inf], numbers("valid_max") or [np.inf]
+        low, high = [*numbers("valid_range"), *low, *high][:2]
+        limits = [np.ravel(attributes[key]) for key in attributes if key.startswith("valid_")]
+        # Some files give the range of a packed variable unpacked, which its type then shows.
+        packed = (scale, offset) != (1, 0) and dtype.kind != "f"
+        unpacked = packed and any(each.dtype.kind == "f" for each in limits)
+        valid = (low, high) if is_netcdf and low < high and limits and not unpacked else None
+        return cls(scale, offset, tuple(fills), valid, unsigned)
 
     def decode(self, stored: NDArray[Any]) -> NDArray[Any]:
         """Return the values, with NaN for those that are missing."""
         if stored.dtype.kind not in "fiu":
             return stored
         values = stored.view(stored.dtype.str.replace("i", "u")) if self.unsigned else stored
+        missing = np.isin(stored, self.fills) if self.fills else np.zeros(1, bool)
+        if self.valid:
+            missing = missing | (values < self.valid[0]) | (values > self.valid[1])
         if (self.scale, self.offset) != (1, 0):
             values = values.astype(np.float64) * self.scale + self.offset
-        if self.fills and (missing := np.isin(stored, self.fills)).any():
-            values = np.where(missing, np.nan, values)
-        return values
+        return np.where(missing, np.nan, values) if missing.any() else values

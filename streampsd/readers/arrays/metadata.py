@@ -8,30 +8,35 @@ those of a neighbouring group.
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from streampsd.readers.table import Stated
-from streampsd.readers.times.headings import unit_seconds
+from streampsd.core.errors import InputError
+from streampsd.core.gpstime import parse_time
+from streampsd.readers.times.column import gps_of_number
+from streampsd.readers.times.headings import refers_to, unit_seconds, words_of
+from streampsd.readers.track import Stated
 
-_STARTS = ("xstart", "x0", "t0", "starttime", "gpsstart")
-_STEPS = ("xspacing", "dx", "dt", "deltat")
+# Each list is in order of preference. x0 and dx come last, since they may describe a place.
+_STARTS = ("xstart", "gpsstart", "t0", "starttime", "x0")
 _RATES = (
-    "samplerate", "samplingrate", "fs", "sr", "srate", "samplingfrequency", "sfreq", "rate",
-    "sampleratehz", "samplingratehz", "fshz",
+    "samplerate", "samplingrate", "fs", "sr", "srate", "samplingfrequency", "samplefrequency",
+    "sfreq", "rate",
 )  # fmt: skip
+# These are as often in milliseconds as in seconds.
+_INTERVALS = ("sampleinterval", "samplinginterval", "sampleperiod", "tinterval", "interval")
+_RATES_AND_STEPS = ("xspacing", "dt", "deltat", *_RATES, "dx", *_INTERVALS)
 _UNITS = ("unit", "units", "yunits", "yunit")
 _SETTINGS = {
     "header", "hdr", "meta", "metadata", "info", "settings", "params", "parameters", "config",
     "cfg", "acq", "daq", "sampling", "time",
 }  # fmt: skip
-_HERTZ = {"khz": 1e3, "mhz": 1e6}
-
-
-def words_of(name: str) -> list[str]:
-    """Split a name such as accTime_2 into lower-case words and numbers."""
-    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6}
+_UNIT_SUFFIXES = ("hz", "khz", "s", "sec", "ms", "us", "ns")
+_QUANTITY = re.compile(r"(?i)(\d+(?:\.\d+)?(?:e[+-]?\d+)?) ?([km]?hz|[mun]?s)")
 
 
 def group_of(path: str) -> str:
@@ -55,6 +60,8 @@ class Found(NamedTuple):
     """The array, or the group above it, that the scalar belongs to."""
     own: bool
     """True if it is an attribute of the array or mentions it, so applies to no other."""
+    foreign: bool = False
+    """True if its group, such as filter, is not named as a group of settings would be."""
 
 
 class _Scalar(NamedTuple):
@@ -69,7 +76,7 @@ class Metadata:
     """The single numbers and strings of a file, by path. `series` has the paths of its arrays."""
 
     def __init__(self, scalars: Mapping[str, Any], series: Iterable[str]) -> None:
-        self._values = scalars
+        self._values = dict(scalars)
         occupied = {"", *(scope for path in series for scope in scopes_of(path))}
         self._series_words = {word for scope in occupied for word in words_of(scope)}
         self._scalars: dict[str, list[_Scalar]] = defaultdict(list)
@@ -77,8 +84,14 @@ class Metadata:
             # A group with no array, such as a struct of settings, speaks for its parent.
             group, _, name = path.rpartition("/")
             scope = next(filter(occupied.__contains__, scopes_of(group)))
-            scalar = _Scalar(path, words_of(name), frozenset(words_of(group[len(scope) :])))
-            self._scalars[scope].append(scalar)
+            words = words_of(name)
+            # A unit may end the name, as in dt_ms, or the value, as in "100 Hz".
+            if words[1:] and words[-1] in _UNIT_SUFFIXES and words[-1] not in self._series_words:
+                self._values[f"{path}/unit"] = words.pop()
+            if quantity := _QUANTITY.fullmatch(self.text(path)):
+                self._values |= {path: float(quantity[1]), f"{path}/unit": quantity[2]}
+            group_words = frozenset(words_of(group[len(scope) :]))
+            self._scalars[scope].append(_Scalar(path, words, group_words))
 
     def text(self, path: str) -> str:
         value = self._values.get(path)
@@ -90,21 +103,23 @@ class Metadata:
 
     def rate_source(self, array: str) -> Found | None:
         """Return the scalar that gives the array's rate or its sampling interval."""
-        return self._find(array, _STEPS + _RATES, float)
+        return self._find(array, _RATES_AND_STEPS, float)
 
     def stated(self, array: str) -> Stated:
         """Return the array's rate in Hz and its start in seconds, as far as the file gives them."""
         xunit = self.text(f"{array}/xunit") or self.text(f"{array}/Xunits")
-        seconds, rate = unit_seconds(xunit) or 1.0, None
-        if found := self.rate_source(array):
-            unit = self.text(f"{found.path}/units") or self.text(f"{found.path}/unit")
-            value = self._values[found.path]
-            if found.key in _STEPS:
-                rate = 1 / (value * (unit_seconds(unit) or seconds))
-            else:
-                rate = value * _HERTZ.get(unit.lower(), 1.0)
-        start = self._find(array, _STARTS, float)
-        return Stated(rate, self._values[start.path] * seconds if start else None)
+        stated = Stated(start=self._start(array, unit_seconds(xunit) or 1.0))
+        if not (found := self.rate_source(array)):
+            return stated
+        value, unit = self._values[found.path], self._unit_of(found.path)
+        doubt = f"is that of {group_of(found.path)}" if found.foreign else ""
+        if found.key in _RATES and not unit_seconds(unit):
+            hertz = 1e-3 if unit == "mHz" else _HERTZ.get(unit.lower(), 1.0)
+            return replace(stated, rate=value * hertz, doubt=doubt)
+        if found.key in _INTERVALS and not unit_seconds(unit):
+            doubt = f"takes {found.path} to be in seconds"
+        step = value * (unit_seconds(unit) or unit_seconds(xunit) or 1.0)
+        return replace(stated, rate=1 / step if step else None, doubt=doubt)
 
     def unit(self, array: str, alone: bool) -> str:
         """Return the array's unit. Its group's unit applies only if it is `alone` in the group."""
@@ -112,7 +127,23 @@ class Metadata:
         applies = found and (found.own or (alone and group_of(found.path) == group_of(array)))
         return self.text(found.path) if found and applies else ""
 
-    def _find(self, array: str, keys: tuple[str, ...], kind: type) -> Found | None:
+    def _unit_of(self, scalar: str) -> str:
+        endings = ("/units", "/unit", "_units", "_unit", "Units", "Unit")
+        return next(filter(None, (self.text(scalar + ending) for ending in endings)), "")
+
+    def _start(self, array: str, seconds: float) -> float | None:
+        """Return the GPS start, from a number in a unit of `seconds` or from an ISO date."""
+        if not (found := self._find(array, _STARTS, float | str)):
+            return None
+        value = self._values[found.path]
+        if isinstance(value, str):
+            with suppress(InputError):
+                return parse_time(value)
+            return None
+        value *= unit_seconds(self._unit_of(found.path)) or seconds
+        return gps_of_number(value) if found.key in ("t0", "starttime") else value
+
+    def _find(self, array: str, keys: tuple[str, ...], kind: Any) -> Found | None:
         """Return the nearest scalar of type `kind` whose name is one of `keys`.
 
         Within a group, a name that mentions the array, such as fs_acc, is preferred to a bare one.
@@ -122,17 +153,21 @@ class Metadata:
             named, bare, among_settings = (list[Found]() for _ in range(3))
             for path, words, group_words in self._scalars.get(scope, ()):
                 value, key = self._values[path], "".join(words)
-                if not isinstance(value, kind) or (not value and key in _STEPS):
+                if not isinstance(value, kind) or (
+                    not value and key in _RATES_AND_STEPS and key not in _RATES
+                ):
                     continue
-                rest = "".join(word for word in words if word not in own_words)
+                rest = "".join(word for word in words if not refers_to(word, own_words))
                 mentioned = group_words & self._series_words
                 if key == "rate" and group_words and not mentioned | group_words & _SETTINGS:
                     continue  # The rate of something else, such as a shaft.
                 if key in keys and not mentioned:
-                    found = Found(path, key, scope, own=scope == array)
+                    foreign = bool(group_words) and not group_words & _SETTINGS
+                    found = Found(path, key, scope, scope == array, foreign)
                     (among_settings if group_words else bare).append(found)
                 elif mentioned <= own_words and (key in keys or rest in keys):
                     named.append(Found(path, key if key in keys else rest, scope, own=True))
+            among_settings = [each for each in among_settings if not each.foreign] or among_settings
             if len({self._values[each.path] for each in among_settings}) > 1:
                 among_settings = []  # Nothing says which of them applies.
             if candidates := named or bare or among_settings:
@@ -143,6 +178,8 @@ class Metadata:
 def as_scalar(value: Any) -> float | str | None:
     """Return a single number as a float and a single string as text. Anything else gives None."""
     array = np.asarray(value)
+    if array.size == 1 and array.dtype.kind == "M":
+        return str(array.ravel()[0])
     if array.size != 1 or array.dtype.kind not in "fiuSUO":
         return None
     item = array.item()
