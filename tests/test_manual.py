@@ -3,11 +3,13 @@
 import re
 import shlex
 import shutil
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from streampsd import config
 from streampsd.cli import command_parser, main
 
 ROOT = Path(__file__).parents[1]
@@ -31,6 +33,17 @@ def test_every_command_in_the_manual_has_only_real_flags():
     assert len(every) > 30
     for name, *words in every:
         command_parser(name).parse_args(words)
+
+
+def test_every_example_of_settings_is_valid(tmp_path):
+    """An example may be a fragment, so it is completed with a store, a feed and a monitor."""
+    examples = [tomllib.loads(text) for page in PAGES for text in blocks(page, "toml")]
+    assert len(examples) > 10
+    for example in examples:
+        keys = {key: example.pop(key) for key in list(example) if isinstance(example[key], list)}
+        feeds = example.setdefault("feeds", {"site": {"kind": "mqtt", "url": "mqtt://127.0.0.1"}})
+        example.setdefault("monitors", {"m": {"feed": next(iter(feeds)), "channel": "x", **keys}})
+        config.parse({"store": {"path": "psd.zarr"}} | example, tmp_path)
 
 
 def test_every_benchmark_that_the_manual_names_exists():
@@ -84,6 +97,9 @@ def test_the_pump_has_its_velocity_and_its_bearing_is_heard(tmp_path, monkeypatc
     np.testing.assert_allclose(names["overall_mm_s"][5:], 2, rtol=0.05)
     printed = capsys.readouterr().out
     for line in re.findall(
-        r"(?m)^(?:Time|  Events|  3200 Hz|  In |.*  limit  ).*", page.read_text()
+        r"(?m)^(?:Time|  Events|  3200 Hz|  In |.*  change  ).*", page.read_text()
     ):
-        assert line in printed
+        assert line.removesuffix("...") in printed
+    grew = re.search(r"\+([\d.]+) s .* a line grew at 24\.[67]", printed)
+    tripped = re.search(r"\+([\d.]+) s .* limit 'overall'", printed)
+    assert float(grew[1]) < float(tripped[1]) == pytest.approx(147.5, abs=8)
