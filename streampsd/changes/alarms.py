@@ -1,7 +1,6 @@
 """Pass a segment's steps and levels through the level tracker and the alarm book."""
 
 import math
-from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -55,7 +54,7 @@ def follow_levels(
     """The next state, the findings for the alarm book, and the event of a switch of state."""
     least = settings.least_drift or max(model.LEAST_DRIFT, settings.least_change)
     bands, middle = half_octaves(plan), data.gps_start + plan.duration / 2
-    tracker = LevelTracker(copy(state), bands, math.log(least), settings.learn_states)
+    tracker = LevelTracker(LevelState(**vars(state)), bands, math.log(least), settings.learn_states)
     pinned = baseline.levels(plan) if baseline else None
     tracker.run(middle, bands.levels(data.periodogram), steps, pinned)
     if not tracker.switch:

@@ -1,7 +1,6 @@
 """Search one segment for transients, lines and steps, in that order."""
 
 import math
-from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Annotated
 
@@ -164,7 +163,7 @@ def _with_segment(
     layout = layout_for(plan)
     if not state:
         return DetectorState.of(segment, layout)
-    state = copy(state)
+    state = DetectorState(**vars(state))
     back = float(state.window.times[-1]) + layout.duration / 2 - gps
     if back > plan.duration / 2:
         # The clock was set back, so what came before is taken to have ended just now.

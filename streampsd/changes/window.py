@@ -1,7 +1,7 @@
 """The recent blocks since the last step, and their mean power over each half segment."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Annotated
 
@@ -25,7 +25,7 @@ _WINDOW_BLOCKS = WINDOW_HALVES * BLOCKS_A_HALF
 _EARLIER_HALVES, _QUIET_CELLS = 4, 15
 
 
-@dataclass(frozen=True)
+@dataclass
 class Window:
     """The power of the recent blocks, as it was measured. It holds whole half segments."""
 
@@ -35,6 +35,8 @@ class Window:
     """(block, cell): the log of a cell's mean power, in steps of 1 / `_CODES_A_NEPER`."""
     packed_flags: Annotated[NDArray[np.uint8], Key("dirt")]
     """(block, cell / 8): one bit for each cell, set if it holds a transient."""
+    _means: Singles | None = field(default=None, init=False, compare=False, repr=False)
+    """(half, cell): what `_log_means` gave for the oldest half segments. It is only a cache."""
 
     @classmethod
     def of(cls, times: Floats, codes: NDArray[np.int16], layout: Layout) -> "Window":
@@ -63,15 +65,17 @@ class Window:
 
     @property
     def half_times(self) -> Floats:
-        return self.times.reshape(-1, BLOCKS_A_HALF).sum(axis=1) / BLOCKS_A_HALF
+        """(half,): the middle of each half segment."""
+        return (self.times[::BLOCKS_A_HALF] + self.times[BLOCKS_A_HALF - 1 :: BLOCKS_A_HALF]) / 2
 
     def appended(self, later: "Window") -> "Window":
-        kept = len(later.times) - _WINDOW_BLOCKS
-        return Window(
-            np.concatenate((self.times[kept:], later.times)),
-            np.concatenate((self.codes[kept:], later.codes)),
-            np.concatenate((self.packed_flags[kept:], later.packed_flags)),
+        dropped = max(len(self.times) + len(later.times) - _WINDOW_BLOCKS, 0)
+        window = Window(
+            np.concatenate((self.times[dropped:], later.times)),
+            np.concatenate((self.codes[dropped:], later.codes)),
+            np.concatenate((self.packed_flags[dropped:], later.packed_flags)),
         )
+        return window._with_means(self._means, slice(dropped // BLOCKS_A_HALF, None))
 
     def blocks(self, kept: slice) -> "Window":
         return Window(self.times[kept], self.codes[kept], self.packed_flags[kept])
@@ -85,7 +89,14 @@ class Window:
         """The window with more cells flagged. `flagged` is (block, cell), for the newest blocks."""
         packed_flags = self.packed_flags.copy()
         packed_flags[-len(flagged) :] |= np.packbits(flagged, axis=1)
-        return Window(self.times, self.codes, packed_flags)
+        unchanged = (len(self.times) - len(flagged)) // BLOCKS_A_HALF
+        return Window(self.times, self.codes, packed_flags)._with_means(
+            self._means, slice(unchanged)
+        )
+
+    def _with_means(self, means: Singles | None, kept: slice) -> "Window":
+        self._means = None if means is None else means[kept]
+        return self
 
     def median(self, layout: Layout) -> Floats:
         """(cell,): the mean power, estimated from the median over the blocks."""
@@ -98,8 +109,15 @@ class Window:
         """(half, cell): the log of the mean power in the blocks that hold no transient."""
         cells, bias = self.codes.shape[1], _log_mean_bias(layout)
         codes = np.ascontiguousarray(self.codes).reshape(-1, BLOCKS_A_HALF, cells)
-        halves = np.empty((len(codes), cells), np.float32)
-        if _log_means(codes, self.flagged.reshape(codes.shape), bias, halves):
+        halves, known = np.empty((len(codes), cells), np.float32), 0
+        if self._means is not None:
+            known = len(self._means)
+            halves[:known] = self._means
+        flagged = self.blocks(slice(known * BLOCKS_A_HALF, None)).flagged
+        _log_means(codes[known:], flagged.reshape(-1, BLOCKS_A_HALF, cells), bias, halves[known:])
+        self._means = halves
+        if np.count_nonzero(self.packed_flags):
+            halves = halves.copy()
             _fill_hidden(codes, bias[0], np.empty((5, cells)), halves)
         return halves
 
@@ -119,13 +137,13 @@ def _log_mean_bias(layout: Layout) -> Singles:
 
 
 @kernel
-def _log_means(codes: NDArray[np.int16], flagged: Mask, bias: Singles, halves: Singles) -> int:
-    """Fill `halves`, with NaN where every block is flagged, and return the number of NaNs.
+def _log_means(codes: NDArray[np.int16], flagged: Mask, bias: Singles, halves: Singles) -> None:
+    """Write the log of the mean power in the clean blocks, or NaN where there is none.
 
     `codes` and `flagged` are (half, block, cell).
     """
     scale, zero, one = np.float32(1 / _CODES_A_NEPER), np.float32(0), np.float32(1)
-    absent, least, hidden = np.float32(-1e6), np.float32(-80), 0
+    absent, least = np.float32(-1e6), np.float32(-80)
     for half in range(len(halves)):
         for cell in range(halves.shape[1]):
             top, total, count = absent, zero, zero
@@ -140,8 +158,6 @@ def _log_means(codes: NDArray[np.int16], flagged: Mask, bias: Singles, halves: S
             for blocks in range(1, BLOCKS_A_HALF):
                 mean -= bias[blocks - 1, cell] * (one if count == np.float32(blocks) else zero)
             halves[half, cell] = mean if count else np.float32(math.nan)
-            hidden += count == zero
-    return hidden
 
 
 @kernel

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 
 from streampsd.changes.steps import rjmcmc
-from streampsd.changes.steps.evidence import Evidence, log_bayes_factor, running_sums
+from streampsd.changes.steps.evidence import Evidence, log_bayes_factor
 from streampsd.changes.steps.model import LONGEST
 from streampsd.changes.steps.rjmcmc import (
     MOST_POINTS,
@@ -23,7 +23,8 @@ RUN = rjmcmc._run
 def evidence_of(levels, variance=0.04, tails=0.1, least_shift=0.0):
     shape = LONGEST + 1, levels.shape[1]
     tables = np.full(shape, variance), np.full(shape, 1e9), np.full((2, *shape), tails)
-    return Evidence(*running_sums(levels), *tables, least_shift, 0)
+    padded = np.pad(levels, ((1, 0), (0, 0)))
+    return Evidence(padded.cumsum(axis=0), (padded**2).cumsum(axis=0), *tables, least_shift, 0)
 
 
 def states(halves):
@@ -158,6 +159,11 @@ def test_the_bayes_factor_is_a_ratio_of_two_densities(freedom):
 
     total = 2 * integrate.quad(step_density, 1e-3, 1e4, points=[1, 10, 100])[0]
     assert total == pytest.approx(1, abs=0.01)
+
+
+def test_the_generator_is_splitmix64():
+    published = np.array([6457827717110365317, 3203168211198807973, 9817491932198370423], float)
+    assert [rjmcmc._uniform(1234567, n) for n in range(3)] == pytest.approx(published / 2.0**64)
 
 
 def test_a_warm_chain_keeps_a_point_that_a_short_cold_one_misses():

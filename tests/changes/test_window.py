@@ -5,6 +5,7 @@ from streampsd.changes.window import BLOCKS_A_HALF, Window
 from streampsd.conditioning.blocks import layout_for
 from streampsd.conditioning.plan import plan_for
 from streampsd.settings.analysis import Analysis
+from streampsd.store.state.codec import decode, encode
 
 LAYOUT = layout_for(plan_for(Analysis(), 100))
 CELLS = len(LAYOUT.widths)
@@ -25,6 +26,18 @@ def test_leaving_out_loud_blocks_does_not_bias_the_level(hidden):
     plain = np.log(power.reshape(-1, BLOCKS_A_HALF, CELLS).mean(axis=1))
     levels = log_power(np.where(flagged, 1e200, power), flagged)
     assert levels.mean() == pytest.approx(plain.mean(), abs=0.04 if hidden else 0.001)
+
+
+def test_a_window_that_was_saved_gives_the_same_levels_as_one_that_was_kept():
+    rng, window = np.random.default_rng(0), None
+    for segment in range(50):
+        codes = rng.integers(-80, 80, (8, CELLS), np.int16)
+        new = Window.of((8 * segment + np.arange(8)) * LAYOUT.hop, codes, LAYOUT)
+        window = window.appended(new) if window else new
+        if segment % 3 == 2:
+            window = window.with_flags(rng.random((rng.integers(1, 20), CELLS)) < 0.7)
+        saved = decode(Window, encode(window))
+        assert np.array_equal(window.log_power(LAYOUT), saved.log_power(LAYOUT))
 
 
 @pytest.mark.parametrize(("quietest", "follows"), [(1.1, False), (50, True)])

@@ -37,8 +37,9 @@ class DriftTimers:
         """One segment later. `apart` is (band,): the level less the usual one."""
         distances = SIDES * apart
         left = np.where(distances > bounds.usual, self.left_gps, gps)
-        if not (distances > bounds.out).any():
-            return DriftTimers(np.zeros(left.shape), np.full(left.shape, gps), left)
+        if not np.count_nonzero(distances > bounds.out):
+            zeros = np.zeros(left.shape)
+            return DriftTimers(zeros, zeros + gps, left)
         excess = distances / thresholds(bounds.out, departures)
         beyond = paused = excess > 1
         # Time far beyond the threshold counts for more, since wander seldom goes there.
@@ -75,7 +76,7 @@ def drifted(
     bands: HalfOctaves,
 ) -> tuple[Finding, Departure] | None:
     """A drift that has lasted, if there is one, and the new or widened departure that holds it."""
-    if timers.outside.max() < model.LEAST_HOLD:
+    if not np.count_nonzero(timers.outside):
         return None
     # A band that has had an alarm since its youth has learned little, but the alarm can get worse.
     learned = states.usual.is_learned

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from streampsd.inference.vector_math import log
 _BIN_VARIANCE = math.pi**2 / 6 * 1.65
 # The median of an exponential variable has this log, less the mean log.
 _MEDIAN_OVER_MEAN = math.log(math.log(2)) + np.euler_gamma
+_REACH = model.FLOOR_BINS // 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,50 +54,61 @@ class HalfOctaves:
         """The mean over all the frequencies of some half octaves."""
         return float(levels[bands] @ self.bins[bands] / self.bins[bands].sum())
 
+    @cached_property
+    def _first_peak(self) -> int:
+        """The lowest bins span whole half octaves, so a peak among them is no narrow line."""
+        return int(self.edges[np.argmax(self.bins > _REACH)])
+
     def _floor_means(self, logs: Floats, median_bias: float) -> Floats:
-        reach, sums = model.FLOOR_BINS // 2, np.empty(len(self.bins))
-        padded = np.empty(len(logs) + 2 * reach)
-        padded[:reach], padded[reach:-reach], padded[-reach:] = logs[0], logs, logs[-1]
-        # The lowest bins span whole half octaves, so a peak among them is no narrow line.
-        first = int(self.edges[(self.bins > reach).argmax()])
-        _floor_sums(padded, first, median_bias, self.edges, np.zeros(len(logs) + 2, bool), sums)
-        return sums / self.bins
+        padded, peaks = np.empty(len(logs) + 2 * _REACH), np.zeros(len(logs) + 2, bool)
+        means = np.empty(len(self.bins))
+        _floor_means(logs, self._first_peak, median_bias, self.edges, padded, peaks, means)
+        return means
 
 
 @kernel
-def _floor_sums(
-    padded: Floats, first: int, median_bias: float, edges: Ints, peaks: Mask, sums: Floats
+def _floor_means(
+    logs: Floats,
+    first: int,
+    median_bias: float,
+    edges: Ints,
+    padded: Floats,
+    peaks: Mask,
+    means: Floats,
 ) -> None:
-    """Sum each band's log power, with the running median in place of a peak and its neighbours.
+    """Average each band, with the running median in place of a peak and its two neighbours.
 
-    `padded` has half a median's window added at each end, and `peaks` is scratch space with one
-    place added at each end. Peaks are sought from bin `first` on. A value tops the median if it
-    tops over half of the window, so the median itself is needed only at the few peaks.
+    Peaks are sought from bin `first` on. A value tops the median if it tops over half of the
+    window, so the median itself is needed only at the few peaks. `padded` and `peaks` are scratch.
     """
-    reach, height = model.FLOOR_BINS // 2, math.log(model.LINE_CONTRAST) + median_bias
-    for index in range(np.uint64(first), np.uint64(edges[-1])):
-        window = padded[index:]
-        peaks[index + 1] = _count_below(window, window[reach] - height) > reach
-    for band in range(len(sums)):
+    height, inner = math.log(model.LINE_CONTRAST) + median_bias, padded[_REACH:]
+    for index in range(_REACH):
+        padded[index], padded[-1 - index] = logs[0], logs[-1]
+    for index in range(len(logs)):
+        inner[index] = logs[index]
+    for index in range(len(logs)):
+        tops = _count_below(padded, index, logs[index] - height) > _REACH
+        peaks[index + 1] = tops & (index >= first)
+    for band in range(len(means)):
         total = 0.0
-        for index in range(edges[band], edges[band + 1]):
-            if not (peaks[index] | peaks[index + 1] | peaks[index + 2]):
-                total += padded[index + reach]
-                continue
-            window, floor = padded[index:], -math.inf
-            for each in range(model.FLOOR_BINS):
-                if _count_below(window, window[each]) <= reach:
-                    floor = max(floor, window[each])
-            total += floor - median_bias
-        sums[band] = total
+        for index in range(np.uint64(edges[band]), np.uint64(edges[band + 1])):
+            value = logs[index]
+            if peaks[index] | peaks[index + 1] | peaks[index + 2]:
+                value = -math.inf
+                for each in padded[index : index + model.FLOOR_BINS]:
+                    if each > value and _count_below(padded, index, each) <= _REACH:
+                        value = each
+                value -= median_bias
+            total += value
+        means[band] = total / (edges[band + 1] - edges[band])
 
 
 @kernel
-def _count_below(values: Floats, level: float) -> int:
-    """The number of the first `FLOOR_BINS` values that are below a level."""
+def _count_below(values: Floats, start: int, level: float) -> int:
+    """The number of values below a level, among `FLOOR_BINS` of them from `start` on."""
     count = 0
-    for index in range(model.FLOOR_BINS):
-        count += values[index] < level
+    for offset in range(model.FLOOR_BINS):
+        count += values[np.uint64(start + offset)] < level
     return count
 
 

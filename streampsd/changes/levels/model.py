@@ -1,4 +1,4 @@
-"""The parameters of the usual range, of drifts and of states. docs/drift.md gives the equations.
+"""The parameters of the usual range, of drifts and of states. docs/detection.md has the equations.
 
 Times are in segments, and levels are natural logs of power. Values marked *fitted* were chosen on
 two days of ANMO, five bearings and simulated wander, with `benchmarks.alarms_drift`.

@@ -14,27 +14,25 @@ from streampsd.changes.steps import model
 from streampsd.changes.steps.bands import BandLevels, search_bands
 from streampsd.changes.steps.evidence import (
     Evidence,
-    running_sums,
     shift_at,
     span_before,
     variance_inflation,
 )
 from streampsd.conditioning.blocks import Layout
-from streampsd.core.arrays import Floats, Mask
+from streampsd.core.arrays import Floats, Ints, Mask
 from streampsd.core.saved import Key
 from streampsd.inference.compiled import kernel
-from streampsd.inference.vector_math import exp, vector_log
+from streampsd.inference.vector_math import vector_exp, vector_log
 
 _BEFORE = np.array([span_before(span) for span in model.SPANS.tolist()])
 # The variance of a shift between independent half segments, over that of one half segment.
 _WHITE_VARIANCE = 1 / model.SPANS + 1 / _BEFORE
 # Successive shifts overlap, so a segment adds only this many independent ones.
 _SHIFTS_A_SEGMENT = 2 / (model.SPANS + _BEFORE / 2)
-# (n, span): weights that interpolate from the learned spans to every span n.
-_EVERY_N = np.log(np.maximum(np.arange(model.LONGEST + 1), 1))
-_INTERPOLATION = np.array(
-    [np.interp(_EVERY_N, np.log(model.SPANS), row) for row in np.eye(len(model.SPANS))]
-).T.copy()
+# Where each span n lies among the learned spans, on a log scale, as a fractional index.
+_PLACES = np.interp(
+    np.log(np.arange(model.LONGEST + 1).clip(1)), np.log(model.SPANS), range(len(model.SPANS))
+)
 # A subband's weight follows its wander over the span of this index, in bands of this width.
 _WEIGHING_SPAN, _WEIGHING_BANDS = 4, 8
 
@@ -65,29 +63,31 @@ class StepBackground:
 
         It is that of independent half segments which would make shifts of the learned size.
         """
-        excess, around = np.empty((_WEIGHING_SPAN + 1, self.excess.shape[1])), _around(layout)
-        _shrink(self.excess, self.counts, 1.0, excess)
-        own = excess[-1, : len(around)]
-        return np.maximum(own, around @ excess[-1]) / _WHITE_VARIANCE[_WEIGHING_SPAN]
+        excess, wander = np.empty(self.excess.shape), np.empty(len(layout.band_edges) - 1)
+        _subband_wander(self.excess, self.counts, _wider_bands(layout), excess, wander)
+        return wander
 
     def evidence(self, bands: BandLevels, least_shift: float, gap: int, layout: Layout) -> Evidence:
         """The window's levels and the null hypothesis, as `log_bayes_factor` takes them."""
-        tables = np.empty((4, *self.excess.shape))
-        variance, scatter, tails = tables[0], tables[1], tables[2:]
-        _shrink(self.excess, self.counts, model.PRIOR_GROWTH, variance)
-        _shrink(self.scatter, self.counts, 1.0, scatter)
-        prior = _prior_wander(layout) + 2 * bands.excess_scatter
-        _add_noise(bands.noise_variance, prior, self.counts, variance, scatter, tails[0])
-        _tails(self.fourth, self.counts, tails[0], tails[1])
-        every = _INTERPOLATION @ tables
-        sums, squares = running_sums(bands.levels)
-        return Evidence(sums, squares, exp(every[0]), every[1], every[2:], least_shift, gap)
+        noise, prior = bands.noise_variance, _prior_wander(layout) + 2 * bands.excess_scatter
+        learned = np.empty((4, *self.excess.shape))
+        every = np.empty((4, model.LONGEST + 1, len(noise)))
+        _null_hypothesis(self.excess, self.scatter, self.fourth, self.counts, noise, prior, learned)
+        _interpolate(learned, every)
+        return Evidence(bands.sums, bands.squares, every[0], every[1], every[2:], least_shift, gap)
 
-    def updated(self, bands: BandLevels, evidence: Evidence) -> "StepBackground":
-        """Learn one shift of each span, from data older than any undecided step."""
-        learning = bands.noise_variance < _ONLY_LINES_VARIANCE
+    def updated(self, bands: BandLevels, evidence: Evidence, held: Mask | None) -> "StepBackground":
+        """Learn one shift of each span, from data older than any undecided step.
+
+        `held` is (band,), and marks where an alarm stands. Those bands learn nothing, unless the
+        background is too young to do without them.
+        """
+        learning, added = bands.noise_variance < _ONLY_LINES_VARIANCE, 1
+        if held is not None and self.counts[0] >= model.LEARNED_SEGMENTS:
+            # All bands share the counts, which must not claim more than any of them has seen.
+            learning, added = learning & ~held, 0
         means = self.excess.copy(), self.scatter.copy(), self.fourth.copy(), self.counts.copy()
-        _learn(evidence, bands.noise_variance, learning, *means)
+        _learn(evidence, bands.noise_variance, learning, added, *means)
         return StepBackground(*means)
 
     def after_return(self, halves: float, rose: bool) -> "StepBackground":
@@ -100,12 +100,15 @@ class StepBackground:
 
 
 @lru_cache
-def _around(layout: Layout) -> Floats:
-    """(subband, band): weights for the mean over the wider bands that hold each subband."""
-    bands = search_bands(layout)
+def _wider_bands(layout: Layout) -> Ints:
+    """(subband, 3): the first of the wider bands that hold it, the one after their last, and the
+    width that they all have."""
+    bands, subbands = search_bands(layout), np.arange(len(layout.band_edges) - 1)[:, None]
     widths = bands.high - bands.low
-    around = bands.members * (widths == widths[widths <= _WEIGHING_BANDS].max())
-    return around * widths / around.sum(axis=1, keepdims=True)
+    width = widths[widths <= _WEIGHING_BANDS].max()
+    holds = (widths == width) & (bands.low <= subbands) & (subbands < bands.high)
+    first = holds.argmax(axis=1)
+    return np.column_stack([first, first + holds.sum(axis=1), np.full(len(first), width)])
 
 
 @lru_cache
@@ -138,13 +141,37 @@ def _shrink(means: Floats, counts: Floats, growth: float, expected: Floats) -> N
 
 
 @kernel
-def _add_noise(
-    noise: Floats, prior: Floats, counts: Floats, variance: Floats, scatter: Floats, share: Floats
+def _subband_wander(
+    means: Floats, counts: Floats, wider: Ints, excess: Floats, wander: Floats
 ) -> None:
-    """Add Gaussian noise and the prior's wander to what was learned, in place.
+    """Write the larger of a subband's own wander and that which the bands around it imply."""
+    _shrink(means, counts, 1.0, excess[: _WEIGHING_SPAN + 1])
+    for band in range(len(wander)):
+        first, end, width, total = wider[band, 0], wider[band, 1], wider[band, 2], 0.0
+        for index in range(first, end):
+            total += excess[_WEIGHING_SPAN, index]
+        larger = max(excess[_WEIGHING_SPAN, band], width * total / (end - first))
+        wander[band] = larger / _WHITE_VARIANCE[_WEIGHING_SPAN]
 
-    `variance` becomes the log of a shift's variance, and `share` the part of it that is wander.
+
+@kernel
+def _null_hypothesis(
+    excess: Floats,
+    extra_scatter: Floats,
+    fourth: Floats,
+    counts: Floats,
+    noise: Floats,
+    prior: Floats,
+    tables: Floats,
+) -> None:
+    """Add Gaussian noise and the prior's wander to what was learned.
+
+    `tables` is (4, span, band). It gets the log of the shift's variance, the scatter, and the
+    tails of falls and of rises.
     """
+    variance, scatter, share = tables[0], tables[1], tables[2]
+    _shrink(excess, counts, model.PRIOR_GROWTH, variance)
+    _shrink(extra_scatter, counts, 1.0, scatter)
     for span in range(len(counts)):
         weight = _prior_weight(counts, span)
         for index in range(len(noise)):
@@ -152,6 +179,20 @@ def _add_noise(
             total = wander + noise[index] * _WHITE_VARIANCE[span]
             variance[span, index], share[span, index] = vector_log(total), wander / total
             scatter[span, index] += noise[index]
+    _tails(fourth, counts, share, tables[3])
+
+
+@kernel
+def _interpolate(learned: Floats, every: Floats) -> None:
+    """Interpolate those tables to every span, and turn the log of the variance into a variance."""
+    for n in range(every.shape[1]):
+        below = min(int(_PLACES[n]), learned.shape[1] - 2)
+        for table in range(len(every)):
+            low, high, out = learned[table, below], learned[table, below + 1], every[table, n]
+            for index in range(len(out)):
+                out[index] = low[index] + (_PLACES[n] - below) * (high[index] - low[index])
+        for index in range(every.shape[2]):
+            every[0, n, index] = vector_exp(every[0, n, index])
 
 
 @kernel
@@ -183,6 +224,7 @@ def _learn(
     evidence: Evidence,
     noise: Floats,
     learning: Mask,
+    added: int,
     excess: Floats,
     scatter: Floats,
     fourth: Floats,
@@ -196,7 +238,7 @@ def _learn(
         point = end - n - 1
         if point - gap < n:
             continue
-        counts[span] = min(counts[span] + 1, model.MEMORY_SEGMENTS)
+        counts[span] = min(max(counts[span] + added, 1), model.MEMORY_SEGMENTS)
         share, white = 1 / counts[span], _WHITE_VARIANCE[span]
         # While few shifts have been seen, the clipping bounds are up to three times as wide.
         widening = 1 + 8 / (1 + counts[span] / n)

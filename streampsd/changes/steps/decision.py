@@ -112,7 +112,7 @@ def _probable_points(
         alone = log_bayes_factor(evidence, earlier + 1, half, later, index) + prior.log_odds[index]
         if probability < least or alone < math.log(model.BEST_POINT_SHARE * least / (1 - least)):
             continue
-        level = spectra.bands.levels[:, index]
+        level = spectra.bands.level(index)
         half = _sharpened(level, earlier + 1, half, later)
         before = slice(max(earlier + 1, half - span_before(count - half - 1)), half)
         point = _ChangePoint(index, probability, level, before, half, slice(half + 1, later))

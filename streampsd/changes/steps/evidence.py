@@ -16,8 +16,6 @@ either side scatter more than they usually do, which a clean step does not cause
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from streampsd.changes.steps import model
 from streampsd.core.arrays import Floats
 from streampsd.inference.compiled import kernel
@@ -42,22 +40,6 @@ class Evidence(NamedTuple):
     least_shift: float
     gap: int
     """The first half segment after a long gap, or 0."""
-
-
-def running_sums(levels: Floats) -> tuple[Floats, Floats]:
-    shape = len(levels) + 1, levels.shape[1]
-    sums, squares = np.empty(shape), np.empty(shape)
-    sums[0] = squares[0] = 0
-    _accumulate(levels, sums, squares)
-    return sums, squares
-
-
-@kernel
-def _accumulate(levels: Floats, sums: Floats, squares: Floats) -> None:
-    for half in range(len(levels)):
-        for index in range(levels.shape[1]):
-            sums[half + 1, index] = sums[half, index] + levels[half, index]
-            squares[half + 1, index] = squares[half, index] + levels[half, index] ** 2
 
 
 @kernel

@@ -23,7 +23,7 @@ def find_excursion(spectra: Spectrogram, scatter: Floats) -> Transient | None:
 
     `scatter` is (band,): the usual variance of the level in a half segment.
     """
-    index, start, end = _clearest(spectra.bands.levels, scatter)
+    index, start, end = _clearest(spectra.bands.sums, scatter)
     if index < 0:
         return None
     before = slice(max(start - 1 - _SIDE_HALVES, 0), start - 1)
@@ -31,22 +31,26 @@ def find_excursion(spectra: Spectrogram, scatter: Floats) -> Transient | None:
 
 
 @kernel
-def _clearest(levels: Floats, scatter: Floats) -> tuple[int, int, int]:
+def _clearest(sums: Floats, scatter: Floats) -> tuple[int, int, int]:
     """The band of that excursion, or -1, its first half segment, and the one after its last."""
-    count, best, found = len(levels), _APART**2, (-1, 0, 0)
+    count, best, found = len(sums) - 1, _APART**2, (-1, 0, 0)
     for end in range(count - 3, count - 1):
         for start in range(end - 1, max(end - 3, 2), -1):
             # The half segments next to it may hold a part of it, and belong to neither side.
             first = max(start - 1 - _SIDE_HALVES, 0)
             for index in range(len(scatter)):
+                late = (sums[count, index] - sums[end + 1, index]) * (1 / (count - end - 1))
+                core = (sums[end, index] - sums[start, index]) * (1 / (end - start))
+                # Most bands have moved too little, whatever their level was before.
+                reach = (core - late) / (1 - _MISMATCH / 2)
+                if abs(reach) <= model.LOUD or reach**2 * (end - start) <= best * scatter[index]:
+                    continue
                 total, low, high = 0.0, math.inf, -math.inf
                 for half in range(first, start - 1):
-                    level = levels[half, index]
+                    level = sums[half + 1, index] - sums[half, index]
                     total, low, high = total + level, min(low, level), max(high, level)
                 # This is the median of two, three or four values.
                 early = total / 2 if start == 3 else (total - low - high) / (start - first - 3)
-                late = (levels[end + 1, index] + levels[count - 1, index]) / 2
-                core = (levels[start, index] + levels[end - 1, index]) / 2
                 size = abs(core - (early + late) / 2)
                 if size > model.LOUD and abs(late - early) < _MISMATCH * size:
                     square = size**2 * (end - start) / scatter[index]

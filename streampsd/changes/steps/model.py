@@ -1,4 +1,4 @@
-"""The parameters of the step model. docs/alarms.md gives the equations in which they stand.
+"""The parameters of the step model. docs/detection.md gives the equations in which they stand.
 
 Times are in half segments unless a name says otherwise, and levels are natural logs of power.
 Values marked *fitted* were chosen on ANMO's vertical, KW1, STS2, the mains and sixteen stretches
@@ -49,6 +49,8 @@ LONG_GAP = 16
 SPANS = np.array([1, 2, 3, 4, 6, 9, 13, 18, LONGEST])
 """The spans for which statistics are kept. Those between are interpolated."""
 MEMORY_SEGMENTS = 1024.0
+LEARNED_SEGMENTS = 128.0
+"""Once it has learned this many segments, a band learns nothing while an alarm stands in it."""
 LEARNING_DELAY = 6
 """Data are learned only at this age, so that a step is raised before it can be learned."""
 VARIANCE_CLIP, TAIL_CLIP, SCATTER_CLIP = 2.6, 5.0, 1.65

@@ -60,13 +60,9 @@ class Births(NamedTuple):
     @classmethod
     def of(cls, single: Floats, log_odds: Floats) -> "Births":
         """`single` is from `single_point_factors`."""
-        prior, weights = np.exp(log_odds), np.empty(single.shape)
-        log_total = _single_point_posterior(single, log_odds, weights)
-        weights += prior * (_FROM_PRIOR / (prior.sum() * len(single)))
-        most = math.exp(min(log_total, 0.0)) / (1 - _FROM_PRIOR)
-        cumulative = np.empty(single.size)
-        _cumulate(weights.ravel(), cumulative)
-        return cls(weights.ravel(), cumulative, most)
+        probabilities, cumulative = np.empty(single.size), np.empty(single.size)
+        log_total = _mix(single, log_odds, np.exp(log_odds), probabilities, cumulative)
+        return cls(probabilities, cumulative, math.exp(min(log_total, 0.0)) / (1 - _FROM_PRIOR))
 
 
 def places(halves: int) -> range:
@@ -101,39 +97,37 @@ def sample_change_points(
     states = np.zeros((kept + 3, 2, MOST_POINTS + 1), np.int64)
     for number, point in enumerate([each for each in warm if each[0] in allowed][-MOST_POINTS:]):
         states[-2, :, number] = point
-    uniforms = rng.random((kept * _THINNING, 4))
-    _run(evidence, log_odds, allowed.start, births, states[-2], states[-1], uniforms, states[:-2])
+    seed, trace = rng.bit_generator.random_raw() >> 1, states[:-2]
+    _run(evidence, log_odds, allowed.start, births, states[-2], states[-1], seed, trace)
     draws, best = states[kept // 4 : kept, :, :MOST_POINTS], states[kept]
-    return Draws(draws[:, 0], draws[:, 1], best[:, : np.count_nonzero(best[0])])
+    return Draws(draws[:, 0], draws[:, 1], best[:, : best[0].tolist().index(0)])
 
 
 @kernel
-def _single_point_posterior(single: Floats, log_odds: Floats, weights: Floats) -> float:
-    """Write the posterior odds of each lone change point, scaled to sum to 1 - `_FROM_PRIOR`.
+def _mix(
+    single: Floats, log_odds: Floats, odds: Floats, probabilities: Floats, cumulative: Floats
+) -> float:
+    """Write the mixture of the prior and of the posterior odds that each change point has alone.
 
-    Returns the log of their sum before scaling.
+    Returns the log of the sum of those posterior odds.
     """
-    top, total = -1e3, 0.0
-    for place in range(len(single)):
-        for index in range(len(log_odds)):
+    (count, bands), top, prior, total, running = single.shape, -1e3, 0.0, 0.0, 0.0
+    for place in range(count):
+        for index in range(bands):
             top = max(top, single[place, index] + log_odds[index])
-    for place in range(len(single)):
-        for index in range(len(log_odds)):
-            weight = vector_exp(max(single[place, index] + log_odds[index] - top, -100.0))
-            weights[place, index] = weight
-            total += weight
-    for place in range(len(single)):
-        for index in range(len(log_odds)):
-            weights[place, index] *= (1 - _FROM_PRIOR) / total
+    for place in range(count):
+        own = probabilities[place * bands :]
+        for index in range(bands):
+            own[index] = vector_exp(max(single[place, index] + log_odds[index] - top, -100.0))
+            prior, total = prior + odds[index], total + own[index]
+    for place in range(count):
+        own = probabilities[place * bands :]
+        for index in range(bands):
+            own[index] = (1 - _FROM_PRIOR) / total * own[index] + _FROM_PRIOR / prior * odds[index]
+    for index in range(len(cumulative)):
+        running += probabilities[index]
+        cumulative[index] = running
     return top + math.log(total)
-
-
-@kernel
-def _cumulate(values: Floats, sums: Floats) -> None:
-    total = 0.0
-    for index in range(len(values)):
-        total += values[index]
-        sums[index] = total
 
 
 @kernel
@@ -182,7 +176,7 @@ def _run(
     births: Births,
     state: Ints,
     proposed: Ints,
-    uniforms: Floats,
+    seed: int,
     trace: Ints,
 ) -> None:
     """Fill `trace`, which is zero, with thinned states, and its last row with the best one."""
@@ -192,10 +186,14 @@ def _run(
     weight, best = _log_weight(evidence, log_odds, state, count), -math.inf
     if weight == -math.inf:
         count, weight = _edit(state, 0, -1, -1, 0, state), 0.0
-    for turn in range(len(uniforms)):
-        move, which, where = uniforms[turn, 0], uniforms[turn, 1], uniforms[turn, 2]
-        if count == 0 and (uniforms[turn, 3] > births.most_acceptance or move >= _BIRTH):
+    for turn in range((len(trace) - 1) * _THINNING):
+        acceptance = _uniform(seed, 4 * turn)
+        if count == 0 and acceptance > births.most_acceptance:
             continue
+        move = _uniform(seed, 4 * turn + 1)
+        if count == 0 and move >= _BIRTH:
+            continue
+        which, where = _uniform(seed, 4 * turn + 2), _uniform(seed, 4 * turn + 3)
         is_drawn = move < _BIRTH or _DEATH <= move < _FRESH_DRAW
         drawn = _drawn(births.cumulative, where) if is_drawn else 0
         dropped, half, index = int(which * count), first_place + drawn // bands, drawn % bands
@@ -212,13 +210,25 @@ def _run(
         if hastings > 0:
             size = _edit(state, count, dropped, half, index, proposed)
             new = _log_weight(evidence, log_odds, proposed, size)
-            if uniforms[turn, 3] < hastings * math.exp(min(new - weight, 700)):
+            if acceptance < hastings * math.exp(min(new - weight, 700)):
                 state, proposed, count, weight = proposed, state, size, new
         if count and weight > best:
             best = weight
             _edit(state, count, -1, -1, 0, trace[-1])
         if count and turn % _THINNING == 0:
             _edit(state, count, -1, -1, 0, trace[turn // _THINNING])
+
+
+@kernel
+def _uniform(seed: int, number: int) -> float:
+    """One draw of SplitMix64 (Steele, Lea and Flood 2014), from 0 up to but not including 1.
+
+    Any draw can be had without those before it, so the chain pays only for those that it uses.
+    """
+    bits = np.uint64(seed) + np.uint64(number + 1) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return float(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53)
 
 
 @kernel

@@ -66,7 +66,7 @@ def search(
     `masked` is (cell,), and marks the cells that hold a line. `from_start` is as for `decide`.
     """
     times, half = window.half_times, BLOCKS_A_HALF * layout.hop
-    if len(times) < 3 or masked.all():
+    if len(times) < 3 or np.count_nonzero(masked) == len(masked):
         return state, None
     halves = window.log_power(layout)
     bands = BandLevels.of(halves, masked, state.background.subband_wander(layout), layout)
@@ -88,7 +88,10 @@ def search(
     per_day = prior.least_setting(single, layout) if decision.change else math.inf
     found = Search(spectra, decision, back, excursion, draws.any_probability, per_day)
 
-    background, recent = state.background.updated(bands, evidence), state.recent.after(spectra)
+    background, recent = (
+        state.background.updated(bands, evidence, None),
+        state.recent.after(spectra),
+    )
     for each in reversed(back):
         lasted = (times[-1] - each.step.gps) / half - each.span
         background = background.after_return(lasted, each.step.log_ratio > 0)

@@ -51,12 +51,17 @@ def find_hits(
     marks the cells to leave out.
     """
     times, width = blocks.times, max(4, 2 ** round(math.log2(layout.bins) / 2))
-    floor = without_lines(baseline)
-    masked = masked | (baseline > _LINE_CONTRAST * (1 + 4 / baseline_blocks) * floor)
-    whitener = (~masked / np.sqrt(np.maximum(baseline, floor))).repeat(layout.widths)
-    pixels, live, level = _pixels(blocks.spectra, whitener, width)
-    shapes, best = _tile_shapes(len(live), width), np.zeros((len(times) + 1, 6))
-    scratch = np.empty(pixels.shape[1])
+    rows, quarter = -(-layout.bins // width), width // 4
+    white, live = np.zeros((len(times), rows, width), complex), np.zeros(rows)
+    spectra, floor = np.ascontiguousarray(blocks.spectra), without_lines(baseline)
+    contrast = _LINE_CONTRAST * (1 + 4 / baseline_blocks)
+    _whiten(spectra, baseline, floor, contrast, masked, layout.cell_edges, white, live)
+    pixels = np.empty((rows, (len(times) + 1) * 2 * quarter))
+    _lay_out(np.fft.ifft(white, norm="ortho", out=white), _window_power(width), pixels)
+    level = np.sort(pixels[:, quarter:-quarter])[:, len(times) * quarter]
+    level = np.maximum(level / (math.log(2) * np.maximum(live, 1 / width)), 1)
+    shapes, best = _tile_shapes(rows, width), np.zeros((len(times) + 1, 6))
+    scratch = np.empty((2, pixels.shape[1]))
     if not _best_tiles(pixels, live, level, shapes, least_snr**2 / 2, width // 2, scratch, best):
         return []
     hop = times[-1] - times[-2]
@@ -64,11 +69,11 @@ def find_hits(
     origin = times[-1] - len(times) * hop - pixel / 2
     hits = []
     for _, row, first, shape, energy, expected in best[best[:, 0] > 1]:
-        rows, columns = shapes[int(shape)]
-        bins = layout.first_bin - 0.5 + np.array([row, row + rows]) * width
+        height, columns = shapes[int(shape)]
+        bins = layout.first_bin - 0.5 + np.array([row, row + height]) * width
         low, high = np.clip(bins / layout.duration, *layout.cell_hz[[0, -1]]).tolist()
         start, end = float(origin + first * pixel), float(origin + (first + columns) * pixel)
-        background = level[int(row) :][:rows].mean()
+        background = level[int(row) :][:height].mean()
         # The SNR is against the past level, since a loud burst's ringing lifts its rows' median.
         snr = math.sqrt(2 * (energy - expected) * background)
         hits.append(Hit(start, end, low, high, snr, float(energy / expected)))
@@ -80,33 +85,35 @@ def without_lines(level: Floats) -> Floats:
     return running_median(level, _FLOOR_CELLS)
 
 
-def _pixels(spectra: Complexes, whitener: Floats, width: int) -> tuple[Floats, Floats, Floats]:
-    """The whitened power as (row, time), and for each row its unmasked share and its level.
-
-    `spectra` is (block, bin), and `whitener` is (bin,). A row holds `width` bins.
-    """
-    blocks, rows, quarter = len(spectra), -(-len(whitener) // width), width // 4
-    white, live = np.zeros((blocks, rows, width), complex), np.zeros(rows)
-    _whiten(np.ascontiguousarray(spectra), whitener, white, live)
-    pixels = np.empty((rows, (blocks + 1) * 2 * quarter))
-    _lay_out(np.fft.ifft(white, norm="ortho"), _window_power(width), pixels)
-    median = np.sort(pixels[:, quarter:-quarter])[:, blocks * quarter]
-    return pixels, live, np.maximum(median / (math.log(2) * np.maximum(live, 1 / width)), 1)
-
-
 @kernel
-def _whiten(spectra: Complexes, whitener: Floats, white: Complexes, live: Floats) -> None:
-    """Fill `white` (block, row, bin in the row), and add each row's unmasked share to `live`."""
+def _whiten(
+    spectra: Complexes,
+    baseline: Floats,
+    floor: Floats,
+    contrast: float,
+    masked: Mask,
+    edges: Ints,
+    white: Complexes,
+    live: Floats,
+) -> None:
+    """Whiten `spectra` (block, bin) into `white` (block, row, bin of the row), which is zero.
+
+    It leaves out each cell that is masked, or is `contrast` times above the floor. `live` (row,)
+    gets the share of each row that is left in.
+    """
     width = white.shape[2]
-    for row in range(len(live)):
-        for place in range(min(width, len(whitener) - row * width)):
-            scale = whitener[row * width + place]
-            live[row] += (scale > 0) / width
+    for cell in range(len(baseline)):
+        if masked[cell] or baseline[cell] > contrast * floor[cell]:
+            continue
+        scale = 1 / math.sqrt(max(baseline[cell], floor[cell]))
+        for index in range(edges[cell], edges[cell + 1]):
+            row, place = divmod(index, width)
+            live[row] += 1 / width
             for block in range(len(spectra)):
-                value = spectra[block, row * width + place]
+                real, imaginary = spectra[block, index].real, spectra[block, index].imag
                 white[block, row, place] = complex(
-                    min(max(value.real * scale, -_LOUDEST), _LOUDEST),
-                    min(max(value.imag * scale, -_LOUDEST), _LOUDEST),
+                    min(max(real * scale, -_LOUDEST), _LOUDEST),
+                    min(max(imaginary * scale, -_LOUDEST), _LOUDEST),
                 )
 
 
@@ -154,35 +161,39 @@ def _best_tiles(
     shapes: Ints,
     least_excess: float,
     hop: int,
-    column: Floats,
+    scratch: Floats,
     best: Floats,
 ) -> bool:
     """Find the most significant tile of each hop, and return whether any passed its threshold.
 
     A row of `best` gets the tile's excess over its threshold, its first row and column, the index
-    of its shape, its energy and the energy expected of noise. `column` is scratch space.
+    of its shape, its energy and the energy expected of noise. A row of pixels counts against its
+    `level`, and a tile's length is a power of two.
     """
-    found = False
-    rows, columns = pixels.shape
+    (rows, columns), found = pixels.shape, False
     for shape in range(len(shapes)):
         height, length = shapes[shape, 0], shapes[shape, 1]
         for start in range(0, rows - height + max(height // 2, 1), max(height // 2, 1)):
             row = min(start, rows - height)
-            expected = 0.0
+            sums, spare, expected, summed = scratch[0], scratch[1], 0.0, 1
             for pixel in range(columns):
-                column[pixel] = 0.0
+                sums[pixel] = 0.0
             for line in range(row, row + height):
-                expected += live[line] * length
-                scale = 1 / level[line]
+                expected, scale = expected + live[line] * length, 1 / level[line]
                 for pixel in range(columns):
-                    column[pixel] += scale * pixels[line, pixel]
+                    sums[pixel] += scale * pixels[line, pixel]
+            # Each pass doubles the number of pixels in the moving sums.
+            while summed < length:
+                later = sums[summed:]
+                for pixel in range(len(later)):
+                    spare[pixel] = sums[pixel] + later[pixel]
+                sums, spare, summed = spare, sums, 2 * summed
             margin = max(least_excess, math.sqrt(2 * _LOG_RARITY * expected) + _LOG_RARITY)
-            for first in range(0, columns - length + 1, max(length // 4, 1)):
-                energy = 0.0
-                for pixel in range(np.uint64(first), np.uint64(first + length)):
-                    energy += column[pixel]
-                if energy - expected <= margin:
-                    continue
+            passing = 0
+            for first in range(columns - length + 1):
+                passing += sums[first] > expected + margin
+            for first in range(0, columns - length + 1 if passing else 0, max(length // 4, 1)):
+                energy = sums[first]
                 out = best[(first + length // 2) // hop]
                 if energy - expected > margin * max(out[0], 1.0):
                     out[0], out[1], out[2] = (energy - expected) / margin, row, first
