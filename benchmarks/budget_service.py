@@ -16,7 +16,7 @@ from streampsd.settings.analysis import Analysis
 from streampsd.store.budgets.writer import BudgetWriter
 from streampsd.store.state.codec import encode
 from streampsd.store.state.journal import Journal
-from streampsd.workers.budget_steps import advance
+from streampsd.workers.budget_steps import BudgetStepper
 
 WITNESSES, COUPLED, ROWS, EVERY = 100, 5, 12, 8
 RATE, WITNESS_RATE, SEGMENT_SECONDS, GPS = 4096, 1024, 4, 1.4e9
@@ -38,7 +38,8 @@ def chunks_of_a_row(row, rng):
 
 
 def main():
-    rng, settings, state = np.random.default_rng(0), Analysis(), None
+    rng, settings = np.random.default_rng(0), Analysis()
+    stepper = BudgetStepper("z", settings, EVERY)
     joiner, daemon_cpu, worker_cpu = Joiner("z", settings, NAMES), 0.0, 0.0
     with tempfile.TemporaryDirectory() as scratch:
         journal = Journal(Path(scratch, "journal"), "z", mixed=True)
@@ -51,13 +52,16 @@ def main():
                 records = journal.read(position)
                 segments = [each for record in records for each in joiner.push(record.chunk)]
                 daemon_cpu += time.process_time() - started
-                stepped = advance("z", settings, state, segments, EVERY, ())
-                state, worker_cpu = stepped.state, worker_cpu + stepped.cpu_seconds
-                writer.append(stepped.rows)
+                while segments:
+                    stepped = stepper.run(segments)
+                    worker_cpu += stepped.cpu_seconds
+                    writer.append(stepped.rows)
+                    del segments[: stepped.segments]
+    state = stepper.saved()
     seconds = ROWS * EVERY * SEGMENT_SECONDS
     row_bytes = sum(len(data) for _, data in stepped.rows[-1].encoded.values())
     print(f"journal and join: {daemon_cpu / seconds:.1%} of a core")
-    print(f"worker, with its state decoded and encoded: {worker_cpu / seconds:.1%} of a core")
+    print(f"worker: {worker_cpu / seconds:.1%} of a core")
     print(f"saved state: {(len(state) + len(encode(joiner.joined_state))) / 1e6:.0f} MB")
     day_bytes = row_bytes * ROWS / seconds * 86400
     print(f"store: {row_bytes / 1e3:.0f} kB a row, {day_bytes / 1e9:.2f} GB a day")

@@ -23,7 +23,7 @@ from benchmarks.many_channels import noise, site
 from streampsd.assembly.assembler import Assembler
 from streampsd.core.samples import Chunk
 from streampsd.settings.analysis import Analysis
-from streampsd.workers import steps
+from streampsd.workers.steps import MonitorStepper
 from testbed.streams import SEGMENT_SECONDS, START
 
 AIMS = {4096: 500, 256: 1500}
@@ -79,11 +79,11 @@ class Sizes:
 
 def step_sizes(samples, rate):
     chunk = Chunk("x", START, rate, samples[: (HISTORY_SECONDS + 8) * rate])
-    state = None
+    stepper = MonitorStepper("x", Analysis())
     for segment in Assembler("x", Analysis()).push(chunk):
-        stepped = steps.advance("x", Analysis(), state, [segment])
-        state = stepped.state
-    return len(state), len(pickle.dumps((state, segment))) + len(pickle.dumps(stepped))
+        stepped = stepper.run([segment])
+    state, saves = len(stepper.saved()), SEGMENT_SECONDS / FLUSH_SECONDS
+    return state, len(pickle.dumps(segment)) + len(pickle.dumps(stepped)) + round(saves * state)
 
 
 def live(running, channels, seconds, idle_bytes):

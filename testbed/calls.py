@@ -38,17 +38,6 @@ def blas_threads():
     return {library["num_threads"] for library in threadpool_info()}
 
 
-def advance_unless_cursed(name, *arguments):
-    """In place of the daemon's step. A monitor is cursed while $CURSES holds a file of its name."""
-    from streampsd.workers import steps
-
-    if os.path.exists(os.path.join(os.environ["CURSES"], name)):
-        if name == "fatal":
-            os.kill(os.getpid(), signal.SIGKILL)
-        raise ZeroDivisionError("cursed")
-    return steps.advance(name, *arguments)
-
-
 def wait_for_file(started, gate):
     started.write_text(str(os.getpid()))
     while not gate.exists():

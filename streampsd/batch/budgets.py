@@ -7,7 +7,7 @@ an interruption it is therefore made again from the start of them, and stored ro
 import heapq
 import logging
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from typing import Annotated
 
 from streampsd.assembly.assembler import AssemblerState
 from streampsd.assembly.joining.joiner import JoinedSegment, Joiner, JoinerState
-from streampsd.batch.run import Progress, Tally, next_done
+from streampsd.batch.run import Progress, Tally, next_done, start_batch
 from streampsd.core.errors import InputError
 from streampsd.core.saved import Key
 from streampsd.readers import Recording
@@ -31,7 +31,6 @@ from streampsd.store.rows.group_reader import SAME_TIME
 from streampsd.store.state import checkpoint
 from streampsd.store.state.validity import SCALING_KEYS, changed_keys, settings_text
 from streampsd.store.writer import MonitorWriter
-from streampsd.workers import budget_steps
 from streampsd.workers.budget_steps import BudgetStepped, BudgetStepper
 from streampsd.workers.pool import WorkerPool
 
@@ -83,7 +82,7 @@ def run(
 ) -> None:
     """Steps run in this process if there is no pool. The events are added to the tallies."""
     waiting = deque(tallies)
-    running: dict[Future[BudgetStepped], _Work] = {}
+    running: dict[Future[tuple[BudgetStepped, bytes | None]], _Work] = {}
 
     def submit_next(work: _Work) -> None:
         if future := work.submit(pool):
@@ -97,7 +96,7 @@ def run(
                 )
             for future in next_done(running, pool):
                 work = running.pop(future)
-                progress(work.store(future.result()))
+                progress(work.store(*future.result()))
                 submit_next(work)
 
 
@@ -112,7 +111,7 @@ class _Work:
             arguments = store, job.name, job.settings
             self._monitor = stack.enter_context(MonitorWriter(*arguments, channel=channel))
             self._writer = stack.enter_context(BudgetWriter(*arguments, channel=channel))
-            self._accepted = OperatorInput.read(open_monitor(store, job.name)).accepted
+            operator = OperatorInput(OperatorInput.read(open_monitor(store, job.name)).accepted)
             self._path = layout.side_folder(self._writer.store, job.name) / "state"
             self._before = before = self._saved_start()
             self._writers = stack.pop_all()
@@ -123,35 +122,23 @@ class _Work:
         samples = job.plan.duration * sum(each.sample_rate for each in [*recordings, job.recording])
         self._batch = min(max(int(_BATCH_SAMPLES / samples), 1), _BATCH_SEGMENTS)
         self._segments: list[JoinedSegment] = []
-        self._state, self._is_from_disk = before.budget, before.budget is not None
-        self._stepper = BudgetStepper(job.name, job.settings, self._every, self._accepted)
+        self._stepper = BudgetStepper(job.name, job.settings, self._every, operator)
+        self._stepper.starting_from(before.budget, is_untried=True)
 
-    def submit(self, pool: WorkerPool | None) -> Future[BudgetStepped] | None:
+    def submit(self, pool: WorkerPool | None) -> Future[tuple[BudgetStepped, bytes | None]] | None:
         """Starts the next batch, or gives None when the budget is done."""
         self._segments += islice(self._source, self._batch - len(self._segments))
         if not self._segments:
             self._finish()
             return None
-        job = self._job
-        task: Callable[..., BudgetStepped] = (
-            budget_steps.resume if self._is_from_disk else budget_steps.advance
-        )
-        arguments = job.name, job.settings, self._state, self._segments, self._every, self._accepted
-        if pool:
-            return pool.submit(task, *arguments)
-        done: Future[BudgetStepped] = Future()
-        done.set_result(
-            task(*arguments) if self._is_from_disk else self._stepper.run(self._segments)
-        )
-        if (state := done.result().state) is not None:
-            self._stepper.load(state)
-        return done
+        return start_batch(self._stepper, self._segments, pool)
 
-    def store(self, stepped: BudgetStepped) -> float:
+    def store(self, stepped: BudgetStepped, saved: bytes | None) -> float:
         """Gives the seconds of data that were analysed."""
+        if saved is not None:
+            self._stepper.starting_from(saved)
         if stepped.cold_cause:
-            log.warning("monitor %s: %s", self._job.name, stepped.cold_cause)
-        self._state, self._is_from_disk = stepped.state, False
+            log.warning("the budget of %s starts afresh: %s", self._job.name, stepped.cold_cause)
         if stepped.events:
             self._tally.add([], self._monitor.append([], stepped.events).events)
         if stepped.rows:
@@ -189,13 +176,12 @@ class _Work:
         return saved.before if repeats else saved.after
 
     def _finish(self) -> None:
-        budget = self._state or self._stepper.saved()
-        after = _State(self._joiner.state, self._joiner.joined_state, budget)
+        after = _State(self._joiner.state, self._joiner.joined_state, self._stepper.saved())
         start = float(self._job.recording.gps_start)
         with writing(self._writer.store):
             checkpoint.save(
                 self._path, SavedBudget(self._settings_text, start, self._before, after)
             )
         self.close()
-        self._before, self._state = _State(), None
+        self._before = _State()
         del self._stepper, self._joiner

@@ -4,13 +4,12 @@ import logging
 import math
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from streampsd.assembly.health import StreamHealth
 from streampsd.batch.jobs import Job, open_writer
@@ -26,12 +25,13 @@ from streampsd.store import layout
 from streampsd.store.operator_input import OperatorInput
 from streampsd.store.reader import open_monitor
 from streampsd.store.rows.packed import Packed
-from streampsd.store.state.monitor_state import decode_state, encode_state
 from streampsd.workers.pool import WorkerPool
-from streampsd.workers.steps import Stepped, Stepper, advance, resume
+from streampsd.workers.stepper import Outcome, Stepper, run_and_save
+from streampsd.workers.steps import MonitorStepper, Stepped
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
+OutcomeT = TypeVar("OutcomeT", bound=Outcome)
 
 _BATCH_SEGMENTS = 64
 _BATCH_SAMPLES = 2**18
@@ -91,7 +91,7 @@ def run(jobs: list[Job], store: Path, pool: WorkerPool | None, progress: Progres
     tallies = [Tally(job) for job in jobs]
     with undone_on_failure(store) as created, ExitStack() as stack:
         waiting = deque(tallies)
-        running: dict[Future[Stepped], _Work] = {}
+        running: dict[Future[tuple[Stepped, bytes | None]], _Work] = {}
 
         def submit_next(work: _Work) -> None:
             if future := work.submit(pool):
@@ -102,11 +102,22 @@ def run(jobs: list[Job], store: Path, pool: WorkerPool | None, progress: Progres
                 submit_next(stack.enter_context(closing(_Work(waiting.popleft(), store, created))))
             for future in next_done(running, pool):
                 work = running.pop(future)
-                progress(work.store(future.result()))
+                progress(work.store(*future.result()))
                 submit_next(work)
         if not any(tally.rows or tally.earlier_rows for tally in tallies):
             raise InputError(f"{jobs[0].recording.source}: {why_no_rows(tallies[0])}")
     return tallies
+
+
+def start_batch(
+    stepper: Stepper[OutcomeT], segments: Sequence[Any], pool: WorkerPool | None
+) -> Future[tuple[OutcomeT, bytes | None]]:
+    """A worker returns the new state with the outcome. With no pool, the stepper keeps it."""
+    if pool:
+        return pool.submit(run_and_save, stepper, segments)
+    done: Future[tuple[OutcomeT, bytes | None]] = Future()
+    done.set_result((stepper.run(segments), None))
+    return done
 
 
 def next_done(running: Collection[Future[T]], pool: WorkerPool | None) -> set[Future[T]]:
@@ -139,39 +150,28 @@ class _Work:
         self._files = RunFiles(store, job.name)
         self._progress = replace(start.saved, after=None)
         """How far the analysis has come. It is saved with each append."""
-        self._is_from_disk = start.saved.monitor is not None
         self._source = NewSegments(job, start)
         self._items = iter(self._source)
         self._segments: list[Segment] = []
         self._gaps: list[Event] = []
-        self._operator = OperatorInput.read(open_monitor(store, job.name))
-        self._stepper = Stepper(job.name, job.settings, self._operator)
+        operator = OperatorInput.read(open_monitor(store, job.name))
+        self._stepper = MonitorStepper(job.name, job.settings, operator)
+        self._stepper.starting_from(start.saved.monitor, is_untried=True)
         self._unstored: list[Packed] = []
         self._flushed = -math.inf
 
-    def submit(self, pool: WorkerPool | None) -> Future[Stepped] | None:
+    def submit(self, pool: WorkerPool | None) -> Future[tuple[Stepped, bytes | None]] | None:
         """Starts the next batch, or gives None when the job is done."""
         self._read()
         if not self._segments:
             self._finish()
             return None
-        job = self._job
-        task: Callable[..., Stepped] = resume if self._is_from_disk else advance
-        state, segments = self._progress.monitor, tuple(self._segments)
-        call = partial(task, job.name, job.settings, state, segments, self._operator)
-        if pool:
-            return pool.submit(call)
-        done: Future[Stepped] = Future()
-        if self._is_from_disk:
-            done.set_result(call())
-            saved = done.result().state
-            self._stepper.state = None if saved is None else decode_state(saved)
-        else:
-            done.set_result(Stepped(None, *self._stepper.run(self._segments), cpu_seconds=0.0))
-        return done
+        return start_batch(self._stepper, tuple(self._segments), pool)
 
-    def store(self, stepped: Stepped) -> float:
+    def store(self, stepped: Stepped, saved: bytes | None) -> float:
         """Gives the seconds of data that were analysed."""
+        if saved is not None:
+            self._stepper.starting_from(saved)
         if stepped.cold_cause:
             log.warning("monitor %s starts cold: %s", self._job.name, stepped.cold_cause)
         count, progress = len(stepped.results), self._progress
@@ -180,10 +180,9 @@ class _Work:
             progress,
             segments=progress.segments + count,
             checksum=checksum_with(analysed, progress.checksum),
-            monitor=stepped.state,
             stored_end_gps=analysed[-1].gps_end,
         )
-        self._is_from_disk, self._tally.last = False, stepped.latest
+        self._tally.last = stepped.latest
         self._unstored += stepped.results
         if time.monotonic() - self._flushed >= _FLUSH_SECONDS:
             self._append(analysed[-1].gps_end)
@@ -191,7 +190,7 @@ class _Work:
 
     def close(self) -> None:
         self._progress = replace(self._progress, before=None, after=None, monitor=None)
-        self._stepper.state = None
+        self._stepper.starting_from(None)
         if self._created:
             self._created.record(self._job.name)
             self._created = None
@@ -208,8 +207,7 @@ class _Work:
         results, self._unstored, self._flushed = self._unstored, [], time.monotonic()
         gaps = [gap for gap in self._gaps if gap.gps < until]
         del self._gaps[: len(gaps)]
-        if self._stepper.state is not None:
-            self._progress = replace(self._progress, monitor=encode_state(self._stepper.state))
+        self._progress = replace(self._progress, monitor=self._stepper.saved())
         with self._files.saved_with_append(self._progress):
             if results or gaps:
                 self._tally.add(results, self._writer.append(results, gaps).events)

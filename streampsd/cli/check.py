@@ -65,7 +65,7 @@ def _daemon(settings: config.Config) -> list[str]:
 def _check_executor(executor: config.ExecutorSettings) -> None:
     # Settings may be checked on another host than the daemon's, which need not have Dask.
     if executor.address and find_spec("distributed"):
-        from streampsd.workers.cluster import security
+        from streampsd.workers.cluster_security import security
 
         security(executor.address, **executor.certificates)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from streampsd.config import Config
+from streampsd.daemon.dispatch import Dispatcher
 from streampsd.daemon.faults import Faults
 from streampsd.daemon.ingest.identity import Identity
 from streampsd.daemon.notify.notifier import Notifier
@@ -30,8 +31,7 @@ class DaemonContext:
     outbox: Outbox
     notifier: Notifier
     pool: WorkerPool
-    slots: asyncio.Semaphore
-    """Limits memory: a monitor holds a slot while its batch of segments is loaded."""
+    dispatcher: Dispatcher
     disk: Executor
     """These threads read the journals and write the store."""
     journal_thread: Executor

@@ -18,7 +18,7 @@ from streampsd.daemon.ingest.running_feeds import RunningFeeds
 from streampsd.daemon.ingest.sessions import FeedPlan
 from streampsd.daemon.monitors.recovery import journal_folder
 from streampsd.daemon.monitors.registry import MonitorRegistry, entry_of
-from streampsd.daemon.monitors.runner import LEAST_LIMIT_SECONDS
+from streampsd.daemon.monitors.worker_state import LEAST_LIMIT_SECONDS
 from streampsd.daemon.notify.destination import Destination
 from streampsd.daemon.notify.notifier import destinations
 from streampsd.instruments.load import with_response

@@ -15,6 +15,7 @@ from streampsd.config import Config
 from streampsd.core.errors import StreampsdError
 from streampsd.daemon import reload, resources
 from streampsd.daemon.context import DaemonContext
+from streampsd.daemon.dispatch import Dispatcher
 from streampsd.daemon.faults import Faults
 from streampsd.daemon.ingest.identity import Identity
 from streampsd.daemon.ingest.journal_writer import JournalWriter
@@ -124,7 +125,7 @@ async def _context(
         outbox=Outbox(config.feeds, identity.token),
         notifier=Notifier(destinations, status, identity),
         pool=pool,
-        slots=asyncio.Semaphore(pool.slots),
+        dispatcher=Dispatcher(pool),
         disk=disk,
         journal_thread=journal_thread,
     )

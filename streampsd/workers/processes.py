@@ -1,7 +1,7 @@
 """A pool of local worker processes.
 
 The standard library's pool fails every call in flight when one worker dies, and cannot tell which
-call was at fault. Here each call has a worker to itself, so a death touches that call alone.
+call was at fault. Nor can it send a call to the worker that holds a monitor's state.
 """
 
 import logging
@@ -11,17 +11,14 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Sequence
 from concurrent.futures import CancelledError
-from dataclasses import replace
 from pathlib import Path
 from threading import Lock, Thread
-from typing import TypeVar
 
 from streampsd.workers import worker
-from streampsd.workers.pool import ATTEMPTS, BUSY_FACTOR, TimeLimit, WorkerLost, WorkerPool
-
-T = TypeVar("T")
+from streampsd.workers.pool import BUSY_FACTOR, TimeLimit, Worker, WorkerLost, WorkerPool
+from streampsd.workers.worker import Reply, Task
 
 log = logging.getLogger(__name__)
 
@@ -30,76 +27,73 @@ _LOOK_SECONDS = 0.1
 
 
 class ProcessPool(WorkerPool):
-    """A worker starts only when a call finds none idle, so one monitor costs one process."""
-
     def __init__(self, workers: int) -> None:
-        super().__init__(threads=workers, slots=2 * workers + 1)
+        super().__init__(size=workers, slots=2 * workers + 1)
         self._lock = Lock()
-        self._idle: list[_Process] = []
-        self._all: set[_Process] = set()
+        self._processes: set[_Process] = set()
         Thread(target=self._kill_hung_workers, name="watchdog", daemon=True).start()
 
-    def _call(self, call: Callable[[], T], limit: TimeLimit | None) -> T:
-        request = pickle.dumps(call, pickle.HIGHEST_PROTOCOL)
-        for _ in range(ATTEMPTS):
-            process = self._take()
-            try:
-                reply = process.ask(request, limit)
-            except (EOFError, OSError):
-                with self._lock:
-                    status = self._remove(process)
-                if limit and process.hung:
-                    # Doubling the limit lets a step that is merely slow finish in the end.
-                    limit = replace(limit, seconds=2 * limit.seconds)
-                continue
-            with self._lock:
-                self._idle.append(process)
-            value, error = pickle.loads(reply)
-            if error is not None:
-                raise error
-            return value
-        if process.hung:
-            raise WorkerLost(f"a step hung {ATTEMPTS} workers; if it is only slow, set step_limit")
-        raise WorkerLost(f"a step killed {ATTEMPTS} workers, the last with exit status {status}")
-
-    def _take(self) -> "_Process":
+    def start_process(self) -> "_Process":
         with self._lock:
-            if self._closed.is_set():
+            if self.closed.is_set():
                 raise CancelledError
-            while self._idle:
-                process = self._idle.pop()
-                if process.alive and not process.hung:
-                    return process
-                self._remove(process)
-            process = _Process()
-            self._all.add(process)
-            return process
+            self._processes.add(process := _Process())
+        return process
 
-    def _remove(self, process: "_Process") -> int:
-        status = process.end()
-        self._all.discard(process)
-        if self._closed.is_set():
-            raise CancelledError
-        self.restarts += 1
-        if not process.hung:
-            log.warning("a worker died and is replaced", extra={"exit_status": status})
-        return status
+    def end_process(self, process: "_Process") -> int:
+        with self._lock:
+            self._processes.discard(process)
+        return process.end()
+
+    def _new_worker(self) -> Worker:
+        return _LocalWorker(self)
 
     def _kill_hung_workers(self) -> None:
-        while not self._closed.wait(_LOOK_SECONDS):
+        while not self.closed.wait(_LOOK_SECONDS):
             with self._lock:
-                for process in self._all:
+                for process in self._processes:
                     process.kill_if_hung()
 
-    def _release(self) -> None:
+    def _interrupt(self) -> None:
         with self._lock:
-            for process in self._all:
+            for process in self._processes:
                 process.kill()
 
-    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        super().shutdown()
-        while self._all:
-            self._all.pop().end()
+
+class _LocalWorker(Worker):
+    def __init__(self, pool: ProcessPool) -> None:
+        super().__init__()
+        self._pool = pool
+        self._process: _Process | None = None
+
+    def run(self, tasks: Sequence[Task], limit: TimeLimit | None) -> list[Reply]:
+        request = pickle.dumps(tasks, pickle.HIGHEST_PROTOCOL)
+        if self._process and (self._process.hung or not self._process.alive):
+            # It was lost between two calls, so these tasks are not to blame.
+            self._lost(self._process)
+        process = self._process = self._process or self._pool.start_process()
+        try:
+            answer = process.ask(request, limit)
+        except (EOFError, OSError):
+            raise self._lost(process) from None
+        replies: list[Reply] | Exception = pickle.loads(answer)
+        if isinstance(replies, Exception):
+            raise replies
+        return replies
+
+    def end(self) -> None:
+        if self._process:
+            self._pool.end_process(self._process)
+        self._process = None
+
+    def _lost(self, process: "_Process") -> WorkerLost:
+        status, self._process = self._pool.end_process(process), None
+        if self._pool.closed.is_set():
+            raise CancelledError
+        self._pool.restarts += 1
+        if not process.hung:
+            log.warning("a worker died and is replaced", extra={"exit_status": status})
+        return WorkerLost(f"the last ended with exit status {status}", process.hung)
 
 
 class _Process:

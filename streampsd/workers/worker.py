@@ -1,5 +1,6 @@
-"""A local worker process: it answers calls on a private socket until its parent is gone."""
+"""Runs tasks in a worker. As a program, it serves a private socket until its parent is gone."""
 
+import gc
 import os
 import pickle
 import socket
@@ -7,11 +8,36 @@ import struct
 import sys
 import threading
 import traceback
+from collections.abc import Callable, Sequence
+from typing import Any
+
+Memory = dict[int, Any]
+"""What a worker keeps from one call to the next."""
+Task = Callable[[Memory], Any]
+Reply = tuple[Any, Exception | None]
+"""A task's value, or else its error."""
 
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 """BLAS threads do not speed up our small matrices, and would change the rounding of sums."""
 
 _LENGTH = struct.Struct("<Q")
+_YOUNG_OBJECTS = 20_000
+"""The garbage collector's threshold. At the default of 700 it keeps scanning the states."""
+
+
+def run_tasks(tasks: Sequence[Task], memory: Memory) -> list[Reply]:
+    """An error in one task does not stop the others."""
+    replies: list[Reply] = []
+    for task in tasks:
+        try:
+            replies.append((task(memory), None))
+        except Exception as error:
+            replies.append((None, _portable(error)))
+    return replies
+
+
+def without_memory(function: Callable[[], Any], _: Memory) -> Any:
+    return function()
 
 
 def send(link: socket.socket, message: bytes) -> None:
@@ -34,15 +60,17 @@ def _exactly(link: socket.socket, length: int) -> bytes:
     return data
 
 
-def _answer(request: bytes) -> bytes:
+def _answer(request: bytes, memory: Memory) -> bytes:
+    """Gives the replies, or one error if the request or the replies cannot be pickled."""
     try:
-        return pickle.dumps((pickle.loads(request)(), None), pickle.HIGHEST_PROTOCOL)
+        return pickle.dumps(run_tasks(pickle.loads(request), memory), pickle.HIGHEST_PROTOCOL)
     except Exception as error:
-        error.add_note(f"In the worker:\n{traceback.format_exc()}")
-        return pickle.dumps((None, _portable(error)))
+        return pickle.dumps(_portable(error))
 
 
 def _portable(error: Exception) -> Exception:
+    """Gives an error that survives pickling, with its traceback as a note."""
+    error.add_note(f"In the worker:\n{traceback.format_exc()}")
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
@@ -58,9 +86,11 @@ def _leave_with_parent() -> None:
 def main() -> None:
     threading.Thread(target=_leave_with_parent, daemon=True).start()
     link = socket.socket(fileno=int(sys.argv[1]))
+    gc.set_threshold(_YOUNG_OBJECTS)
+    memory: Memory = {}
     try:
         while True:
-            send(link, _answer(receive(link)))
+            send(link, _answer(receive(link), memory))
     except (EOFError, ConnectionError):
         os._exit(0)
 

@@ -20,7 +20,8 @@ from streampsd.store.state import checkpoint
 from streampsd.store.state.checkpoint import Checkpoint
 from streampsd.store.state.codec import encode
 from streampsd.store.state.journal import Journal
-from streampsd.workers import steps
+from streampsd.workers.stepper import run_and_save
+from streampsd.workers.steps import MonitorStepper
 from testbed import results, streams
 
 SAMPLES = np.random.default_rng(0).standard_normal(40 * streams.RATE)
@@ -134,11 +135,15 @@ def test_another_channel_drops_both(reopen):
 
 def test_posteriors_that_cannot_be_decoded_give_the_rows_of_a_cold_start():
     segments = Assembler("a", Analysis()).push(streams.cut(SAMPLES, sizes=[2048])[0])[:1]
-    cold = steps.advance("a", Analysis(), None, segments)
+
+    def advance(saved):
+        return run_and_save(MonitorStepper("a", Analysis()).starting_from(saved), segments)
+
+    cold, state = advance(None)
     assert cold.cold_cause is None
-    for saved in (b"", b"posteriors", cold.state[:-100], cold.state.replace(b'"plan"', b'"plam"')):
-        stepped = steps.advance("a", Analysis(), saved, segments)
-        assert (stepped.state, "cannot be decoded" in stepped.cold_cause) == (cold.state, True)
+    for saved in (b"", b"posteriors", state[:-100], state.replace(b'"plan"', b'"plam"')):
+        stepped, after = advance(saved)
+        assert (after, "cannot be decoded" in stepped.cold_cause) == (state, True)
 
 
 def test_alarms_stand_after_a_restart_until_they_are_reverted(config):

@@ -27,9 +27,7 @@ from streampsd.store.state import checkpoint
 from streampsd.store.state.journal import FILE_BYTES
 from streampsd.store.state.monitor_state import decode_state, encode_state
 from streampsd.store.writer import MonitorWriter
-from streampsd.workers import steps
-from streampsd.workers.executors import open_executor
-from testbed import calls, results, streams
+from testbed import results, streams
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("warm_worker")]
 
@@ -61,36 +59,6 @@ async def until(condition):
     async with asyncio.timeout(240):
         while not condition():
             await asyncio.sleep(0.05)
-
-
-def test_a_step_that_fails_or_kills_its_worker_stops_only_its_monitor(tmp_path, monkeypatch):
-    chunks, names = streams.cut(streams.quiet(12)), ("fatal", "raising", "sound")
-    monkeypatch.setenv("CURSES", str(tmp_path))
-    # Only a new worker inherits that variable.
-    monkeypatch.setattr(service, "open_executor", open_executor)
-    monkeypatch.setattr(steps, "advance", calls.advance_unless_cursed)
-    for name in names[:2]:
-        (tmp_path / name).touch()
-    errors = []
-
-    async def feed(sink):
-        await asyncio.gather(*map(sink.put, chunks))
-
-    async def lift_the_curses(status, _):
-        fatal, raising, sound = map(status.monitors.get, names)
-        await until(lambda: fatal.error and raising.error and sound.segments == 3)
-        errors.extend([fatal.error, raising.error, sound.error, fatal.backlog_seconds])
-        for name in names[:2]:
-            (tmp_path / name).unlink()
-
-    config = settings(tmp_path, feed, **{name: {"channel": "X:A"} for name in names})
-    status = service.run(config, lift_the_curses)
-    assert "killed 3 workers" in errors[0]
-    assert errors[1:] == ["ZeroDivisionError: cursed", None, 12]
-    for name in names:
-        assert status.monitors[name].error is None
-        streams.unbroken(tmp_path / "unbroken.zarr", name, chunks)
-        streams.assert_same(config.store.path, tmp_path / "unbroken.zarr", name)
 
 
 @pytest.mark.parametrize("fault", ["undecodable", "unsound"])

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+from operator import itemgetter, methodcaller
 
 import psutil
 import pytest
@@ -43,6 +44,14 @@ def test_an_error_comes_back_as_it_is(pool):
 def test_a_call_whose_worker_dies_runs_again(pool, tmp_path):
     assert pool.submit(die_once, tmp_path / "died").result() == "survived"
     assert pool.restarts == 1
+
+
+def test_tasks_in_one_call_share_a_memory_that_lasts_and_fail_alone(pool):
+    worker, tasks = pool.worker(0), [methodcaller("setdefault", 1, "kept"), itemgetter(2)]
+    (kept, _), (_, error) = worker.run(tasks, None)
+    assert (kept, type(error)) == ("kept", KeyError)
+    assert worker.run([dict], None) == [({1: "kept"}, None)]
+    assert pool.worker(1).run([dict], None) == [({}, None)]
 
 
 def test_a_call_that_kills_every_worker_fails_alone(pool):

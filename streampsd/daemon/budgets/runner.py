@@ -8,7 +8,6 @@ from streampsd.config import MonitorSettings
 from streampsd.core.budget_shares import BudgetSummary
 from streampsd.core.errors import StreampsdError
 from streampsd.core.events import Event
-from streampsd.core.samples import Segment
 from streampsd.daemon.context import DaemonContext
 from streampsd.daemon.monitors.journal_cursor import JournalCursor
 from streampsd.daemon.monitors.recovery import Files
@@ -18,11 +17,11 @@ from streampsd.daemon.monitors.supervisor import MonitorSupervisor
 from streampsd.products.text.budget import fault_text
 from streampsd.products.text.quantities import printable
 from streampsd.settings.analysis import Analysis
+from streampsd.store.operator_input import OperatorInput
 from streampsd.store.rows.packed import Packed
 from streampsd.store.state.checkpoint import Checkpoint
 from streampsd.web.status import MonitorStatus
-from streampsd.workers import budget_steps
-from streampsd.workers.budget_steps import BudgetStepped
+from streampsd.workers.budget_steps import BudgetStepped, BudgetStepper
 
 # More segments than this, of many witnesses, would take too much memory while they collect.
 _MOST_COLLECTED = 8
@@ -31,7 +30,7 @@ _EVENT_ATTEMPTS, _ATTEMPT_SECONDS = 10, 0.2
 
 
 class BudgetRunner(Runner[BudgetStepped]):
-    """The state is large, so a worker is called once for each row and not for each segment."""
+    """A worker is called for each row and not for each segment, which is cheaper."""
 
     def __init__(
         self,
@@ -44,8 +43,8 @@ class BudgetRunner(Runner[BudgetStepped]):
         saved: Checkpoint,
     ) -> None:
         """Reads the journal, so call it in a thread."""
-        joined = saved.joiner if saved.assembler else None
-        self._joiner = Joiner(status.channel, settings, entry.witnesses, saved.assembler, joined)
+        self.status, self.settings, self._entry = status, settings, entry
+        self._joiner = self._new_assembler(saved)
         shed_after = context.config.daemon.shed_after
         cursor = JournalCursor(
             status.name, settings, files.journal, saved, shed_after, assembler=self._joiner
@@ -54,7 +53,7 @@ class BudgetRunner(Runner[BudgetStepped]):
         super().__init__(context, status, settings, files, saved, cursor, writer)
         self.summary: BudgetSummary | None = None
         """Of the latest row that this runner has made."""
-        self._target, self._every = target, entry.budget_every
+        self._target = target
         self._segments_to_next_row = 1
 
     @property
@@ -73,17 +72,23 @@ class BudgetRunner(Runner[BudgetStepped]):
     def _fewest_segments(self) -> int:
         return min(self._segments_to_next_row, _MOST_COLLECTED)
 
-    def _checkpoint(self) -> Checkpoint:
-        return replace(super()._checkpoint(), joiner=self._joiner.joined_state)
+    def _checkpoint(self, state: bytes | None) -> Checkpoint:
+        return replace(super()._checkpoint(state), joiner=self._joiner.joined_state)
 
     def _report_skipped(self, reason: str, cause: str, count: int) -> None:
         # The target's monitor reports all else, since it gets the same messages.
         if reason == "damaged":
             super()._report_skipped(reason, cause, count)
 
-    async def _step(self, segments: list[Segment]) -> BudgetStepped:
-        function = budget_steps.resume if self._state_is_untried else budget_steps.advance
-        return await self._on_worker(function, segments, self._every, self._target.accepted)
+    def _new_stepper(self, operator: OperatorInput) -> BudgetStepper:
+        return BudgetStepper(self.status.name, self.settings, self._entry.budget_every, operator)
+
+    def _new_assembler(self, saved: Checkpoint) -> Joiner:
+        channel, joined = self.status.channel, saved.joiner if saved.assembler else None
+        return Joiner(channel, self.settings, self._entry.witnesses, saved.assembler, joined)
+
+    def _operator_input(self) -> OperatorInput:
+        return OperatorInput(self._target.accepted)
 
     def _pass_on(self, outcome: BudgetStepped | None) -> None:
         if outcome is None:

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from streampsd.assembly.assembler import Assembler
 from streampsd.conditioning.plan import Plan, plan_for, unreached_fmin, unused_band
 from streampsd.conditioning.response import response_note
 from streampsd.conditioning.snapshots import PERIOD_ROWS, snapshot_period
 from streampsd.core.rows import Result
-from streampsd.core.samples import Segment
 from streampsd.daemon.context import DaemonContext
 from streampsd.daemon.monitors.journal_cursor import JournalCursor
 from streampsd.daemon.monitors.operator_watch import OperatorWatch
@@ -24,12 +24,12 @@ from streampsd.store.operator_input import OperatorInput
 from streampsd.store.reader import open_monitor
 from streampsd.store.state.checkpoint import Checkpoint
 from streampsd.web.status import MonitorStatus
-from streampsd.workers import steps
+from streampsd.workers.steps import MonitorStepper, Stepped
 
 log = logging.getLogger(__name__)
 
 
-class MonitorRunner(Runner[steps.Stepped]):
+class MonitorRunner(Runner[Stepped]):
     def __init__(
         self,
         context: DaemonContext,
@@ -84,16 +84,21 @@ class MonitorRunner(Runner[steps.Stepped]):
                 self.result_writer.add([], events)
         if operator.baseline_changed:
             await context.on_disk(operator.take_baseline)
-            self._save()
+            self._must_save = True
 
-    def _checkpoint(self) -> Checkpoint:
-        return replace(super()._checkpoint(), baseline=self._operator.in_force.baseline)
+    def _checkpoint(self, state: bytes | None) -> Checkpoint:
+        return replace(super()._checkpoint(state), baseline=self._operator.in_force.baseline)
 
-    async def _step(self, segments: list[Segment]) -> steps.Stepped:
-        function = steps.resume if self._state_is_untried else steps.advance
-        return await self._on_worker(function, segments, self._operator.in_force)
+    def _new_stepper(self, operator: OperatorInput) -> MonitorStepper:
+        return MonitorStepper(self.status.name, self.settings, operator)
 
-    def _pass_on(self, outcome: steps.Stepped | None) -> None:
+    def _new_assembler(self, saved: Checkpoint) -> Assembler:
+        return Assembler(self.status.name, self.settings, saved.assembler)
+
+    def _operator_input(self) -> OperatorInput:
+        return self._operator.in_force
+
+    def _pass_on(self, outcome: Stepped | None) -> None:
         results, gaps = self._cursor.done(outcome.results if outcome else [])
         self._context.faults.note_health(self.status, self._cursor.health)
         for whitened in filter(None, (result.whitened for result in results)):

@@ -6,23 +6,26 @@ import math
 import random
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Generic, TypeVar
 
+from streampsd.assembly.assembler import Assembler
 from streampsd.core.backoff import Backoff
-from streampsd.core.errors import StreampsdError
+from streampsd.core.errors import InputError, StreampsdError
 from streampsd.core.samples import Segment
 from streampsd.daemon.context import DaemonContext
 from streampsd.daemon.faults import error_text
 from streampsd.daemon.monitors.journal_cursor import JournalCursor
 from streampsd.daemon.monitors.recovery import Files, log_cold_start
 from streampsd.daemon.monitors.result_writer import ResultWriter
+from streampsd.daemon.monitors.worker_state import WorkerState
 from streampsd.settings.analysis import Analysis
+from streampsd.store.operator_input import OperatorInput
 from streampsd.store.state.checkpoint import Checkpoint
 from streampsd.store.state.journal import FILE_BYTES, Journal
 from streampsd.web.status import MonitorStatus
-from streampsd.workers.pool import TimeLimit
+from streampsd.workers.stepper import Outcome, Stepper
 
 log = logging.getLogger(__name__)
 
@@ -39,9 +42,6 @@ equal flush interval the flush timer never fires and causes no extra append."""
 _FEW_BYTES = 160 << 10
 """Reads up to this size run on the event loop, which costs less than a hand-over to a thread."""
 _FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 600.0
-_LIMIT_STEPS = 100
-"""A step may take this many times as long as the previous one. Load alone cannot explain more."""
-LEAST_LIMIT_SECONDS = 30.0
 LONGEST_UNREAD_SECONDS = 5.0
 """Messages that complete no segment are read after this long, since they may reveal a fault."""
 
@@ -52,19 +52,6 @@ def next_in_phase(planned: float, period: float, now: float) -> float:
     Each monitor keeps its own phase, so that they do not all save at once after a feed pauses.
     """
     return now + ((planned - now) % period if period else 0.0)
-
-
-class Outcome(Protocol):
-    """What a worker returns for a batch of segments. See `workers.steps.Stepped`."""
-
-    @property
-    def state(self) -> bytes | None: ...
-    @property
-    def segments(self) -> int: ...
-    @property
-    def cpu_seconds(self) -> float: ...
-    @property
-    def cold_cause(self) -> str | None: ...
 
 
 T = TypeVar("T", bound=Outcome)
@@ -92,11 +79,12 @@ class Runner(ABC, Generic[T]):
         """Whether the latest step failed, so that the journal only grows."""
         self._context = context
         self._cursor = cursor
-        self._step_seconds = 0.0
         self._must_save = False
         self._read_at = math.inf
-        self._state = saved.monitor
-        self._state_is_untried = saved.monitor is not None
+        self._saved = saved
+        self._state = WorkerState(
+            context, status.name, self._new_stepper, saved.monitor, self._segments_since_saved
+        )
         self._batch = 1
         self._saved_position = self._cursor.position
         # Monitors that start together should not all save together, nor all append together.
@@ -107,8 +95,13 @@ class Runner(ABC, Generic[T]):
         self._stopped = asyncio.Event()
 
     @abstractmethod
-    async def _step(self, segments: list[Segment]) -> T:
-        """Analyses one or more of the segments, through `_on_worker`."""
+    def _new_stepper(self, operator: OperatorInput) -> Stepper[T]: ...
+
+    @abstractmethod
+    def _new_assembler(self, saved: Checkpoint) -> Assembler: ...
+
+    @abstractmethod
+    def _operator_input(self) -> OperatorInput: ...
 
     @abstractmethod
     def _pass_on(self, outcome: T | None) -> None:
@@ -117,8 +110,8 @@ class Runner(ABC, Generic[T]):
     async def _between_batches(self) -> None:
         """Runs whenever no segment is on its way, which is also when the state can be saved."""
 
-    def _checkpoint(self) -> Checkpoint:
-        return self._cursor.checkpoint(self._state)
+    def _checkpoint(self, state: bytes | None) -> Checkpoint:
+        return self._cursor.checkpoint(state)
 
     def _fewest_segments(self) -> int:
         """How many segments should collect before a worker is called."""
@@ -163,6 +156,12 @@ class Runner(ABC, Generic[T]):
 
     async def run(self) -> None:
         """Analyses until it is stopped. After an error it retries from the journal."""
+        try:
+            await self._follow_with_retries()
+        finally:
+            self._state.placement.leave()
+
+    async def _follow_with_retries(self) -> None:
         backoff = Backoff(_FIRST_PAUSE, _LONGEST_PAUSE)
         while True:
             position = self._cursor.position
@@ -181,8 +180,11 @@ class Runner(ABC, Generic[T]):
     async def _follow(self) -> None:
         cursor = self._cursor
         while cursor.holding or not self._stopped.is_set():
+            self._wake.clear()
             if not cursor.holding:
                 await self._between_batches()
+                if self._save_due():
+                    await self._save()
             hurried = self._stopped.is_set() or self._finishing or self._save_due()
             cursor.fewest = 1 if hurried else self._fewest_segments()
             if cursor.behind:
@@ -193,17 +195,14 @@ class Runner(ABC, Generic[T]):
             elif self._finishing:
                 await self._context.on_disk(cursor.finish)
                 self._finished = True
-            elif not self._must_save:
-                self._wake.clear()
+            else:
                 await self._wake.wait()
-            if not cursor.holding and self._save_due():
-                self._save()
         if self._finished or self._must_save or cursor.position > self._saved_position:
-            self._save()
+            await self._save()
 
     async def _advance(self) -> None:
-        context, cursor, status = self._context, self._cursor, self.status
-        async with context.slots:
+        cursor, status = self._cursor, self.status
+        async with self._state.placement.turn():
             if self._stopped.is_set() and not cursor.holding:
                 return
             segments = await self._take()
@@ -225,29 +224,30 @@ class Runner(ABC, Generic[T]):
     def _report_skipped(self, reason: str, cause: str, count: int) -> None:
         self._context.faults.reject(reason, cause, self.status.channel, "", [self.status], count)
 
-    async def _on_worker(
-        self, function: Callable[..., T], segments: list[Segment], *more: Any
-    ) -> T:
-        """Calls `function(name, settings, state, segments, *more)`, and keeps the new state."""
-        status = self.status
-        usual = max(LEAST_LIMIT_SECONDS, _LIMIT_STEPS * self._step_seconds)
-        limit = TimeLimit(self._context.config.executor.step_limit or usual, status.name)
-        call = self._context.pool.submit_within(
-            limit, function, status.name, self.settings, self._state, segments, *more
-        )
-        outcome = await asyncio.wrap_future(call)
+    async def _step(self, segments: list[Segment]) -> T:
+        outcome = await self._state.advance(segments, self._operator_input())
         if outcome.cold_cause:
-            log_cold_start(status.name, outcome.cold_cause)
-        self._state, self._state_is_untried = outcome.state, False
-        status.step_seconds += outcome.cpu_seconds
+            log_cold_start(self.status.name, outcome.cold_cause)
+        self.status.step_seconds += outcome.cpu_seconds
         done = outcome.segments
-        self._step_seconds = outcome.cpu_seconds / done
         self._batch = done if done < len(segments) else min(2 * self._batch, _MOST_SEGMENTS)
         return outcome
 
+    def _segments_since_saved(self) -> Iterator[Segment]:
+        """Cuts again what the cursor has read since the last save. It runs in a thread."""
+        assembler = self._new_assembler(self._saved)
+        for record in self.files.journal.read(self._saved.position):
+            if record.start >= self._cursor.position:
+                break
+            # The cursor has reported and skipped such a message already.
+            with suppress(InputError):
+                yield from (s for s in assembler.push(record.chunk) if isinstance(s, Segment))
+        if self._finished:
+            yield from (s for s in assembler.finish() if isinstance(s, Segment))
+
     def _save_due(self) -> bool:
         unsaved = self._cursor.position - self._saved_position
-        size = len(self._state or b"")
+        size = len(self._state.saved or b"")
         least = size if size > _LARGE_STATE_BYTES else 0
         most = max(_MOST_UNSAVED_BYTES, least)
         # On a full disk, trimming the journal may be what makes room.
@@ -255,8 +255,9 @@ class Runner(ABC, Generic[T]):
         late = unsaved > least and time.monotonic() >= self._save_at
         return self._must_save or late or unsaved > most
 
-    def _save(self) -> None:
-        self.result_writer.save(self._checkpoint())
+    async def _save(self) -> None:
+        self._saved = self._checkpoint(await self._state.save())
+        self.result_writer.save(self._saved)
         self._saved_position, self._must_save = self._cursor.position, False
         period = _SAVE_SHARE * self._context.config.daemon.checkpoint_interval
         self._save_at = next_in_phase(self._save_at, period, time.monotonic())
