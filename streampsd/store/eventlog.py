@@ -122,6 +122,11 @@ class EventLog:
             self.sizes[str(day * DAY)] = self._size
             self._ids.update(new)
 
+    def verify(self) -> None:
+        """Read every event, so that each damaged file is noted."""
+        for day in self.days():
+            self._parse(day, self._read(day))
+
     def repair(self) -> None:
         """Set each damaged file aside, and leave the events that it still holds."""
         for day in self.days():

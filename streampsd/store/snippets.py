@@ -10,14 +10,17 @@ import os
 import re
 import shutil
 import zipfile
+import zlib
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from streampsd.core.rows import Snippet, Whitened
+from streampsd.store.files.damage import Damage
 from streampsd.store.files.disk import make_folder, read_file, replace_file
 
 FOLDER = "whitened"
@@ -44,17 +47,29 @@ def entries(side: Path, start: float = -math.inf, end: float = math.inf) -> list
 
 def read_snippet(side: Path, gps: float) -> Snippet | None:
     """The snippet of the event at this time, or None if none is kept or its file is damaged."""
-    for entry in entries(side, gps - 1e-6, gps + 1e-6):
-        with suppress(ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile):
-            saved = np.load(io.BytesIO(read_file(entry.path) or b""))
-            start, rate, low, high = saved["header"].tolist()
-            data = Whitened(start, rate, saved["samples"].astype(np.float64))
-            return Snippet(gps, entry.snr if entry.snr < math.inf else None, (low, high), data)
-    return None
+    return next(filter(None, map(_read, entries(side, gps - 1e-6, gps + 1e-6))), None)
+
+
+def damaged_snippets(side: Path) -> list[Damage]:
+    """Read every snippet. One that a writer has deleted meanwhile is no damage."""
+    unread = (entry.path for entry in entries(side) if _read(entry) is None)
+    return [Damage(path, "its whitened data cannot be read") for path in unread if path.exists()]
+
+
+def snippet_bytes(side: Path, start: float) -> int:
+    """The size of the snippets of the events from a GPS time on."""
+    total = 0
+    for day, folder in _days(side):
+        with suppress(FileNotFoundError):
+            if day * _DAY >= start:
+                total += _day_bytes(folder, folder.stat().st_mtime_ns)
+            elif (day + 1) * _DAY > start:
+                total += _bytes_in(folder, start)
+    return total
 
 
 def write_snippets(side: Path, snippets: Iterable[Snippet], megabytes_a_day: float) -> None:
-    """Stores each snippet. On a full day the quietest transients go, and then the latest alarms."""
+    """Store each snippet. On a full day the quietest transients go, and then the latest alarms."""
     for snippet in snippets:
         folder = side / FOLDER / str(math.floor(snippet.gps / _DAY))
         label = "alarm" if snippet.snr is None else f"{min(snippet.snr, 1e15):.1f}"
@@ -75,10 +90,35 @@ def write_snippets(side: Path, snippets: Iterable[Snippet], megabytes_a_day: flo
 
 
 def delete_snippets_before(side: Path, gps: float) -> None:
-    """Deletes the days that end before this time."""
     for day, folder in _days(side):
         if (day + 1) * _DAY <= gps:
             shutil.rmtree(folder, ignore_errors=True)
+        elif day * _DAY < gps:
+            for entry in (each for each in _entries_in(folder) if each.gps < gps):
+                entry.path.unlink(missing_ok=True)
+
+
+def _read(entry: Entry) -> Snippet | None:
+    with suppress(ValueError, KeyError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile):
+        # Each member is read whole, so that its checksum is tested before NumPy parses it.
+        archive = zipfile.ZipFile(io.BytesIO(read_file(entry.path) or b""))
+        header, samples = (
+            np.load(io.BytesIO(archive.read(name))) for name in ("header.npy", "samples.npy")
+        )
+        start, rate, low, high = header.tolist()
+        snr = entry.snr if entry.snr < math.inf else None
+        return Snippet(entry.gps, snr, (low, high), Whitened(start, rate, samples.astype(float)))
+    return None
+
+
+@lru_cache(maxsize=2**16)
+def _day_bytes(folder: Path, _modified: int) -> int:
+    """Retention asks after each append, so a folder is listed again only when it has changed."""
+    return _bytes_in(folder, -math.inf)
+
+
+def _bytes_in(folder: Path, start: float) -> int:
+    return sum(entry.path.stat().st_size for entry in _entries_in(folder) if entry.gps >= start)
 
 
 def _encoded(snippet: Snippet) -> bytes:

@@ -1,6 +1,5 @@
-"""Verifying and repairing a whole monitor: its groups, its events and its baseline."""
+"""Verifying and repairing a whole monitor: its groups, events, snippets and baseline."""
 
-import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from streampsd.store.integrity.verify import verify_metadata, verify_rows
 from streampsd.store.lock import MonitorLock
 from streampsd.store.rows.group_reader import GroupReader
 from streampsd.store.rows.schema import METADATA, SIDE
+from streampsd.store.snippets import damaged_snippets
 from streampsd.store.summaries.upkeep import repair_summaries, verify_summaries
 
 
@@ -30,10 +30,9 @@ def verify_monitor(store: Path, monitor: str) -> list[Damage]:
             damage.note(each)
     if groups:
         side = layout.side_folder(store, monitor)
-        for _ in EventLog(side, groups[-1].manifest.event_bytes, damage).between(
-            -math.inf, math.inf
-        ):
-            pass
+        EventLog(side, groups[-1].manifest.event_bytes, damage).verify()
+        for each in damaged_snippets(side):
+            damage.note(each)
     try:
         read_baseline(store, monitor, cached=False)
     except Damaged as error:
@@ -55,6 +54,9 @@ def repair_monitor(store: Path, monitor: str, damage: list[Damage]) -> None:
         if (baseline := baseline_path(store, monitor)) in damaged:
             set_aside(baseline, side)
             clear_baseline(store, monitor)
+        for each in damaged_snippets(side):
+            set_aside(each.path, side)
+            each.path.unlink(missing_ok=True)
         for folder in _missing_groups(store, monitor, groups):
             emptied(replace(groups[-1], folder=folder))
         for group in groups:

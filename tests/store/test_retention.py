@@ -1,15 +1,18 @@
 import errno
 import logging
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import xarray as xr
 
+from streampsd.core.rows import Snippet, Whitened
 from streampsd.settings.analysis import Analysis
+from streampsd.store import snippets
 from streampsd.store.reader import open_monitor
 from streampsd.store.rows.schema import SHARD_ROWS
-from streampsd.store.upkeep import verify_monitor
+from streampsd.store.upkeep import repair_monitor, verify_monitor
 from streampsd.store.writer import MonitorWriter
 from testbed.results import SETTINGS, START, gap, result, results, write
 
@@ -38,6 +41,45 @@ def test_old_spectra_read_as_nan_and_the_rest_stays(tmp_path):
     np.testing.assert_array_equal(kept(tmp_path), expected)
     np.testing.assert_array_equal(data.ess, np.arange(count))
     assert len(list(open_monitor(tmp_path).events())) == 1
+
+
+def with_snippet(made):
+    gps = made.row.gps_start + 1
+    return replace(made, snippets=(Snippet(gps, 9.0, (1, 9), Whitened(gps, 32, np.ones(10_000))),))
+
+
+@pytest.mark.parametrize("rows_an_append", [SHARD_ROWS, 5 * SHARD_ROWS])
+def test_snippets_count_towards_the_size_and_go_with_their_spectra(tmp_path, rows_an_append):
+    rows = results(range(5 * SHARD_ROWS))
+    rows[::16] = map(with_snippet, rows[::16])
+    whole = write(tmp_path / "whole", rows)
+    snippet_bytes = sum(path.stat().st_size for path in whole.rglob("*.npz"))
+    limit = 0.5 * (spectra_bytes(whole) + snippet_bytes)
+    assert spectra_bytes(whole) < limit
+    for first in range(0, len(rows), rows_an_append):
+        store = write(tmp_path / "cut", rows[first : first + rows_an_append], retain_gb=limit / 1e9)
+    np.testing.assert_array_equal(kept(store), np.arange(len(rows)) >= 3 * SHARD_ROWS)
+    times = [entry.gps for entry in snippets.entries(store / "h1/side")]
+    assert times == [each.row.gps_start + 1 for each in rows[3 * SHARD_ROWS :: 16]]
+
+
+def test_a_damaged_snippet_is_found_and_set_aside(tmp_path):
+    write(tmp_path, [with_snippet(result(0)), with_snippet(result(1))])
+    side = tmp_path / "h1/side"
+    first, second = (entry.path for entry in snippets.entries(side))
+    whole = first.read_bytes()
+    for place in [*range(500), *range(-200, 0)]:
+        data = bytearray(whole)
+        data[place] ^= 1 << place % 8
+        first.write_bytes(data)
+        found = snippets.read_snippet(side, START + 1)
+        assert found is None or (found.band == (1, 9) and (found.data.samples == 1).all())
+    first.write_bytes(whole[:900] + b"\xff" + whole[901:])
+    damage = verify_monitor(tmp_path, "h1")
+    assert [each.path for each in damage] == [first]
+    repair_monitor(tmp_path, "h1", damage)
+    assert not verify_monitor(tmp_path, "h1") and second.exists()
+    assert len(list((side / "damaged").iterdir())) == 1
 
 
 @pytest.mark.slow

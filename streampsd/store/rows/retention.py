@@ -11,8 +11,10 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
+from streampsd.store import layout
 from streampsd.store.rows.group_reader import SAME_TIME, GroupReader
 from streampsd.store.rows.schema import SHARD_ROWS
+from streampsd.store.snippets import snippet_bytes
 
 log = logging.getLogger(__name__)
 
@@ -46,15 +48,19 @@ class Retention:
             self._uncounted = _after(groups, self._uncounted)
         room = self._bytes - _size(groups, newest)
         place, total = self._oldest, self._total
+        # The whitened snippets count too. Each is deleted with the spectra of its time.
+        side = layout.side_folder(groups[0].folder.parent, groups[0].attributes["monitor"])
+        deleted_until = -math.inf
         due: dict[tuple[int, str], dict[int, int]] = defaultdict(dict)
         while place < newest:
             index, shard = place
             size, too_old = _size(groups, place), _age(groups, place) > self._seconds + SAME_TIME
-            if not too_old and total <= room:
-                if size or shard * SHARD_ROWS >= groups[index].spectra_from_row:
+            if size or shard * SHARD_ROWS >= groups[index].spectra_from_row:
+                snippets = snippet_bytes(side, deleted_until) if room < math.inf else 0
+                if not too_old and total + snippets <= room:
                     break
-            elif size or shard * SHARD_ROWS >= groups[index].spectra_from_row:
                 due[index, "retain_days" if too_old else "retain_gb"][shard] = size
+                deleted_until = max(deleted_until, _last_start(groups[index], shard))
             place, total = _after(groups, place), total - size
         for (index, setting), sizes in due.items():
             if groups[index].rows:
@@ -85,6 +91,12 @@ def _delete(group: GroupReader, sizes: dict[int, int], setting: str) -> None:
         "bytes": sum(sizes.values()),
     }
     log.info("retention deleted spectra", extra=fields)
+
+
+def _last_start(group: GroupReader, shard: int) -> float:
+    """The GPS start of a shard's last row, or of the group's last row if that is earlier."""
+    rows = (min((shard + 1) * SHARD_ROWS, group.rows) - 1, group.rows - 1)
+    return min(float(group.value("gps_start", row)) for row in rows) if group.rows else -math.inf
 
 
 def _after(groups: Sequence[GroupReader], place: _Place) -> _Place:
