@@ -1,4 +1,4 @@
-"""`streampsd serve`: open the status page on a store, which it only reads."""
+"""`streampsd serve`: open the status page on a store, without a daemon."""
 
 import asyncio
 from argparse import ArgumentParser, Namespace

@@ -23,6 +23,7 @@ from streampsd.store import layout
 from streampsd.store.budgets.reader import budgets, open_budget
 from streampsd.store.reader import open_monitor
 from streampsd.store.rows.group_reader import SAME_TIME
+from streampsd.store.rows.spectrum import LogBands
 
 _MOST_PROJECTIONS = 6
 # Curves are averaged in power over this many logarithmic bands, about one for every three pixels.
@@ -103,20 +104,17 @@ class BudgetView:
 
     def curves(self) -> Curves:
         """Over all frequencies. The chosen band decides only which witnesses are drawn."""
-        row, hz = self.row, self.row.frequencies
-        edges = np.geomspace(hz[0], hz[-1], _CURVE_POINTS, endpoint=False)
-        starts = np.unique(np.searchsorted(hz, edges * (1 - 1e-12)))
-        counts = np.diff([*starts, len(hz)])
+        row, bands = self.row, LogBands.over(self.row.frequencies, _CURVE_POINTS)
 
         def asd(psd: Floats) -> Floats:
-            mean = np.add.reduceat(psd, starts, axis=-1) / counts
+            mean = bands.mean(psd)
             return np.sqrt(np.where(mean > 0, mean, np.nan))
 
         psd, significant = 10**row.log10_psd, significant_bins(row)
         shown = [each.witness for each in self.witnesses if each.significant][:_MOST_PROJECTIONS]
         projected = row.coherence * significant * psd
         return Curves(
-            np.add.reduceat(hz, starts) / counts,
+            bands.centres,
             asd(psd),
             asd(row.explained[1] * significant.any(axis=0) * psd),
             asd(10**row.log10_residual_psd),

@@ -49,17 +49,16 @@ def summary(posterior: Posterior, series: Series) -> list[str]:
 
 
 def table(posterior: Posterior) -> str:
-    """Returns a CSV of the median, the pointwise 90% interval, and the uniform 90% band."""
+    """Give a CSV of the median, the pointwise 90% interval, and the uniform 90% band."""
     curves = posterior.median, *posterior.interval(0.9), *posterior.uniform_band(0.9)
-    text = io.StringIO("frequency,median,low,high,band_low,band_high\n")
-    text.seek(0, io.SEEK_END)
+    text, header = io.StringIO(), "frequency,median,low,high,band_low,band_high"
     columns = np.column_stack([posterior.frequencies, *curves])
-    np.savetxt(text, columns, ["%.12g", *["%.6g"] * len(curves)], delimiter=",")
+    np.savetxt(text, columns, ["%.12g", *["%.6g"] * len(curves)], ",", header=header, comments="")
     return text.getvalue()
 
 
 def picture(posterior: Posterior, series: Series, title: str) -> bytes:
-    """Draws the periodogram and the posterior, and returns the picture as a PNG."""
+    """Draw the periodogram and the posterior as a PNG."""
     from matplotlib.figure import Figure
 
     from streampsd.products.figures.plots import rendered

@@ -86,7 +86,7 @@ def changed_lines(span: Span, last: StoredLines | None) -> list[ChangedLine]:
     events: dict[object, list[Event]] = {}
     lines: dict[object, Line] = {}
     keys: dict[str | None, object] = {}
-    for event in span.events.listed:
+    for event in span.listed:
         if event.kind not in ("line", "comb"):
             continue
         line = _line_of(span.reader, event)

@@ -21,15 +21,11 @@ def check_output(path: Path) -> None:
     if not path.parent.is_dir():
         raise InputError(f"cannot write {path}: there is no folder {path.parent}")
     if path.is_dir():
-        raise InputError(f"cannot write {path}: Is a directory")
+        raise InputError(f"cannot write {path}: it is a folder")
     if not os.access(path if path.exists() else path.parent, os.W_OK):
         raise InputError(f"cannot write {path}: Permission denied")
 
 
 def write_output(path: Path, data: bytes) -> None:
-    try:
-        path.write_bytes(data)
-    except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"cannot write {path}: there is no folder {path.parent}") from None
-    except (IsADirectoryError, PermissionError) as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    check_output(path)
+    path.write_bytes(data)

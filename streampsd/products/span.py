@@ -1,7 +1,6 @@
 """A monitor over a span of time, reduced to what a picture can show, in bounded memory."""
 
 import math
-from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -13,8 +12,9 @@ from streampsd.core.errors import InputError
 from streampsd.core.events import Event
 from streampsd.core.rows import Flag
 from streampsd.products.text.quantities import time_text
+from streampsd.store.event_span import EventSpan
 from streampsd.store.reader import MonitorReader, monitors, open_monitor
-from streampsd.store.rows.group_reader import GroupReader
+from streampsd.store.rows.group_reader import GroupReader, Piece
 from streampsd.store.rows.spectrum import Spectrum
 from streampsd.store.spectrogram import even_edges
 from streampsd.store.summaries.trends import envelopes
@@ -28,25 +28,33 @@ _LARGEST = 10
 
 
 @dataclass(frozen=True)
-class SpanEvents:
-    counts: Counter[str]
-    """How many events have each label: a kind, or "return"."""
-    marks: list[Event]
-    """Those to draw: of each label, the largest in each stretch that a time axis can resolve."""
-    listed: list[Event]
-    """The last and the largest of each label, in order of time."""
-
-
-@dataclass(frozen=True)
 class Span:
     """One monitor between two GPS times."""
 
     reader: MonitorReader
     start: float
     end: float
-    pieces: list[tuple[GroupReader, range]]
-    """Each Zarr group that has rows in the span, with the indices of those rows."""
-    events: SpanEvents
+    pieces: list[Piece]
+    events: EventSpan
+    """It also holds any gaps just before the first row or after the last."""
+
+    @cached_property
+    def marks(self) -> list[Event]:
+        """The events to draw: of each label, the largest in each stretch that an axis resolves."""
+        edges = np.linspace(self.start, np.nextafter(self.end, math.inf), _MARKS + 1)
+        return self.events.largest_between(edges)
+
+    @cached_property
+    def listed(self) -> list[Event]:
+        """The last and the largest events of each label, in order of time."""
+        last = (each for label in self.events.counts for each in self.events.newest(_LISTED, label))
+        by_id = {event.id: event for event in (*last, *self.events.largest(_LARGEST))}
+        return sorted(by_id.values(), key=lambda event: event.gps)
+
+    @property
+    def newest(self) -> GroupReader:
+        """The group of its last row. An edit to the settings may have changed the unit or grid."""
+        return self.pieces[-1][0]
 
     def last_spectrum(self) -> Spectrum | None:
         part, rows = self.pieces[-1]
@@ -126,9 +134,4 @@ def span_of(reader: MonitorReader, low: float, high: float) -> Span:
     (first, first_rows), (last, last_rows) = pieces[0], pieces[-1]
     start = max(low, first.gps_start(first_rows[0]))
     end = min(high, last.gps_start(last_rows[-1]) + last.duration)
-    events = reader.event_span(low, high)
-    marks = events.largest_between(np.linspace(start, np.nextafter(end, math.inf), _MARKS + 1))
-    last_ones = (event for label in events.counts for event in events.newest(_LISTED, label))
-    listed = {event.id: event for event in (*last_ones, *events.largest(_LARGEST))}
-    in_order = sorted(listed.values(), key=lambda event: event.gps)
-    return Span(reader, start, end, pieces, SpanEvents(events.counts, marks, in_order))
+    return Span(reader, start, end, pieces, reader.event_span(low, high))

@@ -49,9 +49,13 @@ class EventSpan:
         own = self._whole.with_label(label)
         return self._index.events_in(own[own.largest(count)])
 
-    def largest_between(self, edges: Floats) -> list[Event]:
-        """Give the largest event of each label between each two GPS edges."""
-        own = self._whole.between(edges[0], edges[-1])
+    def largest_between(self, edges: Floats, only_alarms: bool = False) -> list[Event]:
+        """Give the largest event of each label between each two GPS edges.
+
+        With `only_alarms`, any event that is neither an alarm nor a return is left out.
+        """
+        own = self._whole[self._whole.is_alarm_or_return] if only_alarms else self._whole
+        own = own.between(edges[0], edges[-1])
         columns = np.searchsorted(edges, own.entries["gps"], side="right")
         return self._index.events_in(own[own.largest(1, columns)])
 

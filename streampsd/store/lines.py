@@ -13,6 +13,7 @@ from streampsd.settings.analysis import KnownLine
 from streampsd.store.reader import MonitorReader
 from streampsd.store.rows.group_reader import GroupReader
 from streampsd.store.rows.line_fields import FIELDS
+from streampsd.store.rows.timeline import broken_at_gaps
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,14 @@ class LineHistory:
 
     def curves(self) -> tuple[Floats, dict[str, Floats]]:
         """The times, and (quantile, time) of the frequency and the RMS. NaN marks each gap."""
-        gaps = np.flatnonzero(np.diff(self.gps) > 1.5 * self.spacing) + 1
-        curves = {}
-        for name in ("frequency", "rms"):
-            sds = np.multiply.outer((-1.645, 0, 1.645), self.fields[f"{name}_sd"])
-            curves[name] = np.insert(np.maximum(self.fields[name] + sds, 0), gaps, np.nan, axis=1)
-        return np.insert(self.gps, gaps, self.gps[gaps]) + self.duration / 2, curves
+
+        def quantiles(name: str) -> Floats:
+            offsets = np.multiply.outer(self.fields[f"{name}_sd"], (-1.645, 0, 1.645))
+            return np.maximum(self.fields[name][:, None] + offsets, 0)
+
+        both = map(quantiles, ("frequency", "rms"))
+        times, frequency, rms = broken_at_gaps(self.gps + self.duration / 2, self.spacing, *both)
+        return times, {"frequency": frequency.T, "rms": rms.T}
 
 
 def lines_of_row(reader: MonitorReader, group: GroupReader, row: int) -> StoredLines | None:
@@ -66,18 +69,12 @@ def lines_of_row(reader: MonitorReader, group: GroupReader, row: int) -> StoredL
     return StoredLines(start, group.duration, unit, tuple(Line(**each) for each in lines))
 
 
-def row_by(reader: MonitorReader, gps: float) -> tuple[GroupReader, int] | None:
-    """The last row that began before the time. For infinity it is the row written last."""
-    if math.isinf(gps):
-        return reader.last_row if reader.rows else None
-    found = reader.rows_in(-math.inf, gps)
-    return (found[-1][0], found[-1][1][-1]) if found else None
-
-
 def lines_by(reader: MonitorReader, gps: float) -> StoredLines | None:
-    """The catalogue of the last row that began before the time."""
-    found = row_by(reader, gps)
-    return found and lines_of_row(reader, *found)
+    """The catalogue of the last row that began before the time. Infinity gives the newest row's."""
+    if math.isinf(gps):
+        return lines_of_row(reader, *reader.last_row) if reader.rows else None
+    found = reader.rows_in(-math.inf, gps)
+    return lines_of_row(reader, found[-1][0], found[-1][1][-1]) if found else None
 
 
 def lines_in(reader: MonitorReader, start: float, end: float) -> Iterator[StoredLines]:

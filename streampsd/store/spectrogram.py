@@ -7,14 +7,10 @@ import numpy as np
 from streampsd.core.arrays import Floats, Ints
 from streampsd.core.bins import BinGroups
 from streampsd.store.reader import MonitorReader
-from streampsd.store.rows.group_reader import GroupReader
+from streampsd.store.rows.group_reader import GroupReader, Piece
 from streampsd.store.rows.spectrum import Posterior, band_means
 from streampsd.store.summaries.blocks import Records, columns_of, median_of_known, stands_out
-from streampsd.store.summaries.spectra import SpectrumBlocks, decoded
-from streampsd.store.summaries.trends import Piece
-
-# Where a column is shorter than a block, its typical level is the mean of so many of its rows.
-_ROWS_PER_COLUMN = 2
+from streampsd.store.summaries.spectra import SpectrumBlocks, decoded, sampled_levels
 
 
 @dataclass(frozen=True)
@@ -120,9 +116,7 @@ class _Canvas:
             columns = columns_of(blocks.middles(records[fits]), self._edges)
             self._add_typical(columns, levels[:, fits], records["rows"][fits])
             for index in np.flatnonzero(~fits):
-                row, count = int(records["row"][index]), int(records["rows"][index])
-                own = range(max(row, rows.start), min(row + count, rows.stop))
-                self._add_long_block(blocks, own, levels[:, index])
+                self._add_rows(blocks, records[index : index + 1], rows)
 
     def _add_loudest(self, records: Records, first: float, last: float) -> None:
         """Place each band's loudest row at its own time, if it starts between two GPS times."""
@@ -131,22 +125,24 @@ class _Canvas:
         columns = columns_of(starts + self.blocks.group.duration / 2, self._edges)
         np.fmax.at(self._most, (columns, np.arange(most.shape[1])), most)
 
-    def _add_long_block(self, blocks: SpectrumBlocks, rows: range, medians: Floats) -> None:
-        """Fill the columns that a block's rows reach, from the rows if they still have spectra."""
-        part = blocks.group
+    def _add_rows(self, blocks: SpectrumBlocks, record: Records, wanted: range) -> None:
+        """Fill the columns that one of the smallest blocks reaches, from its rows' own levels."""
+        part, first = blocks.group, int(record["row"][0])
+        rows = range(max(first, wanted.start), min(first + int(record["rows"][0]), wanted.stop))
+        segments = sampled_levels(record)[rows.start - first :]
         starts, ends = part.drawn_spans(part.values("gps_start", rows))
         inset = 1e-3 * min(part.duration, self._edges[1] - self._edges[0])
         lows = np.searchsorted(ends, self._edges[:-1] + inset, side="right")
         highs = np.searchsorted(starts, self._edges[1:] - inset)
         columns = np.flatnonzero(highs > lows)
-        counts = (highs - lows)[columns]
-        levels = np.repeat(medians[:, None], len(columns), axis=1)
-        for index, column in enumerate(columns if rows[0] >= part.spectra_from_row else ()):
-            own = rows[lows[column] : highs[column]]
-            sampled = blocks.levels(own[:: -(-len(own) // _ROWS_PER_COLUMN)])
-            levels[:, index] = sampled.mean(axis=0), blocks.levels(own[-1:], "rolling")[0]
-            self._most[column] = np.fmax(self._most[column], np.fmax.reduce(sampled))
-        self._add_typical(columns, levels, counts)
+        levels = np.tile(decoded(record["rolling"]), (2, len(columns), 1))
+        for index, column in enumerate(columns):
+            own, last = segments[lows[column] : highs[column]], rows[highs[column] - 1]
+            levels[0, index] = median_of_known(own)
+            self._most[column] = np.fmax(self._most[column], np.fmax.reduce(own))
+            if last >= part.spectra_from_row:
+                levels[1, index] = blocks.levels(range(last, last + 1), "rolling")[0]
+        self._add_typical(columns, levels, (highs - lows)[columns])
 
     def _add_typical(self, columns: Ints, levels: Floats, rows: Ints) -> None:
         """`levels` is (posterior, item, band), and each item stands for some rows of a column."""

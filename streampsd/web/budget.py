@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from streampsd.core.arrays import Floats
 from streampsd.core.gpstime import unix_from_gps
 from streampsd.products.budget import view_by
 from streampsd.products.text.budget import COLUMNS
@@ -53,11 +52,6 @@ def budget_json(store: Path, monitor: str, when: When, low: float, high: float) 
         return None
     view = view.in_band(low, high)
     curves = view.curves()
-
-    def logs(asd: Floats) -> Json:
-        found: Json = plain(np.log10(asd))
-        return found
-
     return {
         "time": unix_from_gps(view.row.gps_end),
         "unit": view.unit,
@@ -65,8 +59,8 @@ def budget_json(store: Path, monitor: str, when: When, low: float, high: float) 
         "columns": COLUMNS,
         "lines": view.table()[:_MOST_LINES],
         "frequencies": [float(f"{hz:.6g}") for hz in curves.frequencies],
-        "target": logs(curves.target),
-        "explained": logs(curves.explained),
-        "residual": logs(curves.residual),
-        "projections": [[name, logs(asd)] for name, asd in curves.projections.items()],
+        "target": plain(np.log10(curves.target)),
+        "explained": plain(np.log10(curves.explained)),
+        "residual": plain(np.log10(curves.residual)),
+        "projections": [[name, plain(np.log10(asd))] for name, asd in curves.projections.items()],
     }

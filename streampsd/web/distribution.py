@@ -10,8 +10,8 @@ from streampsd.store.reader import MonitorReader
 from streampsd.store.summaries.distribution import distribution
 from streampsd.web.wire import Json, plain
 
-# So many rows of strain take about a third of a second to read.
-_MOST_READS = 1500
+# So many summaries take about a third of a second to count.
+_MOST_BLOCKS = 512
 _MOST_LEVELS = 150
 _MARGIN_DECIBELS = 5
 
@@ -19,7 +19,7 @@ _MARGIN_DECIBELS = 5
 def distribution_json(reader: MonitorReader, start: float, end: float) -> Json | None:
     """Give levels in dB of the PSD's unit, or None if no observing row has a spectrum."""
     pieces = reader.rows_in(start, end)
-    if not pieces or (found := distribution(pieces, _MOST_READS)) is None:
+    if not pieces or (found := distribution(pieces, _MOST_BLOCKS)) is None:
         return None
     low = math.floor(10 * np.nanmin(found.percentile(1))) - _MARGIN_DECIBELS
     high = math.ceil(10 * np.nanmax(found.percentile(99))) + _MARGIN_DECIBELS

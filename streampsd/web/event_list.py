@@ -1,13 +1,19 @@
-"""One page of a monitor's list of events, for the status page."""
+"""A monitor's alarms and one page of its events, for the status page."""
 
+from streampsd.core.gpstime import unix_from_gps
 from streampsd.products.text.events import detail
+from streampsd.site.alarms import size_of, stored_alarms
+from streampsd.site.monitors import MonitorAlarms
 from streampsd.store.event_span import EventSpan
+from streampsd.store.reader import MonitorReader
 from streampsd.web.wire import Json, event_json
 
 EVENTS_A_PAGE = 50
 
 # A search must parse and word each event, and this many take about a third of a second.
 _MOST_SEARCHED = 5000
+# An alarm that ended within this time is still shown as the last one.
+_LATELY_SECONDS = 86400.0
 
 
 def event_page(events: EventSpan, label: str, words: str, page: int) -> Json:
@@ -39,4 +45,25 @@ def event_page(events: EventSpan, label: str, words: str, page: int) -> Json:
         "unsearched": unsearched,
         "page": page,
         "page_size": EVENTS_A_PAGE,
+    }
+
+
+def alarm_summary(reader: MonitorReader, start: float, end: float) -> Json:
+    """Choose the alarm to show: the newest that stands at the end, or else the last raised.
+
+    Also count the alarms that stood at any time in the span, and give the largest of them.
+    """
+    in_span, since = MonitorAlarms.read(reader, start, end), min(start, end - _LATELY_SECONDS)
+    standing, during = in_span.standing, in_span.during
+    earlier = (each for each in reversed(stored_alarms(reader)) if each.event.gps < end)
+    last = next((each for each in earlier if max(each.event.gps, each.end_gps) >= since), None)
+    shown = standing[-1] if standing else last and last.event
+    back = last.closed_by if last and not standing else None
+    return {
+        "standing": len(standing),
+        "alarms": len(during),
+        "largest": event_json(max(during, key=size_of)) if during else None,
+        "last_change": shown and event_json(shown),
+        "came_back": back and unix_from_gps(back.gps),
+        "accepted": bool(back and back.details.get("accepted")),
     }

@@ -5,15 +5,16 @@ from typing import Literal
 import numpy as np
 
 from streampsd.core.arrays import Floats
-from streampsd.core.events import Event
 from streampsd.core.gpstime import unix_from_gps
 from streampsd.core.rows import Flag
 from streampsd.products.text.events import style_of
 from streampsd.products.text.quantities import band_text
 from streampsd.store.event_span import EventSpan
 from streampsd.store.reader import MonitorReader
+from streampsd.store.rows.group_reader import Piece
+from streampsd.store.rows.timeline import broken_at_gaps
 from streampsd.store.spectrogram import Spectrogram, even_edges, spectrogram
-from streampsd.store.summaries.trends import Piece, envelopes
+from streampsd.store.summaries.trends import envelopes
 from streampsd.web.wire import Json, event_json, plain
 
 Reference = Literal["start", "rolling", "baseline"]
@@ -33,28 +34,32 @@ def history(reader: MonitorReader, start: float, end: float, reference: Referenc
     if not (found := reader.rows_in(start, end)):
         return None
     picture = spectrogram(reader, start, end, _COLUMNS, _BANDS)
-    alarms = reader.alarm_events(start, end)
     if reference == "baseline" and (baseline := reader.baseline()) is not None:
         level = baseline.band_means(picture.frequency_edges)
     else:
-        level = _preceding(picture) if reference == "rolling" else _initial(picture, alarms)
+        level = _preceding(picture) if reference == "rolling" else _initial(reader, picture, start)
     return {
         "unit": found[-1][0].attributes["unit"],
         "span": [unix_from_gps(start), unix_from_gps(end)],
         "time_edges": [unix_from_gps(gps) for gps in picture.gps_edges],
         "frequency_edges": picture.frequency_edges.tolist(),
         "decibels": plain(10 * (picture.log10_psd - level).T, 1),
-        **_marks(reader.event_span(start, end), alarms, start, end),
+        **_marks(reader.event_span(start, end), start, end),
         **_trends(found),
     }
 
 
-def _marks(events: EventSpan, alarms: list[Event], start: float, end: float) -> Json:
-    """Alarms and returns are always marked. Of a crowded label, the largest events are marked."""
-    densities = events.densities(np.linspace(start, end, _DENSITY_COLUMNS + 1))
+def _marks(events: EventSpan, start: float, end: float) -> Json:
+    """Mark the largest events of a crowded label, and all of any other.
+
+    Of the alarms or returns that would cover each other, the largest is marked.
+    """
+    edges = np.linspace(start, end, _DENSITY_COLUMNS + 1)
+    densities = events.densities(edges)
     crowded = {label: counts for label, counts in densities.items() if counts.sum() > _MOST_MARKS}
     counts = {label: _LARGEST_MARKED if label in crowded else _MOST_MARKS for label in densities}
     others = [e for label in counts for e in events.largest(counts[label], label) if not e.alarm]
+    alarms = events.largest_between(edges, only_alarms=True)
     return {
         "events": [event_json(e) for e in sorted(others + alarms, key=lambda event: event.gps)],
         "densities": {label: counts.tolist() for label, counts in crowded.items()},
@@ -69,10 +74,11 @@ def _preceding(picture: Spectrogram) -> Floats:
     return np.where(np.isnan(earlier), rolling, earlier)
 
 
-def _initial(picture: Spectrogram, alarms: list[Event]) -> Floats:
+def _initial(reader: MonitorReader, picture: Spectrogram, start: float) -> Floats:
     """Give the median rolling log10 PSD of the first columns, up to the first alarm: (band,)."""
-    change = min((event.gps for event in alarms), default=np.inf)
-    count = np.clip(np.sum(picture.gps_edges[1:] <= change), 1, _REFERENCE_COLUMNS)
+    ends = picture.gps_edges[1 : _REFERENCE_COLUMNS + 1]
+    change = min((event.gps for event in reader.alarm_events(start, ends[-1])), default=np.inf)
+    count = max(np.sum(ends <= change), 1)
     firsts = (band[np.isfinite(band)][:count] for band in picture.log10_rolling_psd.T)
     return np.array([np.median(first) if len(first) else np.nan for first in firsts])
 
@@ -90,10 +96,10 @@ def _trends(found: list[Piece]) -> Json:
         edges = even_edges(found, _COLUMNS)
         times, curves = (edges[:-1] + edges[1:]) / 2, envelopes(found, edges)
         curves["wander_sd"] = curves["wander_sd"][:, 1]
-        is_strain = np.isfinite(newest.value("bns_range_mpc", found[-1][1][-1])).any()
     else:
-        times, curves, is_strain = _every_row(found)
+        times, curves = _every_row(found)
     range_mpc, wander = curves["bns_range_mpc"], curves["wander_sd"]
+    is_strain = np.isfinite(newest.value("bns_range_mpc", found[-1][1][-1])).any()
     with np.errstate(divide="ignore"):
         log10_rms = np.log10(curves["band_rms"])
     return {
@@ -108,17 +114,13 @@ def _trends(found: list[Piece]) -> Json:
     }
 
 
-def _every_row(found: list[Piece]) -> tuple[Floats, dict[str, Floats], np.bool_]:
-    """Give the GPS middles of the rows, their curves, and whether any row has a range."""
-    newest = found[-1][0]
-    curves = {
-        name: np.concatenate([part.values(name, rows) for part, rows in found])
-        for name in ("gps_start", "flags", "bns_range_mpc", "band_rms", "wander_sd")
-    }
-    gps, flags = curves.pop("gps_start"), curves.pop("flags")
-    is_strain = np.isfinite(curves["bns_range_mpc"]).any()
-    curves["bns_range_mpc"][flags & int(Flag.NOT_OBSERVING) != 0] = np.nan
-    # A point of NaN breaks the curves at each gap.
-    gaps = np.flatnonzero(np.diff(gps) > 1.5 * newest.period) + 1
-    broken = {name: np.insert(values, gaps, np.nan, axis=0) for name, values in curves.items()}
-    return np.insert(gps, gaps, gps[gaps]) + newest.duration / 2, broken, is_strain
+def _every_row(found: list[Piece]) -> tuple[Floats, dict[str, Floats]]:
+    """Give the GPS middles of the rows, and their curves."""
+    newest, names = found[-1][0], ("bns_range_mpc", "band_rms", "wander_sd")
+    gps, flags, *curves = (
+        np.concatenate([part.values(name, rows) for part, rows in found])
+        for name in ("gps_start", "flags", *names)
+    )
+    curves[0][flags & int(Flag.NOT_OBSERVING) != 0] = np.nan
+    times, *curves = broken_at_gaps(gps + newest.duration / 2, newest.period, *curves)
+    return times, dict(zip(names, curves, strict=True))

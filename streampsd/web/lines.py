@@ -8,7 +8,7 @@ from streampsd.core.line import Line
 from streampsd.products.text.lines import cells, columns, title
 from streampsd.store.lines import line_history, lines_by
 from streampsd.store.reader import MonitorReader
-from streampsd.web.wire import Json
+from streampsd.web.wire import Json, When
 
 HELP = {
     "lines": "Lines in the catalogue.",
@@ -38,10 +38,10 @@ def readings(lines: Sequence[Line]) -> Iterator[tuple[str, dict[str, str], float
         yield "line_contrast_ratio", {"line": label}, line.contrast
 
 
-def lines_json(reader: MonitorReader, start: float | None, end: float | None) -> Json | None:
-    """The last catalogue of a GPS span: the named lines first, and then the strongest."""
-    stored = lines_by(reader, math.inf if end is None else end)
-    if stored is None or (start is not None and stored.gps + stored.duration <= start):
+def lines_json(reader: MonitorReader, when: When) -> Json | None:
+    """The last catalogue of a span: the named lines first, and then the strongest."""
+    stored = lines_by(reader, math.inf if when.end is None else when.end)
+    if stored is None or (when.start is not None and stored.gps + stored.duration <= when.start):
         return None
     ranked = sorted(stored.lines, key=lambda line: (not line.name, -line.contrast))
     return {
@@ -61,10 +61,11 @@ def lines_json(reader: MonitorReader, start: float | None, end: float | None) ->
 
 
 def line_json(
-    reader: MonitorReader, line_id: int, first_gps: float, span: tuple[float, float]
+    reader: MonitorReader, start: float, end: float, line_id: float, first_gps: float
 ) -> Json | None:
     """One line's frequency and RMS over a GPS span, each as (quantile, time)."""
-    if (history := line_history(reader, line_id, first_gps, span, _POINTS)) is None:
+    span = start, end
+    if (history := line_history(reader, int(line_id), first_gps, span, _POINTS)) is None:
         return None
     times, curves = history.curves()
     return {

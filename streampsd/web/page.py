@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -17,12 +18,16 @@ from aiohttp.typedefs import Handler
 from streampsd.core.errors import InputError, StreampsdError
 from streampsd.core.gpstime import parse_time
 from streampsd.web.budget import budget_json
+from streampsd.web.curves import around, moments
+from streampsd.web.distribution import distribution_json
 from streampsd.web.freshness import notices, state_of
-from streampsd.web.history import Reference
+from streampsd.web.history import Reference, history
+from streampsd.web.lines import line_json, lines_json
 from streampsd.web.overview import Overview
 from streampsd.web.page_data import MonitorView, summary
 from streampsd.web.status import Status
-from streampsd.web.wire import When
+from streampsd.web.suspects import suspects
+from streampsd.web.wire import Json, When
 
 _STATIC = Path(__file__).with_name("static")
 _MOST_SEGMENTS = 10**6
@@ -34,6 +39,74 @@ _HEADERS = {
     "Cache-Control": "no-cache",
 }
 _MOST_STRIPS = 100
+
+
+class _Query:
+    """The fields of a request. A bad one is answered with status 400 and its cause."""
+
+    def __init__(self, request: web.Request) -> None:
+        self._fields = request.query
+        self.monitors = request.query.getall("monitor", [])
+
+    def text(self, key: str) -> str:
+        return self._fields.get(key, "")
+
+    def number(self, key: str, default: float | None = None) -> float:
+        if default is not None and key not in self._fields:
+            return default
+        with suppress(ValueError):
+            if math.isfinite(value := float(self.text(key))):
+                return value
+        raise _bad_request(f"{key} must be a number")
+
+    def times(self, *keys: str) -> list[float | None]:
+        try:
+            return [parse_time(self.text(key)) if key in self._fields else None for key in keys]
+        except InputError as error:
+            raise _bad_request(str(error)) from None
+
+    @property
+    def when(self) -> When:
+        start, end = self.times("start", "end")
+        if start is not None and end is not None and start >= end:
+            raise _bad_request("the start must be before the end")
+        segments = int(self.number("segments")) if "segments" in self._fields else None
+        if segments is not None and not 1 <= segments <= _MOST_SEGMENTS:
+            raise _bad_request(f"segments must be from 1 to {_MOST_SEGMENTS}")
+        return When(start, end, segments)
+
+    @property
+    def page(self) -> int:
+        return max(int(self.number("page", 0)), 0)
+
+    @property
+    def event(self) -> tuple[str, float]:
+        return self.text("id"), self.number("gps")
+
+    @property
+    def reference(self) -> str:
+        if self.text("reference") not in get_args(Reference):
+            raise _bad_request(f"reference must be in {', '.join(get_args(Reference))}")
+        return self.text("reference")
+
+
+# The routes about one monitor. Each is called in a thread.
+_MONITOR_ROUTES: dict[str, Callable[[MonitorView, _Query], Json | None]] = {
+    "stored": lambda view, q: view.stored(q.when, q.text("kind"), q.text("words"), q.page),
+    "spectrum": lambda view, q: view.spectrum(q.when),
+    "moments": lambda view, q: moments(view.reader, q.times("at", "versus")),
+    "history": lambda view, q: view.over_span(history, q.when, q.reference),
+    "distribution": lambda view, q: view.over_span(distribution_json, q.when),
+    "lines": lambda view, q: lines_json(view.reader, q.when) if view.reader else None,
+    "line": lambda view, q: view.over_span(
+        line_json, q.when, q.number("id"), q.number("first_gps")
+    ),
+    "budget": lambda view, q: budget_json(
+        view.store, view.name, q.when, q.number("low", 0), q.number("high", math.inf)
+    ),
+    "event": lambda view, q: view.of_event(around, *q.event),
+    "suspects": lambda view, q: view.of_event(suspects, *q.event),
+}
 
 
 class Page:
@@ -51,16 +124,7 @@ class Page:
             web.get("/api/status", self._status),
             web.get("/api/site", self._site),
             web.get("/api/strips", self._strips),
-            web.get("/api/stored", self._stored),
-            web.get("/api/spectrum", self._spectrum),
-            web.get("/api/moments", self._moments),
-            web.get("/api/history", self._history),
-            web.get("/api/distribution", self._distribution),
-            web.get("/api/budget", self._budget),
-            web.get("/api/lines", self._lines),
-            web.get("/api/line", self._line),
-            web.get("/api/event", self._event),
-            web.get("/api/suspects", self._suspects),
+            web.get(f"/api/{{route:{'|'.join(_MONITOR_ROUTES)}}}", self._monitor),
         ]
 
     async def _status(self, request: web.Request) -> web.Response:
@@ -79,7 +143,7 @@ class Page:
         }
         return web.json_response(answer, headers=_HEADERS)
 
-    def _stored_status(self, name: str | None) -> dict[str, Any]:
+    def _stored_status(self, name: str | None) -> Json:
         names = self._overview.names()
         return {
             "now": time.time(),
@@ -90,114 +154,48 @@ class Page:
         }
 
     async def _site(self, request: web.Request) -> web.Response:
+        query = _Query(request)
         live = self._live and [replace(monitor) for monitor in self._live.monitors.values()]
-        listed = _page(request), request.query.get("order") == "size"
-        return await self._answer(self._overview.site, _when(request), live, *listed)
+        by_size = query.text("order") == "size"
+        return await self._answer(self._overview.site, query.when, live, query.page, by_size)
 
     async def _strips(self, request: web.Request) -> web.Response:
-        when = _when(request)
+        query = _Query(request)
+        names, when = query.monitors[:_MOST_STRIPS], query.when
         if when.start is None or when.end is None:
             raise _bad_request("strips need a start and an end")
-        names = request.query.getall("monitor", [])[:_MOST_STRIPS]
         return await self._answer(self._overview.strips, names, when.start, when.end)
 
-    async def _stored(self, request: web.Request) -> web.Response:
-        kind, words = request.query.get("kind", ""), request.query.get("words", "")
-        view = await self._view(request)
-        return await self._answer(view.stored, _when(request), kind, words, _page(request))
+    async def _monitor(self, request: web.Request) -> web.Response:
+        query, route = _Query(request), _MONITOR_ROUTES[request.match_info["route"]]
+        name = query.text("monitor")
+        live = self._live.monitors.get(name) if self._live else None
+        view = MonitorView(self._store, name, live and replace(live))
 
-    async def _spectrum(self, request: web.Request) -> web.Response:
-        return await self._answer((await self._view(request)).spectrum, _when(request))
+        def read() -> Json | None:
+            if live is None and name not in self._overview.names():
+                raise web.HTTPNotFound(text=f"there is no monitor {name!r}", headers=_HEADERS)
+            found = route(view, query)
+            damage = view.reader.damage if view.reader else []
+            return found and found | {"damage": list(map(str, damage))}
 
-    async def _moments(self, request: web.Request) -> web.Response:
-        times = [_time(request, key) for key in ("at", "versus")]
-        view = await self._view(request)
-        return await self._answer(view.moments, [gps for gps in times if gps is not None])
-
-    async def _history(self, request: web.Request) -> web.Response:
-        when, reference = _when(request), request.query.get("reference")
-        if reference not in get_args(Reference):
-            raise _bad_request(f"reference must be in {', '.join(get_args(Reference))}")
-        return await self._answer((await self._view(request)).history, when, reference)
-
-    async def _distribution(self, request: web.Request) -> web.Response:
-        return await self._answer((await self._view(request)).distribution, _when(request))
-
-    async def _budget(self, request: web.Request) -> web.Response:
-        low = _number(request, "low") if "low" in request.query else 0.0
-        high = _number(request, "high") if "high" in request.query else math.inf
-        name = (await self._view(request)).name
-        return await self._answer(budget_json, self._store, name, _when(request), low, high)
-
-    async def _lines(self, request: web.Request) -> web.Response:
-        return await self._answer((await self._view(request)).lines, _when(request))
-
-    async def _line(self, request: web.Request) -> web.Response:
-        which = int(_number(request, "id")), _number(request, "first_gps")
-        return await self._answer((await self._view(request)).line, *which, _when(request))
-
-    async def _event(self, request: web.Request) -> web.Response:
-        event_id, gps = request.query.get("id", ""), _number(request, "gps")
-        return await self._answer((await self._view(request)).around, event_id, gps)
-
-    async def _suspects(self, request: web.Request) -> web.Response:
-        event_id, gps = request.query.get("id", ""), _number(request, "gps")
-        return await self._answer((await self._view(request)).suspects, event_id, gps)
-
-    async def _view(self, request: web.Request) -> MonitorView:
-        name = request.query.get("monitor", "")
-        if self._live and name in self._live.monitors:
-            return MonitorView(self._store, name, replace(self._live.monitors[name]))
-        if name not in await self._in_thread(self._overview.names):
-            raise web.HTTPNotFound(text=f"there is no monitor {name!r}", headers=_HEADERS)
-        return MonitorView(self._store, name, None)
+        return await self._answer(read)
 
     async def _answer(self, read: Callable[..., object], *arguments: Any) -> web.Response:
+        """Read and encode an answer in a thread, so that the daemon's loop never waits for it."""
+
         def encoded() -> str:
             return json.dumps(read(*arguments), separators=(",", ":"), allow_nan=False)
 
-        return web.json_response(text=await self._in_thread(encoded), headers=_HEADERS)
-
-    async def _in_thread(self, read: Callable[[], Any]) -> Any:
         try:
-            return await asyncio.get_running_loop().run_in_executor(self._threads, read)
+            text = await asyncio.get_running_loop().run_in_executor(self._threads, encoded)
         except (StreampsdError, OSError) as error:
             raise web.HTTPServiceUnavailable(text=str(error), headers=_HEADERS) from None
-
-
-def _time(request: web.Request, key: str) -> float | None:
-    try:
-        return parse_time(request.query[key]) if key in request.query else None
-    except InputError as error:
-        raise _bad_request(str(error)) from None
-
-
-def _when(request: web.Request) -> When:
-    query, start, end = request.query, _time(request, "start"), _time(request, "end")
-    if start is not None and end is not None and start >= end:
-        raise _bad_request("the start must be before the end")
-    segments = int(_number(request, "segments")) if "segments" in query else None
-    if segments is not None and not 1 <= segments <= _MOST_SEGMENTS:
-        raise _bad_request(f"segments must be from 1 to {_MOST_SEGMENTS}")
-    return When(start, end, segments)
-
-
-def _page(request: web.Request) -> int:
-    return max(int(_number(request, "page")), 0) if "page" in request.query else 0
+        return web.json_response(text=text, headers=_HEADERS)
 
 
 def _bad_request(cause: str) -> web.HTTPBadRequest:
     return web.HTTPBadRequest(text=cause, headers=_HEADERS)
-
-
-def _number(request: web.Request, key: str) -> float:
-    try:
-        value = float(request.query.get(key, ""))
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
-        raise _bad_request(f"{key} must be a number")
-    return value
 
 
 def _file(path: Path) -> Handler:

@@ -83,7 +83,8 @@ async def serve_until_stopped(
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stopped.set)
     async with serve(store, host, port, allowed_hosts) as bound:
-        say(f"Status page: {bound.url}\nIt only reads {store}. Ctrl-C stops.")
+        say(f"Status page: {bound.url}")
+        say(f"It changes no row or event in {store}, but saves missing summaries. Ctrl-C stops.")
         await stopped.wait()
 
 

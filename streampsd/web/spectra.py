@@ -10,8 +10,7 @@ from functools import lru_cache
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats
 from streampsd.core.rows import Row
-from streampsd.store.rows.spectrum import Spectrum
-from streampsd.web.bands import LogBands, median_on
+from streampsd.store.rows.spectrum import LogBands, Spectrum
 
 BOUNDS = ("low", "median", "high")
 _BANDS = 64
@@ -29,10 +28,8 @@ def band_lines(
     ]
     curves.append(("segment_asd", "", bands.asd(row.log10_psd[1])))
     if baseline is not None:
-        now, pinned = map(
-            bands.asd, (row.log10_rolling_psd[1], median_on(baseline, plan.frequencies))
-        )
-        curves.append(("baseline_ratio", "", (now / pinned) ** 2))
+        pinned = bands.asd(baseline.median_on(plan.frequencies))
+        curves.append(("baseline_ratio", "", (bands.asd(row.log10_rolling_psd[1]) / pinned) ** 2))
     for name, labels, values in curves:
         start = f'{prefix}{name}{{monitor="{monitor.translate(_ESCAPES)}",{labels}frequency="'
         lines = [

@@ -13,6 +13,7 @@ from streampsd.site.levels import Levels
 from streampsd.site.monitors import segment_at
 from streampsd.site.question import Frequencies
 from streampsd.store.reader import MonitorReader, open_monitor
+from streampsd.store.rows.timeline import broken_at_gaps
 from streampsd.web.wire import Json, plain
 
 _DRAWN = 4
@@ -64,10 +65,10 @@ def _trace(monitor: str, levels: Levels, gps: float) -> Json:
     before = values[levels.ends <= gps]
     values = values - np.median(before if len(before) else values if len(values) else 0)
     steps = np.diff(middles)
-    gaps = np.flatnonzero(steps > 1.5 * np.median(steps if len(steps) else 0)) + 1
+    times, values = broken_at_gaps(middles, np.median(steps if len(steps) else 0), values)
     return {
         "monitor": monitor,
         "band": band_text(*levels.bands[0]),
-        "times": [unix_from_gps(time) for time in np.insert(middles, gaps, middles[gaps])],
-        "decibels": plain(np.insert(10 / math.log(10) * values, gaps, np.nan), 2),
+        "times": [unix_from_gps(time) for time in times],
+        "decibels": plain(10 / math.log(10) * values, 2),
     }

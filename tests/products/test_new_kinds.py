@@ -12,6 +12,7 @@ from streampsd.products.text.events import DESCRIPTIONS, Description, detail
 from streampsd.products.text.quantities import FLAG_TEXT, power_ratio_text
 from streampsd.site.alarms import STANDING_SECONDS, standing
 from streampsd.store import eventlog
+from streampsd.web.history import history
 from streampsd.web.metrics import exposition
 from streampsd.web.page_data import MonitorView
 from streampsd.web.wire import When
@@ -62,7 +63,7 @@ def test_the_page_and_the_metrics_count_it(store):
     view = MonitorView(store, "h1", None)
     stored = view.stored(When(), "heat", "", 0)
     assert (stored["standing"], stored["counts"]["heat"]) == (1, 1)
-    (mark,) = view.history(When(), "start")["events"]
+    (mark,) = view.over_span(history, When(), "start")["events"]
     assert (mark["headline"], mark["style"], mark["band"]) == (WORDS, "alarm", None)
     monitor = live_monitor()
     monitor.record([HOT])

@@ -84,8 +84,8 @@ def test_what_is_drawn_and_listed_is_bounded(tmp_path):
     (span,) = open_spans(tmp_path, None, None, None, 1)
     times, _ = span.trace("band_rms", *span.pieces[0])
     assert len(times) <= 1000 and np.isfinite(times).all() and times[-1] == span.end
-    assert (len(span.events.marks), span.events.counts["gap"]) == (500, 4500)
-    assert span.events.listed == events[-200:]
+    assert (len(span.marks), span.events.counts["gap"]) == (500, 4500)
+    assert span.listed == events[-200:]
 
 
 def test_a_wrong_stamp_does_not_stretch_the_span(tmp_path):

@@ -45,6 +45,6 @@ def test_the_report_and_the_overview_tell_the_largest_first(tmp_path):
 
 
 def test_a_bad_out_is_refused_before_the_store_is_read(command, tmp_path):
-    for out, cause in ((tmp_path / "no" / "a.html", "no folder"), (tmp_path, "Is a directory")):
+    for out, cause in ((tmp_path / "no" / "a.html", "no folder"), (tmp_path, "it is a folder")):
         code, _, error = command("report", tmp_path / "absent.zarr", "--out", out)
         assert code == 2 and cause in error

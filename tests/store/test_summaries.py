@@ -126,16 +126,24 @@ def test_the_page_and_the_strip_show_the_loudest_segment(stores):
 
 
 @pytest.mark.parametrize(
-    "kind, reads, within", [("whole", 2000, 0.06), ("whole", 100, 1), ("expired", 2000, 1)]
+    "kind, blocks, within", [("whole", 2000, 0.06), ("whole", 1, 0.5), ("expired", 2000, 0.06)]
 )
-def test_percentiles_agree_with_the_observing_rows(stores, rows, kind, reads, within):
-    found = distribution(open_monitor(stores[kind]).rows_in(*EVERYTHING), reads)
+def test_percentiles_agree_with_the_observing_rows(stores, rows, kind, blocks, within):
+    found = distribution(open_monitor(stores[kind]).rows_in(*EVERYTHING), blocks)
     assert (found.rows, found.left_out) == (1600, 0)
     levels = np.array([each.row.log10_psd[1] for each in rows if not each.row.flags])
     np.testing.assert_allclose(found.frequencies, rows[0].frequencies)
     for percent in (5, 50, 95):
         errors = 10 * (found.percentile(percent) - np.percentile(levels, percent, axis=0))
         assert np.abs(errors).max() < within
+
+
+def test_percentiles_of_deleted_rows_count_none_outside_the_span(stores, rows):
+    """The span ends within a block, just before the rows that are 20 dB higher."""
+    found = distribution(open_monitor(stores["expired"]).rows_in(START + 9560, START + 9600), 9)
+    levels = [each.row.log10_psd[1] for each in rows[1390:1400]]
+    assert found.rows == 10
+    np.testing.assert_allclose(found.percentile(95), np.percentile(levels, 95, axis=0), atol=0.01)
 
 
 def test_a_long_view_reads_no_whole_block(stores, monkeypatch):

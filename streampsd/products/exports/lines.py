@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from streampsd.core.line import Line
+from streampsd.products.exports.quality import union
 from streampsd.products.exports.tables import as_text, csv_bytes, ecsv_bytes
 from streampsd.products.text.events import TEXT
 from streampsd.products.text.lines import is_resolved
@@ -72,12 +73,7 @@ def excluded_bands(
     for stored in catalogues:
         lines = (line for line in stored.lines if line.contrast >= least_contrast)
         reaches = ((line.frequency, reach(line, stored.duration)) for line in lines)
-        wanted, bands = sorted([*bands, *((max(f - r, 0.0), f + r) for f, r in reaches)]), []
-        for low, high in wanted:
-            if bands and low <= bands[-1][1]:
-                bands[-1] = bands[-1][0], max(high, bands[-1][1])
-            else:
-                bands.append((low, high))
+        bands = union([*bands, *((f - r, f + r) for f, r in reaches)], 0.0, math.inf)
     return bands
 
 

@@ -11,8 +11,8 @@ from streampsd.store.summaries.distribution import Distribution, distribution
 
 PERCENTS = (1, 5, 10, 25, 50, 75, 90, 95, 99)
 
-# So many rows of strain take a few seconds to read.
-_MOST_READS = 20_000
+# So many summaries take about two seconds to count.
+_MOST_BLOCKS = 4096
 
 
 def span_distribution(
@@ -20,7 +20,7 @@ def span_distribution(
 ) -> Distribution:
     """Raises InputError if the span has nothing to count."""
     (span,) = open_spans(store, monitor, start, end, 1)
-    if (found := distribution(span.pieces, _MOST_READS)) is None:
+    if (found := distribution(span.pieces, _MOST_BLOCKS)) is None:
         raise InputError(
             f"monitor {span.reader.name!r} has no spectrum to count in that span: the instrument "
             "was not observing, or the spectra are deleted or damaged"

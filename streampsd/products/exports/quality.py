@@ -18,7 +18,7 @@ _NO_DETECTOR = "X1"
 # Rows less than this many segments apart are contiguous: a drifting clock leaves small spaces.
 _ROW_SLACK = 0.25
 _MEANINGS = {
-    "alarm": "From a change in the noise until the change that undid it, or for a day",
+    "alarm": "An alarm stood",
     "transient": "A burst or a dip in the noise",
     "gap": "Samples were missing or unusable",
 }
@@ -91,7 +91,7 @@ def _intervals(
         ("transient", observing, transients),
         ("gap", whole, gaps),
     ):
-        yield kind, _union([*known, *active], start, end), _union(active, start, end)
+        yield kind, union([*known, *active], start, end), union(active, start, end)
 
 
 def _observing(reader: MonitorReader, start: float, end: float) -> list[Interval]:
@@ -106,12 +106,12 @@ def _observing(reader: MonitorReader, start: float, end: float) -> list[Interval
     return observing
 
 
-def _union(intervals: Iterable[Interval], start: float, end: float) -> list[Interval]:
+def union(intervals: Iterable[Interval], start: float, end: float) -> list[Interval]:
     """Cut intervals to the span, and merge them into sorted ones that do not overlap."""
-    union: list[Interval] = []
+    merged: list[Interval] = []
     for low, high in sorted((max(low, start), min(high, end)) for low, high in intervals):
-        if union and low <= union[-1][1]:
-            union[-1] = union[-1][0], max(high, union[-1][1])
+        if merged and low <= merged[-1][1]:
+            merged[-1] = merged[-1][0], max(high, merged[-1][1])
         elif low < high:
-            union.append((low, high))
-    return union
+            merged.append((low, high))
+    return merged

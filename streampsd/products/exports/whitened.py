@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streampsd.core.errors import InputError
+from streampsd.products.output import check_output
 
 Parts = Iterable[tuple[int, NDArray[Any]]]
 """Samples in order, each part after the index of its first sample. The last may be empty, and
@@ -32,10 +33,7 @@ def write_whitened(path: Path, axis: Axis, parts: Parts) -> None:
     """The suffix picks the format. The file appears only when it is complete."""
     if (write := _WRITERS.get(path.suffix.lower())) is None:
         raise InputError(f"cannot write {path}: its name must end in {', '.join(_WRITERS)}")
-    if not path.parent.is_dir():
-        raise InputError(f"cannot write {path}: there is no folder {path.parent}")
-    if path.is_dir():
-        raise InputError(f"cannot write {path}: it is a folder")
+    check_output(path)
     partial = path.with_name(f".{uuid4().hex}.partial")
     try:
         write(partial, axis, parts)

@@ -1,6 +1,7 @@
 """The headings, ticks and notes that the pictures share."""
 
 import math
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -11,25 +12,41 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from streampsd.products.figures.colours import GREY, RED
 from streampsd.products.span import Span
 from streampsd.products.text.events import headline
-from streampsd.products.text.quantities import counted, printable
+from streampsd.products.text.quantities import counted, printable, time_text
 from streampsd.site.alarms import standing_in
 
+_TITLE_CHARACTERS = 100
+_TIME_UNITS = (("days", 86400), ("hours", 3600), ("minutes", 60))
 _PLAIN = FuncFormatter(lambda value, _: f"{value:g}")
 # These options put a legend outside the axes, where it hides no data.
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.005, 1), "frameon": False}
 
 
+class TimeAxis:
+    """Places GPS times on an axis that counts from its start, in a unit that suits its length."""
+
+    def __init__(self, start: float, end: float) -> None:
+        fitting = (each for each in _TIME_UNITS if end - start > 5 * each[1])
+        unit, self._seconds = next(fitting, ("seconds", 1))
+        self._start, self.label = start, f"Time [{unit}] from {time_text(start)}"
+
+    def __call__(self, gps: Any) -> Any:
+        return (np.asarray(gps) - self._start) / self._seconds
+
+
 def heading(panel: SubFigure, span: Span) -> None:
     """Write the monitor's name and standing alarms above a panel, and its response below."""
     names = dict.fromkeys(filter(None, [span.reader.name, span.reader.channel]))
-    title, alarms = printable("   ".join(names))[:90], standing_in(span.reader, span.end)
+    title, alarms = (
+        printable("   ".join(names))[:_TITLE_CHARACTERS],
+        standing_in(span.reader, span.end),
+    )
     if alarms:
-        title += f"\n{counted(len(alarms), 'standing alarm')}; the last: {headline(alarms[-1])}"[
-            :110
-        ]
+        standing = f"{counted(len(alarms), 'standing alarm')}; the last: {headline(alarms[-1])}"
+        title += f"\n{textwrap.fill(standing, _TITLE_CHARACTERS)}"
     colour = RED if alarms else "black"
     panel.suptitle(title, fontweight="bold", fontsize=11, color=colour, parse_math=False)
-    if response := span.pieces[-1][0].attributes.get("response"):
+    if response := span.newest.attributes.get("response"):
         text = printable(f"Response: {response}")[:170]
         panel.supxlabel(text, fontsize=8, color=GREY, parse_math=False)
 

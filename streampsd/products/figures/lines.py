@@ -3,23 +3,20 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from streampsd.core.gpstime import utc_text
 from streampsd.core.line import Line
+from streampsd.products.figures.axes import TimeAxis
 from streampsd.products.figures.colours import BLUE, ORANGE
 from streampsd.products.text.lines import title
 from streampsd.products.text.quantities import printable
 from streampsd.store.lines import LineHistory
-
-_TIME_UNITS = (("Days", 86400), ("Hours", 3600), ("Minutes", 60))
 
 
 def history_figure(line: Line, history: LineHistory) -> Figure:
     figure = Figure(figsize=(10.5, 4.6), layout="constrained")
     upper, lower = figure.subplots(2, 1, sharex=True)
     times, curves = history.curves()
-    start = history.gps[0]
-    name, size = next((x for x in _TIME_UNITS if times[-1] - start > 3 * x[1]), ("Seconds", 1))
-    x = (times - start) / size
+    time_axis = TimeAxis(history.gps[0], times[-1])
+    x = time_axis(times)
     for axes, key, colour in ((upper, "frequency", BLUE), (lower, "rms", ORANGE)):
         low, median, high = curves[key]
         axes.plot(x, median, color=colour, lw=1.2, marker=".", ms=2)
@@ -35,5 +32,5 @@ def history_figure(line: Line, history: LineHistory) -> Figure:
     if np.nanmax(curves["rms"][1]) > 10 * np.nanmin(curves["rms"][1]):
         lower.set_yscale("log")
     lower.set_ylabel(f"RMS [{printable(history.unit) or 'input units'}]", parse_math=False)
-    lower.set_xlabel(f"{name} from {utc_text(start)}")
+    lower.set_xlabel(time_axis.label)
     return figure

@@ -4,7 +4,6 @@ import io
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,8 @@ from streampsd.core.arrays import Floats
 from streampsd.core.events import Event
 from streampsd.core.gpstime import utc_text
 from streampsd.instruments.motion import motion_of
-from streampsd.products.figures.axes import BESIDE, heading, note, plain_ticks
+from streampsd.products.figures.axes import BESIDE, TimeAxis, heading, note, plain_ticks
 from streampsd.products.figures.colours import BLUE, GREY, ORANGE, RED
-from streampsd.products.figures.ppsd import unit_of
 from streampsd.products.figures.seismic import draw_levels
 from streampsd.products.figures.snippet import draw_snippet, main_snippet
 from streampsd.products.span import Span
@@ -29,7 +27,6 @@ from streampsd.products.text.quantities import (
     counted,
     printable,
     rough_duration,
-    time_text,
 )
 from streampsd.store.rows.spectrum import Spectrum
 from streampsd.store.spectrogram import spectrogram
@@ -46,24 +43,6 @@ _MARKERS = {
     "gap": ("s", "#57606a"),
     "state": ("P", BLUE),
 }
-
-
-@dataclass(frozen=True)
-class _TimeAxis:
-    """Places GPS times on an axis that counts from the start of the span."""
-
-    zero: float
-    seconds: float
-    unit: str
-
-    @classmethod
-    def of(cls, span: Span) -> "_TimeAxis":
-        units = ((86400, "days"), (3600, "hours"), (60, "minutes"))
-        fitting = (unit for unit in units if span.end - span.start > 5 * unit[0])
-        return cls(span.start, *next(fitting, (1, "seconds")))
-
-    def __call__(self, gps: Any) -> Any:
-        return (np.asarray(gps) - self.zero) / self.seconds
 
 
 def overview(spans: Sequence[Span]) -> Figure:
@@ -111,7 +90,7 @@ def rendered(figure: Figure, kind: str) -> bytes:
 
 
 def _draw_monitor(panel: SubFigure, span: Span) -> None:
-    time_axis = _TimeAxis.of(span)
+    time_axis = TimeAxis(span.start, span.end)
     heading(panel, span)
     drawers = [
         (_draw_events, 0.14 * len(labels(span.events.counts))),
@@ -131,15 +110,15 @@ def _draw_monitor(panel: SubFigure, span: Span) -> None:
     for axes in timed:
         axes.set_xlim(0, time_axis(span.end))
         axes.tick_params(labelbottom=axes is timed[-1])
-    timed[-1].set_xlabel(f"Time [{time_axis.unit}] from {time_text(span.start)}")
+    timed[-1].set_xlabel(time_axis.label)
     panel.align_ylabels()
 
 
 def _is_seismic(span: Span) -> bool:
     """Tell whether it has a response to ground motion, and reaches periods over 1 s."""
-    part = span.pieces[-1][0]
-    in_units = part.attributes["settings"].get("response") and motion_of(unit_of(span))
-    return bool(in_units and part.frequencies[0] < 1)
+    attributes = span.newest.attributes
+    is_motion = attributes["settings"].get("response") and motion_of(attributes["unit"])
+    return bool(is_motion and span.newest.frequencies[0] < 1)
 
 
 def _draw_last_spectrum(axes: Axes, span: Span) -> None:
@@ -177,11 +156,11 @@ def _label_spectra(axes: Axes, spectrum: Spectrum, unit: str) -> None:
     axes.grid(which="both", alpha=0.2)
 
 
-def _draw_events(axes: Axes, span: Span, time_axis: _TimeAxis) -> None:
+def _draw_events(axes: Axes, span: Span, time_axis: TimeAxis) -> None:
     counts = span.events.counts
     rows = labels(counts)
     for row, label in enumerate(rows):
-        events = [event for event in span.events.marks if label_of(event) == label]
+        events = [event for event in span.marks if label_of(event) == label]
         for style in dict.fromkeys(map(style_of, events)):
             times = time_axis([event.gps for event in events if style_of(event) == style])
             marker, colour = _MARKERS[style]
@@ -193,7 +172,7 @@ def _draw_events(axes: Axes, span: Span, time_axis: _TimeAxis) -> None:
     axes.set_frame_on(False)
 
 
-def _draw_spectrogram(axes: Axes, span: Span, time_axis: _TimeAxis) -> None:
+def _draw_spectrogram(axes: Axes, span: Span, time_axis: TimeAxis) -> None:
     picture = spectrogram(span.reader, span.start, span.end, columns=_COLUMNS, bands=256)
     kept = np.isfinite(picture.log10_psd)
     if not kept.any():
@@ -224,14 +203,14 @@ def _draw_spectrogram(axes: Axes, span: Span, time_axis: _TimeAxis) -> None:
     bar.set_label(f"Segment power /\n{against}")
     plain_ticks(bar.ax.yaxis)
     bar.ax.yaxis.set_major_formatter(_with_decibels)
-    alarms = [event for event in span.events.marks if event.alarm or event.is_return]
+    alarms = [event for event in span.marks if event.alarm or event.is_return]
     for event in alarms if len(alarms) <= _MOST_BARS else ():
         if band := band_of(event):
             colour = "black" if event.alarm else _MARKERS["return"][1]
             axes.plot(time_axis([event.gps] * 2), band, color=colour, lw=1.2, marker="_", ms=9)
 
 
-def _draw_band_rms(axes: Axes, span: Span, time_axis: _TimeAxis) -> None:
+def _draw_band_rms(axes: Axes, span: Span, time_axis: TimeAxis) -> None:
     """Draw each band divided by its own median, since their levels can be decades apart."""
     traces: dict[tuple[str, str], list[tuple[Floats, Floats]]] = {}
     for part, rows in span.pieces:
@@ -259,7 +238,7 @@ def _draw_band_rms(axes: Axes, span: Span, time_axis: _TimeAxis) -> None:
     _band_legend(axes)
 
 
-def _draw_wander(axes: Axes, span: Span, time_axis: _TimeAxis) -> None:
+def _draw_wander(axes: Axes, span: Span, time_axis: TimeAxis) -> None:
     """The bands have the colours of the RMS above, and the legend gives each one's time scale."""
     lines: dict[str, Any] = {}
     for part, rows in span.pieces:
@@ -285,7 +264,7 @@ def _band_legend(axes: Axes) -> None:
         text.set_parse_math(False)
 
 
-def _draw_range(axes: Axes, span: Span, time_axis: _TimeAxis) -> None:
+def _draw_range(axes: Axes, span: Span, time_axis: TimeAxis) -> None:
     for part, rows in span.pieces:
         times, values = span.trace("bns_range_mpc", part, rows)
         low, median, high = values.T

@@ -8,14 +8,12 @@ import numpy as np
 from streampsd.core.arrays import Floats
 from streampsd.core.rows import Flag
 from streampsd.products.span import Span
-from streampsd.store.summaries.distribution import distribution
+from streampsd.store.summaries.spectra import SpectrumBlocks
 
 # ObsPy's PPSD takes the same step, and by default averages over one octave.
 STEPS_AN_OCTAVE = 8
 # This many rows fix each percentile to about one point, however long the span is.
 _MOST_ROWS = 2000
-# Evenly spaced percentiles stand in for the rows whose spectra are deleted.
-_PERCENTS = np.arange(0.25, 100, 0.5)
 
 
 @dataclass(frozen=True)
@@ -24,10 +22,6 @@ class Levels:
     """In seconds, rising."""
     decibels: Floats
     """(row, period): each segment's PSD. It is NaN outside that row's band."""
-    segments: int
-    """How many segments the rows stand for."""
-    smoothed: bool = True
-    """Whether the levels are averages over `octaves`, and not over the summaries' narrow bands."""
 
     def percentile(self, percent: float) -> Floats:
         """Give a percentile over the rows, in dB, as (period,)."""
@@ -46,42 +40,35 @@ def levels_of(span: Span, octaves: float = 1.0) -> Levels | None:
 
     Only observing rows in the newest row's unit count. The result is None if none has a spectrum.
     """
-    pieces = [
-        (part, rows) for part, rows in span.pieces if part.attributes["unit"] == unit_of(span)
-    ]
+    unit = span.newest.attributes["unit"]
+    pieces = [(part, rows) for part, rows in span.pieces if part.attributes["unit"] == unit]
     lowest = min(part.frequencies[0] for part, _ in pieces)
     highest = max(part.frequencies[-1] for part, _ in pieces)
     first, last = STEPS_AN_OCTAVE * -np.log2([highest, lowest])
     periods = 2 ** (np.arange(math.floor(first), math.ceil(last) + 1) / STEPS_AN_OCTAVE)
-    if any(rows[0] < part.spectra_from_row for part, rows in pieces):
-        return _from_summaries(span, periods)
     stride = math.ceil(sum(len(rows) for _, rows in pieces) / _MOST_ROWS)
     found = []
     for part, rows in pieces:
         lows = np.searchsorted(part.frequencies, 2 ** (-octaves / 2) / periods)
         highs = np.searchsorted(part.frequencies, 2 ** (octaves / 2) / periods, side="right")
         counts = np.where(highs > lows, highs - lows, np.nan)
+        blocks = SpectrumBlocks(part)
         for row, flags in zip(rows[::stride], part.values("flags", rows[::stride]), strict=True):
-            log10_psd = None if flags & Flag.NOT_OBSERVING else part.log10_psd(row, "segment")
+            log10_psd = None if flags & Flag.NOT_OBSERVING else _median(blocks, row)
             if log10_psd is not None:
-                sums = np.append(0, np.cumsum(10 * log10_psd[1]))
+                sums = np.append(0, np.cumsum(10 * log10_psd))
                 found.append((sums[highs] - sums[lows]) / counts)
     if not found:
         return None
     decibels = np.array(found)
     held = np.isfinite(decibels).any(axis=0)
-    return Levels(periods[held], decibels[:, held], len(decibels))
+    return Levels(periods[held], decibels[:, held])
 
 
-def _from_summaries(span: Span, periods: Floats) -> Levels | None:
-    if (found := distribution(span.pieces, _MOST_ROWS)) is None:
-        return None
-    known = found.frequencies
-    periods = periods[(1 / periods >= known[0]) & (1 / periods <= known[-1])]
-    rows = [np.interp(1 / periods, known, 10 * found.percentile(each)) for each in _PERCENTS]
-    return Levels(periods, np.array(rows), found.rows, smoothed=False) if len(periods) else None
-
-
-def unit_of(span: Span) -> str:
-    """The unit of the span's newest row, since an edit to the settings may have changed it."""
-    return str(span.pieces[-1][0].attributes["unit"])
+def _median(blocks: SpectrumBlocks, row: int) -> Floats | None:
+    """Give a row's log10 PSD as (bin,). If retention has deleted it, each bin has its band's."""
+    if row >= blocks.group.spectra_from_row:
+        quantiles = blocks.group.log10_psd(row, "segment")
+        return None if quantiles is None else quantiles[1]
+    levels = blocks.stored_levels(row)
+    return None if np.isnan(levels).any() else np.repeat(levels, blocks.bands.sizes)

@@ -10,7 +10,7 @@ from streampsd.core.gpstime import utc_text
 from streampsd.instruments.peterson import noise_models, outside_models
 from streampsd.products.figures.axes import BESIDE, heading, note, plain_ticks
 from streampsd.products.figures.colours import GREY
-from streampsd.products.figures.ppsd import STEPS_AN_OCTAVE, levels_of, unit_of
+from streampsd.products.figures.ppsd import STEPS_AN_OCTAVE, levels_of
 from streampsd.products.span import Span
 from streampsd.products.text.quantities import counted, printable, psd_unit
 
@@ -30,7 +30,7 @@ def levels_figure(spans: Sequence[Span]) -> Figure:
 
 def draw_levels(axes: Axes, span: Span) -> None:
     """Draw one probabilistic PSD, with Peterson's models if its unit is one of motion."""
-    levels, unit = levels_of(span), unit_of(span)
+    levels, unit = levels_of(span), span.newest.attributes["unit"]
     if levels is None:
         note(axes, "No observing row of this span has a spectrum")
         return
@@ -47,8 +47,7 @@ def draw_levels(axes: Axes, span: Span) -> None:
     for percent, label in ((10, "10% and 90%"), (90, None)):
         axes.plot(levels.periods, levels.percentile(percent), "k:", lw=0.9, label=label)
     shown = [np.nanpercentile(levels.decibels, [1, 99], axis=0).ravel()]
-    title = f"{counted(levels.segments, 'segment')} from {utc_text(span.start)}"
-    title += ", octave means" if levels.smoothed else ", from summaries, not smoothed"
+    title = f"{counted(len(levels.decibels), 'segment')} from {utc_text(span.start)}, octave means"
     periods = np.geomspace(sides[0], sides[-1], 600)
     models = noise_models(1 / periods, unit)
     if models is not None and np.isfinite(models).any():
@@ -57,9 +56,8 @@ def draw_levels(axes: Axes, span: Span) -> None:
         shown.append(models[np.isfinite(models)])
         last = span.last_spectrum()
         if last and (outside := outside_models(last.frequencies, last.log10_psd[1], unit)):
-            title += "\nAt the end, {:.0%} of the band is below the models and {:.0%} above".format(
-                *outside
-            )
+            below, above = outside
+            title += f"\nAt the end, {below:.0%} of the band is below the models, {above:.0%} above"
     every = np.concatenate(shown)
     axes.set(xscale="log", xlim=sides[[0, -1]], xlabel="Period [s]")
     axes.set_ylim(every.min() - _MARGIN_DECIBELS, every.max() + _MARGIN_DECIBELS)

@@ -72,7 +72,7 @@ def _level(span: Span | None) -> str:
         return f"median range {ranges[1]:.1f} Mpc"
     if (levels := usual_values(span, "band_rms")) is None:
         return ""
-    group, band = span.pieces[-1][0], int(np.nanargmax(levels[1]))
+    group, band = span.newest, int(np.nanargmax(levels[1]))
     rms = f"{number_text(levels[1, band])} {group.attributes['unit'] or 'input units'}"
     return f"median RMS {rms} in {band_text(*group.rms_bands[band])}"
 
@@ -80,7 +80,7 @@ def _level(span: Span | None) -> str:
 def _lines(spans: dict[str, Span], alarms: list[Event]) -> tuple[list[str], int]:
     """Word the largest events of lines and combs, alarms first, and count them all."""
     kinds = "line", "comb"
-    listed = (event for span in spans.values() for event in span.events.listed)
+    listed = (event for span in spans.values() for event in span.listed)
     events = {e.id: e for e in (*alarms, *listed) if e.kind in kinds and not e.is_return}
     total = sum(span.events.counts[kind] for span in spans.values() for kind in kinds)
     return _largest(list(events.values())), max(total, len(events))

@@ -46,7 +46,7 @@ def section(span: Span, alarms_drawn: int) -> Iterator[str]:
     yield from _budget(span)
     yield from _alarms(span, alarms_drawn)
     yield from _events(span)
-    settings = span.pieces[-1][0].attributes["settings"].items()
+    settings = span.newest.attributes["settings"].items()
     named = ((key, "default" if value in (None, "", {}) else value) for key, value in settings)
     yield from folded("Settings", [facts(named)])
 
@@ -71,7 +71,7 @@ def _summary(span: Span) -> Iterator[tuple[str, str]]:
     yield "Span", f"{duration_text(length)} from {time_text(span.start)}"
     rows = sum(len(rows) for _, rows in span.pieces)
     covered = min(sum(len(rows) * part.duration for part, rows in span.pieces) / length, 1)
-    newest, flags = span.pieces[-1][0], flag_counts(span.pieces)
+    newest, flags = span.newest, flag_counts(span.pieces)
     extent = f"covering {covered:.1%} of the span"
     if newest.period > newest.duration:
         extent = f"from snapshots about {duration_text(newest.period)} apart"
@@ -129,7 +129,7 @@ def _budget(span: Span) -> Iterator[str]:
 
 
 def _alarms(span: Span, drawn: int) -> Iterator[str]:
-    alarms = sorted((e for e in span.events.listed if e.alarm), key=size_of, reverse=True)
+    alarms = sorted((e for e in span.listed if e.alarm), key=size_of, reverse=True)
     if alarms:
         yield tag("h3", "Alarms" if len(alarms) <= drawn else f"Alarms: the largest {drawn}")
     for event in alarms[:drawn]:
@@ -141,7 +141,7 @@ def _alarms(span: Span, drawn: int) -> Iterator[str]:
 
 
 def _events(span: Span) -> Iterator[str]:
-    listed, total = span.events.listed, span.events.counts.total()
+    listed, total = span.listed, span.events.counts.total()
     if not listed:
         return
     body = []

@@ -40,6 +40,9 @@ from streampsd.store.rows.spectrum import Posterior, Spectrum
 SAME_TIME = 1e-6
 """Times within so many seconds are equal. A float holds a GPS time to a quarter of this."""
 
+Piece = tuple["GroupReader", range]
+"""Some rows of one group, which follow each other in time."""
+
 
 @dataclass(frozen=True)
 class GroupReader:

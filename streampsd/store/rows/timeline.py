@@ -6,6 +6,9 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
+from streampsd.core.arrays import Floats
 from streampsd.store.rows.group_reader import GroupReader
 
 
@@ -36,6 +39,13 @@ def in_time_order(groups: Sequence[GroupReader]) -> list[GroupReader]:
             hidden = _mostly_before(older, _first_gap(newer))
             wait(min(overlapping), older, max(hidden, older.first + 1))
     return ordered
+
+
+def broken_at_gaps(times: Floats, spacing: float, *curves: Floats) -> list[Floats]:
+    """Give the times and the curves, each as (time, ...), with a point of NaN added in each gap."""
+    gaps = np.flatnonzero(np.diff(times) > 1.5 * spacing) + 1
+    broken = (np.insert(curve, gaps, np.nan, axis=0) for curve in curves)
+    return [np.insert(times, gaps, times[gaps]), *broken]
 
 
 def _mostly_before(piece: GroupReader, gps: float) -> int:

@@ -4,20 +4,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streampsd.core.arrays import Floats
-from streampsd.store.rows.chunks import by_chunk, rows_from
-from streampsd.store.summaries.spectra import (
-    MISSING,
-    STEP,
-    SpectrumBlocks,
-    encoded,
-    weighted_quantiles,
-)
-from streampsd.store.summaries.trends import Piece
+from streampsd.store.rows.group_reader import GroupReader, Piece
+from streampsd.store.rows.schema import SHARD_ROWS
+from streampsd.store.summaries.blocks import CHILDREN
+from streampsd.store.summaries.spectra import STEP, SpectrumBlocks, decoded, sampled_levels
 
-_ROWS_AT_ONCE = 1024
+# The samples of so many summaries take about 2 MB.
+_RECORDS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -60,11 +55,11 @@ class Distribution:
         return shares
 
 
-def distribution(pieces: Sequence[Piece], most_reads: int) -> Distribution | None:
+def distribution(pieces: Sequence[Piece], most_blocks: int) -> Distribution | None:
     """Count the rows that have the newest row's grid and unit. Give None if none has a level.
 
-    Up to `most_reads` rows are read one by one. More are taken from about as many summaries at
-    most, as are the rows whose spectra retention has deleted.
+    Up to 64 rows for each of `most_blocks`, every row is counted. More rows are taken from the
+    quantiles of larger blocks, of which there are about as many at most.
     """
     newest = pieces[-1][0]
     unit, grid = newest.attributes["unit"], SpectrumBlocks(newest)
@@ -77,11 +72,16 @@ def distribution(pieces: Sequence[Piece], most_reads: int) -> Distribution | Non
         and np.array_equal(SpectrumBlocks(part).bands.starts, grid.bands.starts)
     ]
     total = sum(len(rows) for _, rows in alike)
-    histogram = _Histogram(len(grid.bands.starts))
+    lowest, highest = _bounds(alike)
+    counts = np.zeros((len(lowest), round(np.max(highest - lowest) / STEP) + 1))
+    bands, width = np.arange(len(lowest)), counts.shape[1]
     for part, rows in alike:
-        for values, weights in _weighted_levels(SpectrumBlocks(part), rows, total / most_reads):
-            histogram.add(values, weights)
-    if not histogram.counts.any():
+        for levels, weights in _samples(part, rows, CHILDREN * total / most_blocks):
+            steps = np.clip(np.rint(np.nan_to_num(levels - lowest) / STEP), 0, width - 1)
+            places = (bands * width + steps.astype(int)).ravel()
+            known = (weights[:, None] * ~np.isnan(levels)).ravel()
+            counts += np.bincount(places, known, counts.size).reshape(counts.shape)
+    if not counts.any():
         return None
     half_bin = 0.5 / newest.duration
     edges = np.append(
@@ -89,43 +89,27 @@ def distribution(pieces: Sequence[Piece], most_reads: int) -> Distribution | Non
     )
     left_out = sum(len(rows) for _, rows in pieces) - total
     centres = grid.bands.mean(newest.frequencies)
-    return Distribution(centres, edges, unit, STEP * histogram.lowest, histogram.counts, left_out)
+    return Distribution(centres, edges, unit, lowest, counts, left_out)
 
 
-def _weighted_levels(
-    blocks: SpectrumBlocks, rows: range, rows_a_read: float
-) -> Iterator[tuple[NDArray[np.int16], Floats]]:
-    one_by_one = rows_from(rows, blocks.group.spectra_from_row) if rows_a_read <= 1 else range(0)
-    # Each level of blocks is 8 times the last, so this takes from an eighth of the reads to all.
-    for records in blocks.cover(rows[: len(rows) - len(one_by_one)], most_rows=8 * rows_a_read):
-        # A block that reaches outside the span counts only for the share that is inside.
-        starts, sizes = records["row"], records["rows"]
-        inside = np.minimum(starts + sizes, rows.stop) - np.maximum(starts, rows.start)
-        values, weights = weighted_quantiles(records)
-        yield values, weights * np.repeat(inside / sizes, len(weights) // len(records))
-    for _, run in by_chunk(one_by_one, _ROWS_AT_ONCE):
-        yield encoded(blocks.levels(run)), blocks.observing(run).astype(float)
+def _bounds(pieces: Sequence[Piece]) -> tuple[Floats, Floats]:
+    """Give each band's least and greatest log10 PSD, or zeros if it has none."""
+    batches = [each for part, rows in pieces for each in SpectrumBlocks(part).cover(rows)]
+    extremes = decoded(np.concatenate([each[key] for each in batches for key in ("least", "most")]))
+    return np.nan_to_num(np.fmin.reduce(extremes)), np.nan_to_num(np.fmax.reduce(extremes))
 
 
-class _Histogram:
-    """Weighted counts of stored levels. Each band's range grows to hold what is added."""
-
-    def __init__(self, bands: int) -> None:
-        self.lowest, self.counts = np.full(bands, MISSING), np.zeros((bands, 1))
-
-    def add(self, values: NDArray[np.int16], weights: Floats) -> None:
-        """`values` is (value, band), and `weights` is (value,)."""
-        if not (counted := weights > 0).any():
-            return
-        for band, levels in enumerate(np.ascontiguousarray(values[counted].T)):
-            if not (known := levels != MISSING).any():
-                continue
-            lowest = min(int(self.lowest[band]), int(levels.min()))
-            added = np.bincount(levels[known].astype(int) - lowest, weights[counted][known])
-            old = np.flatnonzero(self.counts[band])
-            moved, old_counts = old + self.lowest[band] - lowest, self.counts[band, old]
-            if (lacking := max(len(added), moved.max(initial=0) + 1) - self.counts.shape[1]) > 0:
-                self.counts = np.pad(self.counts, ((0, 0), (0, lacking)))
-            self.lowest[band], self.counts[band] = lowest, 0
-            self.counts[band, moved] = old_counts
-            self.counts[band, : len(added)] += added
+def _samples(part: GroupReader, rows: range, most_rows: float) -> Iterator[tuple[Floats, Floats]]:
+    """Give levels as (sample, band), and the number of observing rows that each stands for."""
+    blocks = SpectrumBlocks(part)
+    # A few rows are read themselves, since a summary rounds levels that lie far apart.
+    if len(rows) <= SHARD_ROWS * _RECORDS_AT_ONCE and rows.start >= part.spectra_from_row:
+        yield blocks.levels(rows), blocks.observing(rows).astype(float)
+        return
+    for batch in blocks.cover(rows, most_rows=most_rows):
+        for first in range(0, len(batch), _RECORDS_AT_ONCE):
+            records = batch[first : first + _RECORDS_AT_ONCE]
+            # Where retention has deleted the rows, a block may reach outside the span.
+            own = records["row"][:, None] + np.arange(SHARD_ROWS)
+            inside = (own >= rows.start) & (own < rows.stop)
+            yield sampled_levels(records), (records["weights"] * inside).ravel()

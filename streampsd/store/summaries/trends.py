@@ -9,10 +9,8 @@ import numpy as np
 
 from streampsd.core.arrays import Floats
 from streampsd.core.rows import Flag
-from streampsd.store.rows.group_reader import GroupReader
+from streampsd.store.rows.group_reader import Piece
 from streampsd.store.summaries.blocks import Blocks, Records, columns_of, median_of_known
-
-Piece = tuple[GroupReader, range]
 
 _FLAG_BITS = 32
 
