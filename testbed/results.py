@@ -9,7 +9,7 @@ from streampsd.core.events import Event
 from streampsd.core.rows import Flag, Result, Row
 from streampsd.settings.analysis import Analysis
 from streampsd.store import eventlog
-from streampsd.store.files import disk
+from streampsd.store.files import disk, shared_sync
 from streampsd.store.writer import MonitorWriter
 
 START = 1_400_000_000.0
@@ -69,5 +69,6 @@ def write(store, rows, events=(), name="h1", settings=SETTINGS, **options):
 def skip_syncs(patch):
     """For tests that make hundreds of stores, and would spend their time waiting for the disk."""
     patch.setattr(os, "fsync", lambda descriptor: None)
+    patch.setattr(shared_sync, "_sync_file_system", lambda descriptor: None)
     for module in (disk, eventlog):
         patch.setattr(module, "sync_data", lambda descriptor: None)

@@ -11,7 +11,7 @@ from streampsd.daemon import context, service
 from streampsd.daemon.ingest import journal_writer
 from streampsd.daemon.monitors import runner
 from streampsd.daemon.monitors.journal_cursor import JournalCursor
-from streampsd.store.state import shared_sync
+from streampsd.store.files import shared_sync
 from testbed import streams
 from tests.daemon.test_service import settings, until
 
@@ -27,16 +27,17 @@ def crowded(monkeypatch):
 
 def test_one_sync_serves_all_and_nothing_counts_if_it_fails(tmp_path, monkeypatch):
     chunks, order = streams.cut(streams.quiet(8)), []
-    sync, fsync = shared_sync.SharedSync.sync, os.fsync
+    fsync = os.fsync
 
     def sizes():
         return [path.stat().st_size for path in tmp_path.glob("*.journal/monitors/*/*.log")]
 
-    def fail_once(shared):
-        order.append(("sync", sum(map(bool, sizes()))))
-        if len(order) == 1:
-            raise OSError(errno.EIO, "Input/output error")
-        sync(shared)
+    class FailingOnce(shared_sync.SharedSync):
+        def sync(self):
+            order.append(("sync", sum(map(bool, sizes()))))
+            if len(order) == 1:
+                raise OSError(errno.EIO, "Input/output error")
+            super().sync()
 
     def note_fsync(descriptor):
         if os.readlink(f"/proc/self/fd/{descriptor}").endswith(".log"):
@@ -54,7 +55,7 @@ def test_one_sync_serves_all_and_nothing_counts_if_it_fails(tmp_path, monkeypatc
         order.append("safe")
 
     monkeypatch.setattr(shared_sync, "syncs_as_a_whole", lambda device: True)
-    monkeypatch.setattr(shared_sync.SharedSync, "sync", fail_once)
+    monkeypatch.setattr(journal_writer, "SharedSync", FailingOnce)
     monkeypatch.setattr(os, "fsync", note_fsync)
     monkeypatch.setattr(journal_writer, "RETRY_SECONDS", 0)
     config = settings(tmp_path, feed, **{name: {"channel": "X:A"} for name in NAMES})

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 from streampsd.store import eventlog
-from streampsd.store.files import disk
+from streampsd.store.files import disk, shared_sync
 from streampsd.store.files.disk import StoreError
 from streampsd.store.reader import open_monitor
 from streampsd.store.rows.schema import SHARD_ROWS
@@ -82,6 +82,7 @@ class FullDisk:
             patch.setattr(os, name, self._guarded(getattr(os, name)))
         for module in (disk, eventlog):
             patch.setattr(module, "sync_data", self._guarded(module.sync_data))
+        patch.setattr(shared_sync, "_sync_file_system", self._guarded(lambda descriptor: None))
 
     def _guarded(self, call):
         def guarded(*args, **options):
@@ -95,12 +96,20 @@ class FullDisk:
         return guarded
 
 
+def share_syncs(patch, shared):
+    patch.setattr(shared_sync, "little_is_unwritten", lambda: shared)
+    patch.setattr(shared_sync, "syncs_as_a_whole", lambda device: True)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("stored", "rate"), [(0, 32.0), (SHARD_ROWS - 1, 32.0), (2, 64.0)], ids=["first", "on", "grid"]
+    ("stored", "rate", "shared"),
+    [(0, 32.0, True), (SHARD_ROWS - 1, 32.0, False), (2, 64.0, True)],
+    ids=["first", "on", "grid"],
 )
-def test_a_disk_that_fills_at_any_call_damages_nothing(tmp_path, monkeypatch, stored, rate):
+def test_a_disk_that_fills_at_any_call_damages_nothing(tmp_path, monkeypatch, stored, rate, shared):
     skip_syncs(monkeypatch)
+    share_syncs(monkeypatch, shared)
     old, new = results(range(stored)), results(range(stored, stored + 2), rate=rate)
     events = [gap(START + 1), gap(START + 2)]
     for calls in itertools.count():
@@ -137,9 +146,13 @@ def holds(store, rows):
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="needs /proc")
 @pytest.mark.parametrize("stored", [0, 1, SHARD_ROWS])
-def test_all_data_is_synced_before_the_commit_and_the_commit_after(tmp_path, monkeypatch, stored):
+@pytest.mark.parametrize("shared", [False, True])
+def test_data_are_synced_before_the_commit_and_the_commit_after(
+    tmp_path, monkeypatch, stored, shared
+):
     """A power cut keeps only what was synced."""
     unsynced, commits = set(), []
+    share_syncs(monkeypatch, shared)
 
     def watch(owner, name, note):
         call = getattr(owner, name)
@@ -171,9 +184,21 @@ def test_all_data_is_synced_before_the_commit_and_the_commit_after(tmp_path, mon
         watch(os, "fsync", lambda descriptor: unsynced.discard(path_of(descriptor)))
         for module in (disk, eventlog):
             watch(module, "sync_data", lambda descriptor: unsynced.discard(path_of(descriptor)))
+        watch(shared_sync, "_sync_file_system", lambda descriptor: unsynced.clear())
         writer.append([result(stored)], [gap(START)])
         monkeypatch.undo()
     assert commits == [set()] and not unsynced
+
+
+def test_an_append_makes_three_syncs_where_one_can_cover_many_files(tmp_path, monkeypatch):
+    syncs = []
+    share_syncs(monkeypatch, True)
+    with MonitorWriter(tmp_path, "h1", SETTINGS) as writer:
+        writer.append(results([0]))
+        for owner, name in [(os, "fsync"), (disk, "sync_data"), (shared_sync, "_sync_file_system")]:
+            monkeypatch.setattr(owner, name, lambda _, name=name: syncs.append(name))
+        writer.append(results([1, 2]))
+    assert syncs == ["_sync_file_system", "fsync", "fsync"]
 
 
 def test_an_append_leaves_the_bytes_of_earlier_rows_alone(tmp_path):

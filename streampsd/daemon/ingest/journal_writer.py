@@ -11,8 +11,8 @@ from streampsd.daemon.ingest import disk_room
 from streampsd.daemon.monitors.registry import JournalKey, MonitorRegistry
 from streampsd.daemon.monitors.supervisor import Supervisor
 from streampsd.store.files.disk import Replaced, writing
+from streampsd.store.files.shared_sync import SharedSync
 from streampsd.store.state.journal import Written
-from streampsd.store.state.shared_sync import SharedSync
 
 _CHECK_BYTES = 256 << 10
 """The disk's free room is looked up again after this much has been written."""

@@ -3,12 +3,13 @@
 import errno
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from itertools import count
 from pathlib import Path
 from typing import Self
 
 from streampsd.core.errors import StreampsdError
+from streampsd.store.files import shared_sync
 
 # macOS has no fdatasync.
 sync_data = getattr(os, "fdatasync", os.fsync)
@@ -50,33 +51,43 @@ def opened(path: Path | str, flags: int) -> Iterator[int]:
 
 
 class Batch:
-    """Files that are all written and then synced, a quarter faster than syncing each in turn."""
+    """Files that are all written first, and are durable once the `with` block has ended.
+
+    One sync of the file system covers them all where that is safe and quick. Otherwise each file
+    is synced, and so is each folder that has gained one.
+    """
 
     def __init__(self) -> None:
-        self._descriptors: list[int] = []
         self.folders: set[Path] = set()
-        """The folders that gained a file, which are synced too."""
+        """The folders that have gained a file."""
+        self._shared = shared_sync.SharedSync()
+        self._may_share = shared_sync.little_is_unwritten()
+        self._all_shared = True
+        self._descriptors: list[int] = []
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, error: object, *_: object) -> None:
-        self._close(sync=error is None)
-        if error is None:
-            for folder in self.folders:
-                sync_folder(folder)
+        with closing(self._shared):
+            self._close(sync=error is None)
+            if error is None:
+                self._shared.sync()
+                for folder in () if self._all_shared else self.folders:
+                    sync_folder(folder)
 
-    def open(self, path: str, flags: int) -> int:
+    def open(self, path: Path | str, flags: int) -> int:
         """Give a descriptor that is valid until the next is opened."""
         if len(self._descriptors) >= _MOST_OPEN:
             self._close(sync=True)
-        self._descriptors.append(os.open(path, flags, 0o666))
-        return self._descriptors[-1]
+        self._descriptors.append(file := os.open(path, flags, 0o666))
+        self._all_shared &= self._may_share and self._shared.join(file, os.fstat(file).st_dev)
+        return file
 
     def _close(self, sync: bool) -> None:
         descriptors, self._descriptors = self._descriptors, []
         try:
-            for descriptor in descriptors if sync else ():
+            for descriptor in descriptors if sync and not self._all_shared else ():
                 sync_data(descriptor)
         finally:
             for descriptor in descriptors:

@@ -82,10 +82,12 @@ class GroupWriter:
         """Raises Damaged, and commits nothing, if a file has lost rows that these must follow."""
         group, first = self.group, self.group.rows
         stored = [{name: self._bytes(name, each) for name in group.per_row} for each in results]
+        total = first + len(results)
+        document = metadata.finished(self._document, total)
         with disk.Batch() as batch:
             for name, array in group.per_row.items():
                 write = chunks.write_shard if array.encoding.compressed else chunks.write_chunk
-                for _, rows in group.by_file(name, range(first, first + len(results))):
+                for _, rows in group.by_file(name, range(first, total)):
                     data = [stored[row - first][name] for row in rows]
                     is_first = rows[0] == group.first_row(name)
                     blank = group.missing_row(name) if is_first else None
@@ -96,17 +98,23 @@ class GroupWriter:
                     for index, each in enumerate(results)
                 ]
                 series.write(batch, first, records)
+            scratch = batch.open(self._scratch, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
+            disk.write_at(scratch, document, 0)
         # Committing into a copy that was put here meanwhile would invent the rows that it lacks.
         self.check()
-        self.commit(first + len(results))
+        os.replace(self._scratch, group.folder / METADATA)
+        disk.sync_folder(group.folder)
+        self._note_commit(document, total)
 
-    def commit(self, rows: int | None = None) -> None:
-        """Make so many rows visible, with the attributes and the manifest as they now are."""
-        folder, rows = self.group.folder, self.group.rows if rows is None else rows
-        document = metadata.finished(self._document, rows)
-        if document == self._committed:
-            return
-        replace_file(folder / METADATA, document, self._scratch)
+    def commit(self) -> None:
+        """Make the attributes and the manifest visible as they now are, with no new rows."""
+        document = metadata.finished(self._document, self.group.rows)
+        if document != self._committed:
+            replace_file(self.group.folder / METADATA, document, self._scratch)
+            self._note_commit(document, self.group.rows)
+
+    def _note_commit(self, document: bytes, rows: int) -> None:
+        folder = self.group.folder
         self.group, self._committed = replace(self.group, rows=rows), document
         # These copies serve readers that skip consolidated metadata. `prepare` restores them.
         for name in self.group.per_row:

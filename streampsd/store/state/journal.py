@@ -29,7 +29,7 @@ from streampsd.store.files.disk import (
     sync_folder,
     write_at,
 )
-from streampsd.store.state.shared_sync import SharedSync
+from streampsd.store.files.shared_sync import SharedSync
 
 VERSION = 1
 FILE_BYTES = 1 << 20

@@ -1,7 +1,7 @@
 """One `syncfs` in place of an `fsync` for each of many files, at about a tenth of the cost.
 
 It also waits for what other programs have written to that file system, so it pays only when there
-are many files.
+are many files, or little else is waiting to be written.
 """
 
 import ctypes
@@ -14,6 +14,8 @@ _FILE_SYSTEMS = frozenset({"ext4", "xfs", "tmpfs"})
 """On others, such as those of FUSE, `syncfs` may promise less than `fsync` or cost far more."""
 _FIRST_KERNEL = (5, 8)
 """Before this release of Linux, `syncfs` did not report a write that had failed."""
+_LITTLE_UNWRITTEN_KB = 32_000
+"""A disk writes this much in a fraction of a second."""
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -43,6 +45,16 @@ class SharedSync:
     def close(self) -> None:
         while self._descriptors:
             os.close(self._descriptors.popitem()[1])
+
+
+def little_is_unwritten() -> bool:
+    """Whether the machine has so few dirty pages that a `syncfs` cannot take long."""
+    try:
+        with open("/proc/meminfo", "rb", buffering=0) as file:
+            kilobytes = re.findall(rb"\n(?:Dirty|Writeback): +(\d+)", file.read(4096))
+    except OSError:
+        return False
+    return bool(kilobytes) and sum(map(int, kilobytes)) < _LITTLE_UNWRITTEN_KB
 
 
 @cache
