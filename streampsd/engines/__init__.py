@@ -6,7 +6,7 @@ imported when it is first used.
 """
 
 from dataclasses import fields
-from functools import cache
+from functools import cache, lru_cache
 from importlib import import_module
 from typing import Any, get_type_hints
 
@@ -34,9 +34,15 @@ def create(name: str, /, *, stream: bool = False, **options: Any) -> Engine:
     """
     if name not in NAMES:
         raise InputError(f"unknown engine {name!r}; {suggestion(str(name), NAMES)}")
+    checked = [(option, _check(name, option, value)) for option, value in options.items()]
+    return _engine(name, stream, *checked)
+
+
+@lru_cache
+def _engine(name: str, stream: bool, *options: tuple[str, Any]) -> Engine:
+    """It is cached because each step of a monitor asks for it."""
     kind = _load(name)
-    checked = {option: _check(name, option, value) for option, value in options.items()}
-    return kind(**(kind.STREAM | checked if stream else checked))
+    return kind(**(kind.STREAM if stream else {}) | dict(options))
 
 
 @cache

@@ -59,28 +59,27 @@ class LogSpline(Engine):
 
     def bind(self, data: Ordinates) -> "_Sampler":
         data = contiguous(data)
-        knots, prior = self._equal_knots(data)
-        if self.knots == "adaptive":
-            knots, _ = _adapted(knots, data, prior, _KNOT_ROUNDS)
-        return _Sampler(data, _basis(data.position.tobytes(), knots.tobytes()), prior)
+        prior = self._prior_for(data)
+        if self.knots == "equal":
+            return _Sampler(data, _equal_basis(data.position.tobytes(), prior.size), prior)
+        knots, _ = _adapted(data, prior, _KNOT_ROUNDS)
+        return _Sampler(data, spline_basis(data.position, knots), prior)
 
     def quick_fit(self, data: Ordinates, rng: np.random.Generator) -> Fit | None:
         if self.temperatures > 1 or self.knots == "adaptive":
             return None
-        knots, prior = self._equal_knots(data)
-        basis = _basis(data.position.tobytes(), knots.tobytes())
+        prior = self._prior_for(data)
+        basis = _equal_basis(data.position.tobytes(), prior.size)
         return independence_fit(self, data, basis, prior.precisions, prior.constants, rng)
 
     def log_evidence(self, data: Ordinates) -> float:
         """The log evidence of the data by Laplace's method, marginalised over sigma."""
-        knots, prior = self._equal_knots(data)
-        return _adapted(knots, data, prior, _KNOT_ROUNDS * (self.knots == "adaptive"))[1]
+        return _adapted(data, self._prior_for(data), _KNOT_ROUNDS * (self.knots == "adaptive"))[1]
 
-    def _equal_knots(self, data: Ordinates) -> tuple[Floats, "_Prior"]:
+    def _prior_for(self, data: Ordinates) -> "_Prior":
         cells = data.position.size
         size = self.size or max(min(cells, round(4 * math.sqrt(cells))), 4)
-        prior = _prior(size, self.order, self.least_sd, self.most_sd, self.level_sd)
-        return np.arange(size - 2) / (size - 3), prior
+        return _prior(size, self.order, self.least_sd, self.most_sd, self.level_sd)
 
 
 @dataclass(frozen=True)
@@ -89,6 +88,10 @@ class _Prior:
     """(grid point, size, 4): Q for each sigma and order, sorted so that neighbours are similar."""
     constants: Floats
     """(grid point,): log det Q / 2."""
+
+    @property
+    def size(self) -> int:
+        return self.precisions.shape[1]
 
     def fit(
         self, basis: SplineBasis, power: Floats, count: Floats
@@ -110,17 +113,18 @@ def _prior(
 
 
 @lru_cache(maxsize=16)
-def _basis(positions: bytes, knots: bytes) -> SplineBasis:
-    """The spline basis, cached because a monitor needs the same one for every segment."""
-    return spline_basis(np.frombuffer(positions), np.frombuffer(knots))
+def _equal_basis(positions: bytes, size: int) -> SplineBasis:
+    """The basis on equal knots, cached because a monitor needs the same one for every segment."""
+    return spline_basis(np.frombuffer(positions), np.linspace(0, 1, size - 2))
 
 
-def _adapted(knots: Floats, data: Ordinates, prior: _Prior, rounds: int) -> tuple[Floats, float]:
-    """Moves the knots towards where the fit is steep, `rounds` times.
+def _adapted(data: Ordinates, prior: _Prior, rounds: int) -> tuple[Floats, float]:
+    """Moves equal knots towards where the fit is steep, `rounds` times.
 
     Returns the best set of knots, and its log evidence.
     """
-    best, record = knots, -math.inf
+    best = knots = np.linspace(0, 1, prior.size - 2)
+    record = -math.inf
     for round_ in range(rounds + 1):
         fits, evidence = prior.fit(spline_basis(data.position, knots), data.power, data.count)
         score = np.logaddexp.reduce(evidence) - math.log(evidence.size) - _KNOT_COST * (round_ > 0)

@@ -9,6 +9,7 @@ import math
 
 from streampsd.core.arrays import Floats, Ints
 from streampsd.inference.compiled import kernel
+from streampsd.inference.vector_math import vector_sqrt
 
 
 @kernel
@@ -97,7 +98,7 @@ def cholesky(bands: Floats) -> float:
         u23, u12, u13 = u12, a1 * d1, a2 * d2
         d3, d2, d1 = d2, d1, 1 / max(pivot, 1e-15 * diagonal + 1e-200)
         bands[i, 1], bands[i, 2], bands[i, 3] = a1 * r1, a2 * r2, a3 * r3
-        r3, r2, r1 = r2, r1, math.sqrt(d1)
+        r3, r2, r1 = r2, r1, vector_sqrt(d1)
         bands[i, 0] = r1
         product *= r1
         if not 1e-100 < product < 1e100:

@@ -18,6 +18,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar, cast
 
+from llvmlite import binding as llvm
 from numba import njit, types
 from numba.core.compiler import Compiler
 from numba.extending import typeof_impl
@@ -31,6 +32,8 @@ _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "no_cfunc_wrapper": True,
 }
+_LLVM_WITH_HOISTING = range(20, 23)
+"""The versions known to have the option. LLVM ends the process on one that it does not know."""
 
 
 def kernel(function: Function) -> Function:
@@ -76,19 +79,30 @@ def _type_of_kernel(value: _Kernel, _context: Any) -> Any:
 
 
 class _Compiler(Compiler):
-    """Pauses the garbage collector, which would take a tenth of the time to compile."""
+    """Compiles a kernel that Python calls."""
 
     def compile_extra(self, func: Any) -> Any:
         collecting = gc.isenabled()
-        gc.disable()
+        gc.disable()  # It would take a tenth of the time.
+        _hoist_overlap_checks(False)
         try:
             return super().compile_extra(func)
         finally:
+            _hoist_overlap_checks(True)
             if collecting:
                 gc.enable()
 
 
-class _InlinedCompiler(_Compiler):
+def _hoist_overlap_checks(hoist: bool) -> None:
+    """Sets whether LLVM tests for overlapping arrays once for a whole nest of loops.
+
+    It does by default. Rows of one array then seem to overlap, and their loops run without vectors.
+    """
+    if llvm.llvm_version_info[0] in _LLVM_WITH_HOISTING:
+        llvm.set_option("streampsd", f"-hoist-runtime-checks={str(hoist).lower()}")
+
+
+class _InlinedCompiler(Compiler):
     """Stops at LLVM's intermediate code. The caller inlines that, and optimises it in place."""
 
     def compile_extra(self, func: Any) -> Any:

@@ -19,18 +19,29 @@ def ess_and_rhat(draws: Floats) -> tuple[Floats, Floats]:
     It needs at least 8 draws. A column that is constant or not finite has an ESS of 0 and an
     infinite R-hat. Draws in single precision are summed in single precision.
     """
-    if len(draws) < 8:
-        raise ValueError(f"diagnostics need 8 draws, not {len(draws)}")
-    dtype = np.float32 if draws.dtype == np.float32 else np.float64
-    by_cell = np.ascontiguousarray(draws.T, dtype)
-    ess, rhat = np.empty(len(by_cell)), np.empty(len(by_cell))
-    _diagnose(by_cell, np.zeros((2, len(draws) + _LANES), dtype), ess, rhat)
+    ess, rhat = np.empty(draws.shape[1]), np.empty(draws.shape[1])
+    _diagnose(*_chains_and_scratch(draws), ess, rhat)
     return ess, rhat
 
 
+def worst_ess_and_rhat(draws: Floats) -> tuple[float, float]:
+    """Returns the least ESS and the greatest R-hat of those that `ess_and_rhat` gives."""
+    cells = draws.shape[1]
+    return _diagnose(*_chains_and_scratch(draws), np.empty(cells), np.empty(cells))
+
+
+def _chains_and_scratch(draws: Floats) -> tuple[Floats, Floats]:
+    if len(draws) < 8:
+        raise ValueError(f"diagnostics need 8 draws, not {len(draws)}")
+    dtype = np.float32 if draws.itemsize == 4 else np.float64
+    return np.ascontiguousarray(draws.T, dtype), np.zeros((2, len(draws) + _LANES), dtype)
+
+
 @kernel
-def _diagnose(chains: Floats, halves: Floats, ess: Floats, rhat: Floats) -> None:
-    """Fills `ess` and `rhat` for each row of `chains`. `halves` is scratch space full of zeros.
+def _diagnose(chains: Floats, halves: Floats, ess: Floats, rhat: Floats) -> tuple[float, float]:
+    """Fills `ess` and `rhat` for each row of `chains`, and returns the worst of each.
+
+    `halves` is scratch space full of zeros.
 
     Autocorrelations are summed by Geyer's initial monotone sequence estimator. They are computed
     lag by lag, which is cheaper than an FFT because a chain that mixes well needs only a few lags.
@@ -56,6 +67,10 @@ def _diagnose(chains: Floats, halves: Floats, ess: Floats, rhat: Floats) -> None
             even = 1 - (within - _autocovariance(halves, n, lag + 2)) / pooled
         ess[cell] = 2 * n / max(time + max(even, 0.0), shortest_time)
         rhat[cell] = math.sqrt(pooled / within)
+    least_ess, most_rhat = math.inf, 0.0
+    for cell in range(len(chains)):
+        least_ess, most_rhat = min(least_ess, ess[cell]), max(most_rhat, rhat[cell])
+    return least_ess, most_rhat
 
 
 @kernel

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from streampsd.core.arrays import Floats
-from streampsd.inference.diagnostics import MOST_RHAT, ess_and_rhat
+from streampsd.inference.diagnostics import MOST_RHAT, worst_ess_and_rhat
 from streampsd.inference.protocol import Arrays, Diagnostics, Engine, Fit, Ordinates
 from streampsd.inference.tempering import Ladder, Tempered
 
@@ -145,5 +145,4 @@ class _Run:
             self._sampled += block
             self._accepted += moved.acceptance * block
         self._spent += sweeps
-        ess, rhat = ess_and_rhat(kept)
-        self._ess, self._rhat = float(ess.min()), float(rhat.max())
+        self._ess, self._rhat = worst_ess_and_rhat(kept)

@@ -59,6 +59,12 @@ def vector_log(x: float) -> float:
 
 
 @kernel
+def vector_sqrt(x: float) -> float:
+    """The square root of |x|. Without `abs`, the compiler calls the C library for each value."""
+    return math.sqrt(abs(x))
+
+
+@kernel
 def single_exp(x: float | np.float32) -> float:
     """`vector_exp` in single precision, which is twice as fast. The caller keeps |x| below 87."""
     single = np.float32(x)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
-from hashlib import shake_128
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -66,7 +66,8 @@ def step(
     events = _observing_events(name, state, segment)
     # Each snapshot is a run of its own, so only its time tells it from the others.
     place = abs(round(segment.gps_start * 1000)) if settings.snapshots else segment.first_sample
-    detector_rng, engine_rng = _random_streams(name, settings.seed, place)
+    # The detector draws first, so events do not depend on the engine.
+    rng = np.random.Generator(np.random.PCG64(_HashSeed(settings.seed, place, name)))
     state, segment = _continued(state, segment, settings, plan)
     gain = power_gain(settings, plan, segment)
     data = condition(segment, plan, gain)
@@ -82,9 +83,7 @@ def step(
     now, detection, detector = before, _NOTHING_FOUND, None
     if learns:
         detector = state.detector if state else None
-        detector, detection = detect(
-            name, settings, plan, detector, data, blocks, detector_rng, baseline
-        )
+        detector, detection = detect(name, settings, plan, detector, data, blocks, rng, baseline)
         if before:
             average = _average_after(before, data, blocks, detection, gap, memory)
             now = Rolling.of(_without_drift(average, before.average, detector, plan), plan)
@@ -99,7 +98,7 @@ def step(
     chain, diagnostics = None, _UNSAMPLED
     if state and before:
         reference, engine = before.reference(now.average), check_analysis(settings)
-        own = segment_posterior(log_periodogram, reference, plan, engine, engine_rng, state.warm)
+        own = segment_posterior(log_periodogram, reference, plan, engine, rng, state.warm)
         chain, diagnostics = own.fit.warm or None, own.fit.diagnostics
 
     # Check the limits, whiten, and make the next state.
@@ -227,11 +226,6 @@ def _without_drift(
     return replace(average, wander=replace(average.wander, allan=replace(new, **kept)))
 
 
-def _random_streams(name: str, seed: int, place: int) -> list[np.random.Generator]:
-    """One for the detector and one for the engine, so that events do not depend on the engine."""
-    return [np.random.Generator(np.random.PCG64(_HashSeed(k, seed, place, name))) for k in (0, 1)]
-
-
 class _HashSeed(ISeedSequence):
     """Seeds a generator by a hash of some values, four times as fast as `SeedSequence` does."""
 
@@ -239,8 +233,7 @@ class _HashSeed(ISeedSequence):
         self._text = " ".join(map(str, values)).encode(errors="surrogatepass")
 
     def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
-        size = n_words * np.dtype(dtype).itemsize
-        return np.frombuffer(shake_128(self._text).digest(size), dtype)
+        return np.frombuffer(blake2b(self._text).digest(), dtype, n_words)
 
 
 def _continued(

@@ -14,7 +14,7 @@ from streampsd.core.rows import QUANTILES
 from streampsd.inference.compiled import kernel
 from streampsd.inference.protocol import Arrays, Engine, Fit
 from streampsd.inference.sampling import sample
-from streampsd.inference.vector_math import exp
+from streampsd.inference.vector_math import exp, vector_sqrt
 from streampsd.posteriors.cells import Cells, cell_ratios, cells_for
 from streampsd.posteriors.marginals import NORMAL_SCORES
 from streampsd.posteriors.reference import Reference
@@ -82,7 +82,8 @@ def segment_posterior(
     draws = np.ascontiguousarray(fit.log_psd.T, np.float32)
     log_psd = np.empty((len(QUANTILES), len(lines)))
     _add_quantiles(
-        log_smooth + log_scale,
+        log_smooth,
+        log_scale,
         cell_quantiles(draws),
         cells.below,
         cells.share,
@@ -104,15 +105,19 @@ def segment_posterior(
 
 def cell_quantiles(draws: Singles) -> Floats:
     """Return (quantile, cell) of the draws (cell, draw), as `np.quantile` does but faster."""
-    columns, weights = _order_statistics(draws.shape[1])
-    return weights @ np.sort(draws).take(columns, axis=1).T
+    quantiles = np.empty((len(QUANTILES), len(draws)))
+    _interpolate_ranks(np.sort(draws), quantiles)
+    return quantiles
 
 
-@lru_cache
-def _order_statistics(draws: int) -> tuple[Ints, Floats]:
-    """The ranks on either side of each quantile, and their weights as (quantile, rank)."""
-    whole, part = np.divmod(np.array(QUANTILES) * (draws - 1), 1)
-    return np.r_[whole, whole + 1].astype(np.int64), np.c_[np.diag(1 - part), np.diag(part)]
+@kernel
+def _interpolate_ranks(ordered: Singles, quantiles: Floats) -> None:
+    for row in range(len(QUANTILES)):
+        rank = QUANTILES[row] * (ordered.shape[1] - 1)
+        below = int(rank)
+        for cell in range(len(ordered)):
+            lower, upper = np.float64(ordered[cell, below]), np.float64(ordered[cell, below + 1])
+            quantiles[row, cell] = lower + (rank - below) * (upper - lower)
 
 
 @lru_cache(maxsize=512)
@@ -128,6 +133,7 @@ def _level_quantiles(segments: int) -> Floats:
 @kernel
 def _add_quantiles(
     log_smooth: Floats,
+    log_scale: float,
     quantiles: Floats,
     below: Ints,
     share: Floats,
@@ -135,7 +141,7 @@ def _add_quantiles(
     move_variance: Floats,
     log_psd: Floats,
 ) -> None:
-    """Fills `log_psd` with `log_smooth` plus the log ratio's `quantiles`, interpolated to the bins.
+    """Fills `log_psd` with the sum of the first three arguments, interpolated to the bins.
 
     The intervals are widened for the uncertainty of the reference.
     """
@@ -147,9 +153,9 @@ def _add_quantiles(
         log_psd[0, i], log_psd[1, i], log_psd[2, i] = median - low, median, high - median
     for i in range(below.size):
         margin = _SCORE**2 * (_UNRESOLVED_SHARE * variance[i] + _MOVE_SHARE * move_variance[i])
-        log_psd[1, i] += log_smooth[i]
-        log_psd[0, i] = log_psd[1, i] - math.sqrt(log_psd[0, i] * log_psd[0, i] + margin)
-        log_psd[2, i] = log_psd[1, i] + math.sqrt(log_psd[2, i] * log_psd[2, i] + margin)
+        log_psd[1, i] += log_smooth[i] + log_scale
+        log_psd[0, i] = log_psd[1, i] - vector_sqrt(log_psd[0, i] * log_psd[0, i] + margin)
+        log_psd[2, i] = log_psd[1, i] + vector_sqrt(log_psd[2, i] * log_psd[2, i] + margin)
 
 
 @kernel

@@ -88,7 +88,8 @@ def test_it_is_not_used_against_the_options(options, rng):
 
 
 def test_the_normals_are_normal_and_independent(rng):
-    draws = independence.standard_normals(rng, 400_000)
+    draws = np.empty(400_000, np.float32)
+    independence._box_muller(rng.random((1, 200_000)), draws.reshape(2, -1))
     assert kstest(draws, "norm").pvalue > 1e-3
     assert np.mean(np.abs(draws) > 3) == pytest.approx(0.0027, rel=0.15)
     for power in (1, 2):

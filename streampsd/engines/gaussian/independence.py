@@ -18,10 +18,10 @@ from streampsd.core.arrays import Floats, Ints, Singles
 from streampsd.inference import banded
 from streampsd.inference.bases import SplineBasis
 from streampsd.inference.compiled import kernel
-from streampsd.inference.diagnostics import MOST_RHAT, ess_and_rhat
+from streampsd.inference.diagnostics import MOST_RHAT, worst_ess_and_rhat
 from streampsd.inference.laplace import energy
 from streampsd.inference.protocol import Diagnostics, Engine, Fit, Ordinates
-from streampsd.inference.vector_math import single_exp, vector_exp
+from streampsd.inference.vector_math import single_exp, vector_exp, vector_log, vector_sqrt
 
 _DRAWS_PER_ESS = 1.75
 """The first batch has this many draws for each unit of ESS, which is enough four times in five."""
@@ -42,6 +42,8 @@ _MOST_VARIANCE = 1.0
 """Where log S is less certain than this, the data hardly count, and a fit allows for this much."""
 _UNIFORM_SHARE = 0.002
 """This share of the proposals is spread evenly over the grid, in case an evidence is too low."""
+_ANGLES, _LEAST_UNIFORM = 2.0**22, 2.0**-32
+_SINE_TAYLOR = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7))
 
 
 class _Mixture(NamedTuple):
@@ -72,47 +74,38 @@ def independence_fit(
     batch = _whole_lanes(burn_in + _DRAWS_PER_ESS * engine.ess)
     if batch > min(engine.max_sweeps, _MOST_VALUES // cells):
         return None
+    points, size = precisions.shape[:2]
     mixture = _Mixture(
-        np.empty(precisions.shape[:2]), np.empty(precisions.shape), *np.empty((2, len(constants)))
+        np.empty((points, size)), np.empty((points, size, 4)), np.empty(points), np.empty(points)
     )
-    spline, scratch = (basis.first, basis.values), (np.empty((4, cells)), np.zeros((3, basis.size)))
-    if not _fit_mixture(*spline, data.power, data.count, precisions, constants, *mixture, *scratch):
+    model = basis.first, basis.values, data.power, data.count
+    scratch = np.empty((4, cells)), np.zeros((3, size))
+    if not _fit_mixture(*model, precisions, constants, *mixture, *scratch):
         return None
 
     # The chain's state is its log weight, and then its curve.
-    state, draws, accepted = np.full(1 + cells, -np.inf), None, 0
+    state, draws, accepted = np.empty(1 + cells), None, 0
+    state[0] = -math.inf
     for _ in range(_MOST_BATCHES):
-        uniforms, log_weights = rng.random((2, batch)), np.empty(batch)
-        coefficients = standard_normals(rng, basis.size * batch).reshape(-1, batch)
-        _propose(precisions, *mixture, uniforms[0], coefficients, log_weights)
+        uniforms, log_weights = rng.random((2 + (size + 1) // 2, batch)), np.empty(batch)
+        coefficients = np.empty((size + 1, batch), np.float32)
         curves = np.empty((cells + 1, batch), np.float32)
-        _add_likelihood(*spline, data.power, data.count, coefficients, curves, log_weights)
+        _box_muller(uniforms[2:], coefficients)
+        _propose(precisions, *mixture, uniforms[0], coefficients, log_weights)
+        _add_likelihood(*model, coefficients, curves, log_weights)
         accepted += _accept(log_weights, uniforms[1], burn_in, state, curves)
         kept = curves[:cells, burn_in:]
-        draws = np.ascontiguousarray(kept) if draws is None else np.hstack([draws, kept])
+        draws = kept.copy() if draws is None else np.concatenate((draws, kept), axis=1)
         burn_in, length = 0, draws.shape[1]
         if accepted < _LEAST_ACCEPTANCE * length:
             break
-        each_ess, each_rhat = ess_and_rhat(draws.T)
-        ess, rhat, sweeps = float(each_ess.min()), float(each_rhat.max()), engine.burn_in + length
+        (ess, rhat), sweeps = worst_ess_and_rhat(draws.T), engine.burn_in + length
         if ess >= engine.ess and rhat <= MOST_RHAT:
             return Fit(draws.T, Diagnostics(ess, rhat, accepted / length, (), sweeps, True), {})
         batch = _whole_lanes(length * min(1.15 * engine.ess / max(ess, 1.0) - 1, 1.0))
         if batch <= 0 or sweeps + batch > engine.max_sweeps:
             break
     return None
-
-
-def standard_normals(rng: np.random.Generator, count: int) -> Singles:
-    """Draws an even `count` by the Box-Muller transform, in a third of NumPy's own time."""
-    bits = rng.integers(2**64, size=count // 2, dtype=np.uint64).view(np.uint32)
-    radii, angles = normals = bits.astype(np.float32).reshape(2, -1)
-    lengths = np.sqrt(-2 * np.log((radii + 0.5) * 2.0**-32))
-    angles *= 2 * math.pi * 2.0**-32
-    np.cos(angles, out=radii)
-    np.sin(angles, out=angles)
-    normals *= lengths
-    return normals.ravel()
 
 
 def _whole_lanes(draws: float) -> int:
@@ -193,6 +186,27 @@ def _fit_mixture(
         reached += share
         cumulative[point] = reached
     return total < math.inf
+
+
+@kernel
+def _box_muller(uniforms: Floats, normals: Singles) -> None:
+    """Makes two rows of standard normals from each row of `uniforms`, faster than NumPy does.
+
+    A uniform's first 22 bits give the angle, and its other 31 the radius.
+    """
+    for row in range(len(uniforms)):
+        source, cosines, sines = uniforms[row], normals[2 * row], normals[2 * row + 1]
+        for i in range(source.size):
+            scaled = source[i] * _ANGLES
+            whole = np.floor(scaled)
+            radius = vector_sqrt(-2 * vector_log(max(scaled - whole, _LEAST_UNIFORM)))
+            # The series is for the sine of half the angle, and unlike `math.sin` it vectorises.
+            x = math.pi * ((whole + 0.5) / _ANGLES - 0.5)
+            t, square = _SINE_TAYLOR, x * x
+            high = t[3] + square * (t[4] + square * (t[5] + square * t[6]))
+            sine = x * (1 + square * (t[1] + square * (t[2] + square * high)))
+            cosines[i] = radius * (1 - 2 * sine * sine)
+            sines[i] = radius * 2 * sine * vector_sqrt(1 - sine * sine)
 
 
 @kernel

@@ -19,6 +19,7 @@ from streampsd.inference.compiled import kernel
 from streampsd.inference.hamiltonian import begin_step, end_step, tuned_steps
 from streampsd.inference.laplace import energy
 from streampsd.inference.protocol import Arrays, Sweeps
+from streampsd.inference.vector_math import vector_sqrt
 from streampsd.inference.vectors import add_scaled, combine, copy, multiply, square
 from streampsd.inference.whittle import neg_log_likelihood
 
@@ -226,7 +227,7 @@ def _dense_residual(model: Any, point: int, z: Floats, gradient: Floats, scratch
     multiply(axes[shape], z, white)
     for k in range(z.size):
         prior_sd = unit_sds[shape, k] * (amplitude if k else 1.0)
-        sd = 1 / math.sqrt(1 + beta * prior_sd * prior_sd)
+        sd = 1 / vector_sqrt(1 + beta * prior_sd * prior_sd)
         white[k] = sd * (white[k] + sd * beta * prior_sd * targets[shape, k])
         scaled[k] = prior_sd * white[k]
     combine(axes[shape], scaled, y)
@@ -236,7 +237,7 @@ def _dense_residual(model: Any, point: int, z: Floats, gradient: Floats, scratch
     multiply(axes[shape], y, scaled)
     for k in range(z.size):
         prior_sd = unit_sds[shape, k] * (amplitude if k else 1.0)
-        scaled[k] = (prior_sd * scaled[k] + white[k]) / math.sqrt(1 + beta * prior_sd * prior_sd)
+        scaled[k] = (prior_sd * scaled[k] + white[k]) / vector_sqrt(1 + beta * prior_sd * prior_sd)
     combine(axes[shape], scaled, gradient)
     return total - offsets[point]
 
