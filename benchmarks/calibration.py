@@ -1,4 +1,13 @@
-"""Long prior recovery and simulation-based calibration of every engine."""
+"""Prior recovery and simulation-based calibration of every engine, on 16 cells.
+
+- prior score: the largest z-score of a chain without the likelihood, against the prior's draws.
+- rank score, least p: the largest z-score for the bias and spread of the truth's rank among the
+  draws, and the least p-value of a test that the ranks are uniform.
+- inside 80%: how often the truth lies between the least and the greatest of nine draws.
+- control: the rank score when the likelihood is counted twice. It must be large.
+
+By chance alone the largest score in a column is near 2.7, and the least p near 0.02.
+"""
 
 import argparse
 
@@ -6,19 +15,22 @@ import numpy as np
 from scipy.stats import chisquare
 
 from streampsd import engines
+from streampsd.inference.sampling import sample
 from testbed import calibration
-from testbed.calibration import RANKED_DRAWS, moderate, rank_scores, ranks
+from testbed.calibration import RANKED_DRAWS, as_in_a_monitor, moderate, rank_scores, ranks
 
 
-def row(name, repeats, sweeps, rng):
+def row(name, fit, repeats, sweeps, rng):
     engine = moderate(name, ess=50.0, burn_in=25)
     chain = calibration.chain_without_likelihood(engine, sweeps, rng)
     recovery = calibration.quantile_scores(chain, calibration.prior_draws(engine, sweeps // 2, rng))
-    right, wrong = ranks(engine, repeats, rng), ranks(engine, repeats // 4, rng, weight=2.0)
+    right = ranks(engine, repeats, rng, fit=fit)
+    wrong = ranks(engine, repeats // 4, rng, weight=2.0, fit=fit)
     histograms = [np.bincount(column, minlength=RANKED_DRAWS + 1) for column in right.T]
     inside = np.mean((right > 0) & (right < RANKED_DRAWS))
     return (
-        f"| `{name}` | {np.abs(recovery).max():.1f} | {np.abs(rank_scores(right)).max():.1f} "
+        f"| `{name}`, {fit.__name__} | {np.abs(recovery).max():.1f} "
+        f"| {np.abs(rank_scores(right)).max():.1f} "
         f"| {chisquare(histograms, axis=1).pvalue.min():.3f} | {inside:.1%} "
         f"| {np.abs(rank_scores(wrong)).max():.1f} |"
     )
@@ -34,7 +46,9 @@ def main():
     print("| engine | prior score | rank score | least p | inside 80% | control |")
     print("|---|---|---|---|---|---|")
     for name in args.engine:
-        print(row(name, args.repeats, args.sweeps, np.random.default_rng(args.seed)), flush=True)
+        for fit in (sample, as_in_a_monitor) if name == "logspline" else (sample,):
+            rng = np.random.default_rng(args.seed)
+            print(row(name, fit, args.repeats, args.sweeps, rng), flush=True)
 
 
 if __name__ == "__main__":

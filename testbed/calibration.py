@@ -61,6 +61,10 @@ def quantile_scores(chain, independent):
     return (below.mean(axis=0) - expected) / np.sqrt(variance)
 
 
+def as_in_a_monitor(engine, data, rng):
+    return engine.quick_fit(data, rng) or sample(engine, data, rng)
+
+
 def ranks(engine, repeats, rng, weight=1.0, fit=sample):
     """Simulation-based calibration: (repeat, feature), the truth's rank among spaced draws.
 

@@ -1,7 +1,6 @@
 """The B-spline, Bernstein and P-spline priors, against SciPy and against their definitions.
 
-The long studies are benchmarks: `gaps` compares `bernstein` with its paper's own sampler, and
-`warm_start` counts how often `bspline` converges on sharp steps.
+The benchmark `gaps` also compares `bernstein` with its paper's own sampler.
 """
 
 import numpy as np
