@@ -1,4 +1,4 @@
-"""Independence Metropolis-Hastings (Tierney 1994) for a spline whose posterior is nearly Gaussian.
+"""Independence Metropolis-Hastings for a spline whose posterior is nearly Gaussian.
 
 The model is that of `engines.logspline`: log S = B c, and c ~ N(0, Q^-1) with Q on a grid. The
 proposal is a mixture of one Gaussian in c for each grid point. It does not depend on the chain's
@@ -24,7 +24,7 @@ from streampsd.inference.protocol import Diagnostics, Engine, Fit, Ordinates
 from streampsd.inference.vector_math import single_exp, vector_exp, vector_log, vector_sqrt
 
 _DRAWS_PER_ESS = 1.75
-"""The first batch has this many draws for each unit of ESS, which is enough four times in five."""
+"""The first batch has this many draws for each unit of ESS, which is enough three times in four."""
 _LANES = 64
 """A batch is a multiple of this many draws, so that its vector loops have no remainder."""
 _MOST_BATCHES = 3
@@ -129,10 +129,10 @@ def _fit_mixture(
 ) -> bool:
     """Fills the four arrays of a `_Mixture`, and returns whether every fit converged.
 
-    Each Gaussian is a variational fit (Opper and Archambeau 2009). It is Laplace's fit with the
-    power multiplied by exp(v / 2), where v is the variance of log S, and it allows for the skew of
-    Whittle's likelihood. Each starts from the mean and variance of the one before, so that one
-    Newton step is usually enough. The last two arguments are scratch space, the second of zeros.
+    Each Gaussian is a variational fit, which allows for the skew of Whittle's likelihood. It is
+    Laplace's fit with the power multiplied by exp(v / 2), where v is the variance of log S. Each
+    starts from the mean and variance of the one before, so one Newton step is usually enough. The
+    last two arguments are scratch space, the second of zeros.
     """
     curve, slope, variance, inflated = by_cell[0], by_cell[1], by_cell[2], by_cell[3]
     c, gradient, step = by_coefficient[0], by_coefficient[1], by_coefficient[2]
