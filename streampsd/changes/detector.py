@@ -11,7 +11,6 @@ from streampsd.changes.alarms import Baseline, first_levels, follow_levels
 from streampsd.changes.book import AlarmBook, Finding
 from streampsd.changes.levels.state import LevelState
 from streampsd.changes.line_events import line_events, line_findings
-from streampsd.changes.narrow_peaks import RecentContrasts, narrow_peaks
 from streampsd.changes.records import StepHistory
 from streampsd.changes.steps.measure import Step
 from streampsd.changes.steps.open_steps import OpenStep
@@ -42,7 +41,7 @@ from streampsd.core.arrays import Floats, Mask
 from streampsd.core.events import Event
 from streampsd.core.ratios import ratio_from_log
 from streampsd.core.saved import Key
-from streampsd.lines.catalogue import Catalogue
+from streampsd.lines.catalogue import Catalogue, follow_lines
 from streampsd.lines.footprints import Footprints
 from streampsd.settings.analysis import Analysis
 
@@ -72,7 +71,6 @@ class DetectorState:
     """None in the state of a release that kept no usual range. Its book is empty too."""
     catalogue: Annotated[Catalogue | None, Key("catalogue")] = None
     """None in the state of a release that had none. Its lines are then found anew, unannounced."""
-    contrasts: Annotated[RecentContrasts | None, Key("lines")] = None
 
     @classmethod
     def of(cls, window: Window, layout: Layout) -> "DetectorState":
@@ -112,10 +110,9 @@ def detect(
     leaking = leaking_cells(baseline, layout)
     bursts = _remove_bursts(state, blocks, recent, baseline, leaking, settings, layout)
 
-    catalogue, occupied, told = (state.catalogue or Catalogue.empty(data, plan)).updated(data, plan)
-    contrasts, peak_cells = narrow_peaks(state.contrasts, data, baseline, plan)
-    masked = _mask_lines(state, peak_cells | occupied.comb_cells, now) | leaking
-    state.catalogue, state.contrasts = catalogue, contrasts
+    catalogue, occupied, told = follow_lines(state.catalogue, data, plan)
+    state.catalogue = catalogue
+    masked = _mask_lines(state, occupied, now) | leaking
 
     if not state.levels:
         state.levels, state.book = first_levels(state.open_steps, data, plan)
@@ -201,12 +198,10 @@ def _remove_bursts(
     return bursts
 
 
-def _mask_lines(state: DetectorState, cells: Mask, now: float) -> Mask:
-    """Note the cells that hold a line now. Return those that held one anywhere in the window."""
-    # The first segment cannot tell a line from a burst.
-    if state.contrasts:
-        state.line_seen_gps = np.where(cells, now, state.line_seen_gps)
-    return cells | (state.line_seen_gps > state.window.times[0])
+def _mask_lines(state: DetectorState, lines: Footprints, now: float) -> Mask:
+    """Return the cells that hold a peak now, or held a lasting one anywhere in the window."""
+    state.line_seen_gps = np.where(lines.lasting_cells, now, state.line_seen_gps)
+    return lines.peak_cells | (state.line_seen_gps > state.window.times[0])
 
 
 def _remove_excursion(

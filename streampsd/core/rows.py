@@ -1,6 +1,7 @@
 """What a monitor makes of one segment."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntFlag
 
@@ -146,5 +147,5 @@ class Result:
     snippets: tuple[Snippet, ...] = ()
     """The whitened data around recent transients and alarms, which a store keeps. Each has the
     event's `gps`, and `data`, a `Whitened`. One that is cut short comes again when it is whole."""
-    lines: tuple[Line, ...] = ()
+    lines: Sequence[Line] = ()
     """The catalogue of lines after this segment, by frequency. Empty while it is not observing."""

@@ -1,4 +1,4 @@
-"""The catalogue of one channel's lines, and how a segment updates it. See docs/lines.md."""
+"""The catalogue of one channel's lines, and how a segment updates it. See docs/detection.md."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -10,14 +10,14 @@ import numpy as np
 from streampsd.conditioning.condition import Conditioned
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats
-from streampsd.core.line import Line
 from streampsd.core.saved import Key
 from streampsd.lines import model, search, tracking, upkeep, usual
-from streampsd.lines.floor import SHORT, SHORT_MEMORY, WHOLE, Floor, LineSpectra, Spectrum
-from streampsd.lines.footprints import Footprints, comb_factor, footprints
-from streampsd.lines.names import line_names
-from streampsd.lines.profile import off_grid, peak_share
+from streampsd.lines.floor import SHORT, SHORT_MEMORY, WHOLE, Floor, Spectrum
+from streampsd.lines.footprints import Footprints, footprints
+from streampsd.lines.listing import LineList
+from streampsd.lines.profile import TONE_PEAK_SHARE, peak_share
 from streampsd.lines.reports import Changes, Report, Reports
+from streampsd.lines.search import FLANK, IS_TOOTH, POSITION
 from streampsd.lines.table import FLOATS_A_LINE, USUAL, Table, as_table
 from streampsd.settings.analysis import KnownLine
 
@@ -28,14 +28,18 @@ MOST_LINES = 500
 _WIDEST_RATIO = 1e60
 # A line that is on trial is listed only from this contrast on.
 _OBVIOUS = 50.0
-# An error of 1% in the width of a resonance makes one of this many percent in its power.
-_TAIL_SHARE = 0.4
+# An error of 1% in a resonance's width, with that of the floor, makes so many percent in its power.
+_TAIL_SHARE = 0.55
 # A line leaves the list after it has been absent for so many segments.
 _UNLISTED_AFTER = 3
 # As logs of power: the heights at which a narrow and a wide peak show, and the depth of a fade.
 _VISIBLE, _VISIBLE_WIDE, _FADE_DEPTH = math.log(3), math.log(1.5), math.log(12)
 # The channel must have been watched for so many segments before a line can count as new.
-_WATCHED_SEGMENTS = 3
+_WATCHED_SEGMENTS = 2
+_LISTED_FIELDS = (
+    *("id", "born", "contrast", "coherent", "frequency", "frequency_variance"),
+    *("power", "power_variance", "half_width", "half_width_variance"),
+)
 
 
 @dataclass(frozen=True)
@@ -49,39 +53,56 @@ class Catalogue:
     reports: Annotated[Reports, Key("reports")] = field(default_factory=Reports)
 
     @classmethod
-    def empty(cls, data: Conditioned, plan: Plan) -> "Catalogue":
-        """Return a catalogue that is ready to be updated with `data`."""
+    def first(cls, data: Conditioned, plan: Plan) -> "Catalogue":
+        """Start from a channel's first segment, with its strong lines. This calls no kernel."""
         scale = math.exp(float(np.log(data.periodogram).mean()))
-        return cls(scale, Floor.first(_spectrum(data, scale), plan), np.empty((0, FLOATS_A_LINE)))
+        periodogram = _scaled(data.periodogram, scale)
+        logs = np.log(periodogram)
+        floor = Floor.first(logs, plan)
+        peaks = search.strong_peaks(periodogram, logs + np.euler_gamma, np.arange(2, len(logs) - 2))
+        peaks = peaks[np.sort(np.argsort(peaks[:, FLANK] - peaks[:, search.PEAK])[:MOST_LINES])]
+        peaks[:, search.TRIAL] -= 1
+        empty = cls(scale, floor, np.empty((0, FLOATS_A_LINE)))
+        matrix = empty._new_lines(peaks, 1, data.gps_start, plan)
+        return cls(scale, floor, matrix, len(matrix) + 1)
 
     def updated(self, data: Conditioned, plan: Plan) -> tuple["Catalogue", Footprints, Changes]:
-        """Add a segment. Also return the bins that the lines occupy, and what there is to tell."""
-        spectrum, gps = _spectrum(data, self.scale), data.gps_start
-        last, psd = _scaled(data.periodogram, self.scale), self.floor.psd(plan)
-        growing = _Growing(self.matrix.copy(), self.next_id, self.floor, gps, plan)
-        model.locate(growing.table, spectrum.last, psd)
-        lines = model.line_spectra(growing.table, self.floor.means)
-        expected = psd + lines.narrow + lines.wide
-        growing.add(search.strong_peaks(spectrum, last, expected, growing.table), lines)
-        floor, free = self.floor.updated(spectrum, lines, plan)
-        if len(peaks := search.lasting_peaks(floor, spectrum, growing.table, plan.first_bin)):
-            growing.add(peaks, lines)
-            teeth = peaks[peaks[:, search.IS_TOOTH] > 0]
-            floor = floor.lowered(teeth[:, search.POSITION], teeth[:, search.FLANK], plan)
+        """Add a segment. Also return the bins that the lines occupy, and the changes to report."""
+        frames, gps = _scaled(data.frames, self.scale), data.gps_start
+        hann = _scaled(data.hann_periodogram, self.scale)
+        spectrum = Spectrum.of(frames, hann, data.flat_response)
+        matrix, next_id, curve = self.matrix.copy(), self.next_id, self.floor.curve(plan)
+        model.locate(as_table(matrix), hann, curve.psd)
+        lines = model.line_spectra(as_table(matrix), self.floor.means)
 
-        psd, matrix = floor.psd(plan), growing.matrix
-        tracking.track(as_table(matrix), spectrum, psd, lines.narrow, lines.wide)
-        matrix = matrix[np.argsort(as_table(matrix)["frequency"], kind="stable")]
+        def add(peaks: Floats) -> None:
+            nonlocal matrix, next_id
+            if len(peaks):
+                new = self._new_lines(peaks, next_id, gps, plan)
+                model.add_lines(as_table(new), self.floor.means, *lines)
+                matrix, next_id = np.concatenate([matrix, new]), next_id + len(new)
+
+        # Strong new lines are added first, so that they do not lift the floor.
+        expected = curve.psd + lines.narrow + lines.wide
+        add(search.sudden_peaks(frames[-1], spectrum.logs, expected, as_table(matrix)))
+        floor, curve, free = self.floor.updated(curve, spectrum, lines, plan)
+        add(peaks := search.lasting_peaks(floor, spectrum.mean, as_table(matrix), plan.first_bin))
+        if len(peaks) and len(teeth := peaks[peaks[:, IS_TOOTH] > 0]):
+            floor = floor.lowered(teeth[:, POSITION], teeth[:, FLANK], plan)
+            curve = floor.curve(plan)
+
+        tracking.track(as_table(matrix), spectrum, curve.psd, lines.narrow, lines.wide)
+        matrix = _by_frequency(matrix)
         table = as_table(matrix)
-        upkeep.review(table, spectrum.mean, free, plan.first_bin, gps)
+        upkeep.review(table, spectrum.mean, free, floor.means[SHORT], plan.first_bin, gps)
         _make_room(table)
         usual.judge(table, gps + plan.duration / 2, plan.first_bin)
         reports, changes = self.reports.updated(table, plan, gps + plan.duration, floor.segments)
-        occupied = footprints(table, lines.narrow / psd, last, self.scale, plan)
-        occupied = occupied._replace(comb=comb_factor(table, lines.narrow / psd, floor.segments))
-        matrix = matrix[table["dropped"] == 0]
-        after = Catalogue(self.scale, floor, matrix, growing.next_id, reports)
-        return after, occupied, changes
+        over_floor = lines.narrow / curve.psd
+        occupied = footprints(table, over_floor, frames[-1], self.scale, floor.segments, plan)
+        if np.count_nonzero(table["dropped"]):
+            matrix = matrix[table["dropped"] == 0]
+        return Catalogue(self.scale, floor, matrix, next_id, reports), occupied, changes
 
     def alarms(self) -> list[Report]:
         """Return the standing reports that are alarms, but for those that may be about to end."""
@@ -113,87 +134,79 @@ class Catalogue:
         )
         return replace(self, matrix=matrix, reports=left)
 
-    def lines(self, plan: Plan, known: Sequence[KnownLine] = ()) -> tuple[Line, ...]:
+    def lines(self, plan: Plan, known: Sequence[KnownLine] = ()) -> LineList:
         """Return the lines that are present, in order of frequency."""
-        table = as_table(self.matrix)
+        table, bin_hz = as_table(self.matrix), 1 / plan.duration
         listed = np.where(table["trial"] > 0, table["contrast"] > _OBVIOUS, table["power"] > 0)
         listed &= table["absent"] < _UNLISTED_AFTER
-        power, bin_hz = table["power"][listed], 1 / plan.duration
-        frequency = (table["frequency"][listed] + plan.first_bin) * bin_hz
-        width = 2 * np.maximum(table["half_width"][listed], 0) * bin_hz
-        rms = np.sqrt(power * bin_hz) * math.sqrt(self.scale)
+        own = {name: table[name][listed] for name in _LISTED_FIELDS}
+        half_width, power = own["half_width"], own["power"]
         # The width tells how much of the power lies in the tails, outside the measuring window.
-        tails = table["half_width_variance"] / (1 + table["half_width"] ** 2) * _TAIL_SHARE**2
-        tails *= 1 - table["coherent"]
-        spread = np.sqrt(table["power_variance"][listed] / power**2 + tails[listed])
-        columns = (
-            table["id"][listed].astype(int),
-            frequency,
+        tails = _TAIL_SHARE**2 * own["half_width_variance"] / (1 + half_width**2)
+        spread = np.sqrt(own["power_variance"] / power**2 + tails * (1 - own["coherent"]))
+        rms = np.sqrt(power * bin_hz) * math.sqrt(self.scale)
+        fields = (
+            own["id"],
+            own["born"],
+            (own["frequency"] + plan.first_bin) * bin_hz,
             rms,
-            width,
-            table["contrast"][listed],
-            np.sqrt(table["frequency_variance"][listed]) * bin_hz,
+            np.maximum(half_width, 0) * (2 * bin_hz),
+            own["contrast"],
+            np.sqrt(own["frequency_variance"]) * bin_hz,
             rms * spread / np.sqrt(4 + spread),
-            2 * np.sqrt(table["half_width_variance"][listed]) * bin_hz,
+            np.sqrt(own["half_width_variance"]) * (2 * bin_hz),
         )
-        names = line_names(frequency, rms, width, known, bin_hz)
-        born = table["born"][listed].tolist()
-        return tuple(map(Line, *(column.tolist() for column in columns), names, born))
+        return LineList(np.array(fields), known, bin_hz)
+
+    def _new_lines(self, peaks: Floats, first_id: int, gps: float, plan: Plan) -> Floats:
+        """Return (line, field) for the `peaks` of `search`, in the segment that starts at `gps`."""
+        matrix, before = np.zeros((len(peaks), FLOATS_A_LINE)), self.floor
+        table, (position, peak, flank, width, trial, tooth) = as_table(matrix), peaks.T
+        table["id"] = np.arange(first_id, first_id + len(peaks))
+        table["frequency"] = position
+        table["half_width"], table["trial"], table["tooth"] = width, trial, tooth
+        table["floor"], table["contrast"] = np.exp(flank), np.expm1(peak - flank)
+        earlier = before.means[:, np.rint(position).astype(int)]
+        # How far the short mean had already risen tells for how long the line has been there.
+        risen = ((earlier[SHORT] - flank) / (peak - flank)).clip(0.0, 0.95)
+        age = np.minimum(np.log1p(-risen) / math.log(1 - 1 / SHORT_MEMORY), before.segments)
+        table["born"] = gps + (np.maximum(1 - age, 0.0) / 2 - age) * plan.duration
+        if before.segments >= _WATCHED_SEGMENTS:
+            # A peak that could already be seen may be a line that was in a fade.
+            visible = earlier[WHOLE] - flank > np.where(width > 0, _VISIBLE_WIDE, _VISIBLE)
+            # This is an upper bound, since the mean of a few segments may be low by chance.
+            margin = math.sqrt(before.variances[WHOLE]) + _FADE_DEPTH * visible
+            table["psd_before"] = np.exp(earlier[WHOLE] + margin)
+        shares = [peak_share(each) if each else TONE_PEAK_SHARE for each in width.tolist()]
+        tracking.start_lines(table, table["floor"] * table["contrast"] / shares)
+        return matrix
 
 
-@dataclass
-class _Growing:
-    """The table during one segment, as new lines join it."""
-
-    matrix: Floats
-    next_id: int
-    before: Floor
-    gps: float
-    plan: Plan
-
-    @property
-    def table(self) -> Table:
-        return as_table(self.matrix)
-
-    def add(self, peaks: Floats, spectra: LineSpectra) -> None:
-        """Start a line at each of the `peaks` of `search`, and add its PSD to `spectra`."""
-        if not len(peaks):
-            return
-        matrix = np.zeros((len(peaks), FLOATS_A_LINE))
-        table, before = as_table(matrix), self.before
-        for line, (position, peak, flank, width, trial, tooth) in zip(table, peaks, strict=True):
-            line["id"], self.next_id = self.next_id, self.next_id + 1
-            line["frequency"], line["half_width"] = off_grid(position), width
-            line["trial"], line["tooth"], line["floor"] = trial, tooth, math.exp(flank)
-            # How far the short mean had already risen tells for how long the line has been there.
-            risen = (before.means[SHORT, round(position)] - flank) / (peak - flank)
-            age = math.log(1 - min(max(risen, 0.0), 0.95)) / math.log(1 - 1 / SHORT_MEMORY)
-            age = min(age, before.segments)
-            line["born"] = self.gps + (max(1 - age, 0.0) / 2 - age) * self.plan.duration
-            if before.segments >= _WATCHED_SEGMENTS:
-                # An upper bound, since the mean of a few segments may be low by chance.
-                margin = math.sqrt(before.variances[WHOLE])
-                earlier = float(before.means[WHOLE, round(position)])
-                # A peak that could already be seen may be a line that was in a fade.
-                margin += _FADE_DEPTH * (earlier - flank > (_VISIBLE_WIDE if width else _VISIBLE))
-                line["psd_before"] = math.exp(earlier + margin)
-            power = (math.exp(peak) - math.exp(flank)) / peak_share(width)
-            tracking.start_line(line, power, 0.5)
-        model.add_lines(table, before.means, *spectra)
-        self.matrix = np.concatenate([self.matrix, matrix])
+def follow_lines(
+    catalogue: Catalogue | None, data: Conditioned, plan: Plan
+) -> tuple[Catalogue, Footprints, Changes]:
+    """Do `Catalogue.updated`, or start a catalogue if there is none."""
+    if catalogue is None:
+        return Catalogue.first(data, plan), Footprints.none(plan), Changes([], [])
+    return catalogue.updated(data, plan)
 
 
 def _scaled(psd: Floats, scale: float) -> Floats:
-    return (psd / scale).clip(1 / _WIDEST_RATIO, _WIDEST_RATIO)
+    # Clipping comes first, since the quotient itself may overflow.
+    limited = np.minimum(psd, scale * _WIDEST_RATIO)
+    np.maximum(limited, scale / _WIDEST_RATIO, out=limited)
+    return np.divide(limited, scale, out=limited)
 
 
-def _spectrum(data: Conditioned, scale: float) -> Spectrum:
-    last = _scaled(data.hann_periodogram, scale)
-    return Spectrum.of(_scaled(data.frames, scale), last, data.flat_response)
+def _by_frequency(matrix: Floats) -> Floats:
+    frequency = as_table(matrix)["frequency"]
+    if np.count_nonzero(frequency[1:] < frequency[:-1]):
+        return matrix[np.argsort(frequency, kind="stable")]
+    return matrix
 
 
 def _make_room(table: Table) -> None:
-    if (excess := np.count_nonzero(table["dropped"] == 0) - MOST_LINES) > 0:
+    if (excess := len(table) - np.count_nonzero(table["dropped"]) - MOST_LINES) > 0:
         worth = np.where(table["absent"] > 0, -table["absent"], table["contrast"])
         worth[(table["power_range"]["told"] != USUAL) & (table["absent"] == 0)] *= 1e3
         worth[table["dropped"] > 0] = np.inf

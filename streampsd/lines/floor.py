@@ -16,20 +16,23 @@ from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats, Ints, Mask, Singles
 from streampsd.core.saved import Key
 from streampsd.inference.compiled import kernel
-from streampsd.inference.medians import running_median
 from streampsd.inference.vector_math import exp, log
 
 SHORT, LONG, WHOLE = range(3)
 """The rows of `Floor.means`."""
+SHORT_MEMORY = 2.5
+"""The time constant of the short mean, in segments."""
+LOG_CORRELATION = 1.65
+"""This many neighbouring bins of a log Hann periodogram are worth one independent value."""
 
 # Nodes are a sixth of their frequency apart, within these limits in bins.
 _NODES_AN_EFOLD, _LEAST_SPACING, _MOST_SPACING = 6, 4, 24
-# Time constants, in segments.
-_FLOOR_MEMORY, SHORT_MEMORY, _LONG_MEMORY = 12.0, 2.5, 32.0
+# The first floor is a median over this many bins to either side of a node.
+_MEDIAN_REACH = 7
+# The other time constants, in segments.
+_FLOOR_MEMORY, _LONG_MEMORY = 12.0, 32.0
 # A departure by more standard deviations than this is followed at once.
 _SIGNIFICANT = 4.0
-LOG_CORRELATION = 1.65
-"""This many neighbouring bins of a log Hann periodogram are worth one independent value."""
 # A real resonance need not have Lorentzian tails, so they explain at most this factor of a bin.
 _MOST_TAIL = 3.0
 # Two half-overlapping Hann frames are worth this many independent ones.
@@ -46,16 +49,17 @@ class Spectrum(NamedTuple):
     log_variance: float
     """The variance of `logs` for noise."""
     frames: int
-    last: Floats
-    """The segment's own Hann periodogram, with no bin replaced."""
+    hann: Floats
+    """The segment's own Hann periodogram, with its leakage left in."""
     response: Floats
     """The PSD of the samples that were windowed, over that of the input."""
 
     @classmethod
-    def of(cls, frames: Floats, last: Floats, response: Floats) -> "Spectrum":
-        mean = (frames[0] + frames[-1]) / 2
+    def of(cls, frames: Floats, hann: Floats, response: Floats) -> "Spectrum":
+        """`frames` is (frame, bin)."""
+        mean = (frames[0] + frames[-1]) * 0.5
         bias, variance = _log_moments(len(frames))
-        return cls(mean, log(mean) - bias, variance, len(frames), last, response)
+        return cls(mean, log(mean) - bias, variance, len(frames), hann, response)
 
 
 @lru_cache
@@ -73,6 +77,13 @@ class LineSpectra(NamedTuple):
     """The bins so near a wide line that they say nothing of the floor."""
 
 
+class Curve(NamedTuple):
+    """The floor at every bin."""
+
+    logs: Floats
+    psd: Floats
+
+
 @dataclass(frozen=True)
 class Floor:
     nodes: Annotated[Floats, Key("nodes")]
@@ -82,29 +93,17 @@ class Floor:
     variances: Annotated[Floats, Key("variances")]
     """(3,): the variance that noise gives each of the means."""
     segments: Annotated[int, Key("segments")]
+    """The number of segments in the means."""
 
     @classmethod
-    def first(cls, data: Spectrum, plan: Plan) -> "Floor":
-        nodes = running_median(data.logs, 15)[_node_bins(plan)]
-        return cls(nodes, np.tile(data.logs.astype(np.float32), (3, 1)), np.zeros(3), 0)
+    def first(cls, logs: Floats, plan: Plan) -> "Floor":
+        """Make a first guess from a log periodogram (bin,), which the next segment replaces."""
+        around = _node_bins(plan)[:, None] + np.arange(-_MEDIAN_REACH, _MEDIAN_REACH + 1)
+        nodes = np.median(logs.take(around, mode="clip"), axis=1) - math.log(math.log(2))
+        return cls(nodes, np.tile(logs.astype(np.float32), (3, 1)), np.zeros(3), 0)
 
-    def psd(self, plan: Plan) -> Floats:
-        return exp(_curve(self.nodes, _node_bins(plan)))
-
-    def _fitted_nodes(self, data: Spectrum, lines: LineSpectra, plan: Plan, gain: float) -> Floats:
-        """Move the nodes where the segment departs from them, and elsewhere by `gain`."""
-        places, nodes = _node_bins(plan), self.nodes.copy()
-        sums = np.empty((3, len(nodes)))
-        # After a jump the weights of the bins have changed, so the fit is repeated.
-        for _ in range(4):
-            log_floor = _curve(nodes, places)
-            tails, total = _over_floor(lines, exp(log_floor))
-            errors = data.logs - log_floor - log(np.minimum(tails, _MOST_TAIL) * total / tails)
-            _sum_errors(errors, (tails / total) ** 2, lines.covered, places, sums)
-            if not _move_nodes(sums, data.log_variance, gain, lines.covered, places, nodes):
-                break
-            gain *= gain == 1
-        return nodes
+    def curve(self, plan: Plan) -> Curve:
+        return _curve(self.nodes, _node_bins(plan))
 
     def lowered(self, teeth: Floats, valleys: Floats, plan: Plan) -> "Floor":
         """Lower the floor to the log `valleys` between the bins `teeth`, which had lifted it."""
@@ -113,26 +112,32 @@ class Floor:
         lower = near.any(axis=1) & (means < self.nodes)
         return replace(self, nodes=np.where(lower, means, self.nodes))
 
-    def updated(self, data: Spectrum, lines: LineSpectra, plan: Plan) -> tuple["Floor", Floats]:
-        """Add a segment. Also return its (bin,) log spectrum without the known lines."""
-        places, count = _node_bins(plan), self.segments + 1
-        nodes = self._fitted_nodes(data, lines, plan, 1 / min(count, _FLOOR_MEMORY))
-        # Where a narrow line dominates, the data cannot tell what lies under it.
-        free = _curve(nodes, places)
-        tails, total = _over_floor(lines, exp(free))
-        free += tails / total * (data.logs - free - log(total))
-        shares = 1 / np.minimum(count, [SHORT_MEMORY, _LONG_MEMORY, _LONG_MEMORY])
-        smooth = free + log(tails)
-        newest = np.array([smooth, smooth, data.logs], np.float32)
-        means = self.means + shares.astype(np.float32)[:, None] * (newest - self.means)
+    def updated(
+        self, curve: Curve, data: Spectrum, lines: LineSpectra, plan: Plan
+    ) -> tuple["Floor", Curve, Floats]:
+        """Add a segment to this floor, whose curve is `curve`.
+
+        Also return the new curve, and the segment's (bin,) log spectrum without the known lines.
+        """
+        places, nodes, count = _node_bins(plan), self.nodes.copy(), self.segments + 1
+        gain, sums = 1 / min(count, _FLOOR_MEMORY), np.empty((3, len(nodes)))
+        ratios, free = np.empty((3, len(data.logs))), np.empty(len(data.logs))
+        # After a jump the weights of the bins have changed, so the fit is repeated.
+        for _ in range(4):
+            _ratios(curve.psd, lines.narrow, lines.wide, _MOST_TAIL, ratios)
+            errors = data.logs - curve.logs - log(ratios[0])
+            _sum_errors(errors, ratios[1], ratios[2], lines.covered, places, sums)
+            jumped = _move_nodes(sums, data.log_variance, gain, lines.covered, places, nodes)
+            curve = _curve(nodes, places)
+            if not jumped:
+                break
+            gain *= gain == 1
+        shares = 1 / np.minimum(count, (SHORT_MEMORY, _LONG_MEMORY, _LONG_MEMORY))
+        _ratios(curve.psd, lines.narrow, lines.wide, math.inf, ratios)
+        tails, means = log(ratios[2]), self.means.copy()
+        _add_to_means(data.logs, curve.logs, log(ratios[0]), tails, ratios[1], shares, free, means)
         variances = (1 - shares) ** 2 * self.variances + shares**2 * data.log_variance
-        return Floor(nodes, means, variances, count), free
-
-
-def _over_floor(lines: LineSpectra, floor: Floats) -> tuple[Floats, Floats]:
-    """Return the PSD over the floor: with the wide lines, and with all lines."""
-    tails = 1 + lines.wide / floor
-    return tails, tails + lines.narrow / floor
+        return Floor(nodes, means, variances, count), curve, free
 
 
 @lru_cache
@@ -144,36 +149,83 @@ def _node_bins(plan: Plan) -> Ints:
     return np.rint(np.interp(even, place, bins - bins[0])).astype(np.int64)
 
 
-def _curve(nodes: Floats, places: Ints) -> Floats:
-    out = np.empty(places[-1] + 1)
-    _interpolate(nodes, places, out)
-    return out
+def _curve(nodes: Floats, places: Ints) -> Curve:
+    logs = np.empty(places[-1] + 1)
+    _interpolate(nodes, places, logs)
+    return Curve(logs, exp(logs))
 
 
 @kernel
 def _interpolate(nodes: Floats, places: Ints, out: Floats) -> None:
     for k in range(len(nodes) - 1):
         part = out[places[k] : places[k + 1] + 1]
-        slope = (nodes[k + 1] - nodes[k]) / (len(part) - 1)
+        start, slope = nodes[k], (nodes[k + 1] - nodes[k]) / (len(part) - 1)
         for i in range(len(part)):
-            part[i] = nodes[k] + slope * i
+            part[i] = start + slope * i
 
 
 @kernel
-def _sum_errors(errors: Floats, weights: Floats, covered: Mask, places: Ints, sums: Floats) -> None:
-    """Fill `sums` (3, node) with the weighted errors, the weights and the squared weights."""
-    for row in range(3):
-        for k in range(len(places)):
-            sums[row, k] = 0.0
+def _ratios(floor: Floats, narrow: Floats, wide: Floats, most_tail: float, out: Floats) -> None:
+    """Fill `out` (3, bin) with three ratios, in which wide lines count for at most `most_tail`.
+
+    They are the modelled PSD over the floor, the share of it that is clear of narrow lines and of
+    higher tails, and the floor with the tails over the floor.
+    """
+    for j in range(len(floor)):
+        smooth = floor[j] + wide[j]
+        total, counted = smooth + narrow[j], min(smooth, most_tail * floor[j])
+        out[1, j], out[2, j] = counted / total, counted / floor[j]
+        out[0, j] = out[2, j] * (total / smooth)
+
+
+@kernel
+def _sum_errors(
+    errors: Floats, clear: Floats, tails: Floats, covered: Mask, places: Ints, sums: Floats
+) -> None:
+    """Fill `sums` (3, node) with the weighted errors, the weights and the squared weights.
+
+    A bin counts towards its two nodes, by the square of its share that is `clear`. Under `tails`
+    a change of the floor shows less, so the sum of the weights is less and the step longer.
+    """
+    sums[0, 0] = sums[1, 0] = sums[2, 0] = 0.0
     for k in range(len(places) - 1):
         first, step = places[k], 1 / (places[k + 1] - places[k])
+        error = weight = square = next_error = next_weight = next_square = 0.0
         for i in range(places[k + 1] - first + (k == len(places) - 2)):
-            if not covered[first + i]:
-                for node, share in ((k, 1 - i * step), (k + 1, i * step)):
-                    weight = share * weights[first + i]
-                    sums[0, node] += weight * errors[first + i]
-                    sums[1, node] += weight
-                    sums[2, node] += weight * weight
+            j = np.uint64(first + i)  # An unsigned index needs no test for wrapping around.
+            whole = 0.0 if covered[j] else clear[j] ** 2
+            lower, upper = whole * (1 - i * step), whole * i * step
+            error, next_error = error + lower * errors[j], next_error + upper * errors[j]
+            weight, next_weight = weight + lower / tails[j], next_weight + upper / tails[j]
+            square, next_square = square + lower * lower, next_square + upper * upper
+        sums[0, k], sums[0, k + 1] = sums[0, k] + error, next_error
+        sums[1, k], sums[1, k + 1] = sums[1, k] + weight, next_weight
+        sums[2, k], sums[2, k + 1] = sums[2, k] + square, next_square
+
+
+@kernel
+def _add_to_means(
+    logs: Floats,
+    floor: Floats,
+    modelled: Floats,
+    tails: Floats,
+    clear: Floats,
+    shares: Floats,
+    free: Floats,
+    means: Singles,
+) -> None:
+    """Fill `free` with `logs` less the known lines, and add the segment to `means`.
+
+    `floor` is a log. `modelled` and `tails` are the logs of the PSD over it, with all lines and
+    with the wide ones alone.
+    """
+    for j in range(len(logs)):
+        # Where a narrow line dominates, the data cannot tell what lies under it.
+        free[j] = floor[j] + clear[j] * (logs[j] - floor[j] - modelled[j])
+    for row in range(len(means)):
+        mean, share = means[row], shares[row]
+        for j in range(len(logs)):
+            mean[j] += share * ((logs[j] if row == WHOLE else free[j] + tails[j]) - mean[j])
 
 
 @kernel

@@ -13,19 +13,17 @@ from streampsd.core.saved import Key
 from streampsd.inference.compiled import kernel
 from streampsd.lines.model import STRONG_TONE
 from streampsd.lines.profile import WIDE, edge_term, off_grid, profile
-from streampsd.lines.table import ABOVE, NEW, Table
-from streampsd.lines.upkeep import NOTABLE, TOLD_WIDTH, usual_contrast
+from streampsd.lines.search import TRIAL_SEGMENTS
+from streampsd.lines.table import ABOVE, NEW, Record, Table
+from streampsd.lines.upkeep import usual_contrast
 
 # A line of less contrast adds too little to a block's cell to disturb a detector.
 _DISTURBING = 3.0
 # A tone's model replaces the average where it is this many times the floor and holds this fraction
 # of the tone's power. Further out, a real tone's modulation matters more than the window.
 _MODELLED_CONTRAST, _MODELLED_SHARE = 10.0, 0.05
-# There is a new comb if so many lines, found after so many segments, have gaps equal to within this
-# many bins.
-_LEAST_TEETH, _FIRST_SEGMENTS, _SAME_GAP = 8, 16, 0.5
-# Only about half of the teeth are found in the first segments, when a step is already decided.
-_FIRST_TEETH = _LEAST_TEETH // 2
+# A comb that is found within so many segments of the start was there all along.
+_FIRST_SEGMENTS = 16
 # A rougher tone is erratic, and an average predicts it better than its last value does.
 _SMOOTH = 0.45
 # A line that has been this far above its usual log power for so many segments may be growing.
@@ -47,8 +45,12 @@ class Tones:
 
 
 class Footprints(NamedTuple):
-    comb_cells: Mask
-    """(cell,): the cells of the blocks that the teeth of a comb disturb."""
+    """A cell is a group of bins of the detectors' short blocks."""
+
+    peak_cells: Mask
+    """(cell,): those that a narrow, strong line disturbs, even if it is not confirmed yet."""
+    lasting_cells: Mask
+    """(cell,): the same for the lines that have lasted, and so are no part of a burst."""
     changing_cells: Mask
     """(cell,): those of a line that is new or growing, which must not be taken for wander."""
     bins: Mask
@@ -59,81 +61,99 @@ class Footprints(NamedTuple):
     comb: Floats | None = None
     """(bin,): the factor by which the teeth of a new comb raise the PSD, if there is one."""
 
+    @classmethod
+    def none(cls, plan: Plan) -> "Footprints":
+        cells = np.zeros(len(layout_for(plan).widths), bool)
+        bins = np.zeros(len(plan.frequencies), bool)
+        return cls(cells, cells, cells, bins, bins, Tones())
 
-def comb_factor(table: Table, over_floor: Floats, segments: int) -> Floats | None:
+
+def footprints(
+    table: Table, over_floor: Floats, periodogram: Floats, scale: float, segments: int, plan: Plan
+) -> Footprints:
+    """`over_floor` is the narrow lines' PSD over the floor. It and `periodogram` are (bin,)."""
+    layout, bins = layout_for(plan), len(periodogram)
+    cells, stale = np.zeros((3, len(layout.widths)), bool), np.zeros(bins, bool)
+    ratio = layout.duration / plan.duration
+    origin = plan.first_bin * ratio - layout.first_bin
+    # The lowest cells are each wide in octaves, so a disturbance there is no narrower than a line.
+    _mark_cells(table, origin, ratio, layout.cell_edges, SLOPED_BINS - layout.first_bin, cells)
+    psd, variance = np.zeros(bins), np.empty(bins)
+    _mark_tones(table, periodogram, stale, psd, variance)
+    known = (psd > 0).nonzero()[0]
+    tones = Tones(known, np.log(psd[known]) + math.log(scale), variance[known])
+    comb = _comb_factor(table, over_floor, segments)
+    return Footprints(cells[0], cells[1], cells[2], over_floor > 1, stale, tones, comb)
+
+
+def _comb_factor(table: Table, over_floor: Floats, segments: int) -> Floats | None:
     """Return `Footprints.comb`. A comb that was there from the start is part of the usual level."""
-    late = table["frequency"][table["age"] < segments - _FIRST_SEGMENTS]
-    if len(late) < _LEAST_TEETH:
+    if not np.count_nonzero(table["tooth"]):
         return None
-    gaps = np.diff(late)
-    even = np.flatnonzero(np.abs(gaps - np.sort(gaps)[len(gaps) // 2]) < _SAME_GAP)
-    if len(even) < max(_LEAST_TEETH - 1, len(gaps) / 3):
+    late = (table["tooth"] > 0) & (table["age"] < segments - _FIRST_SEGMENTS)
+    if not late.any():
         return None
-    teeth = late[[even[0], even[-1] + 1]]
-    factor, span = np.ones(len(over_floor)), slice(max(int(teeth[0]) - 3, 0), int(teeth[-1]) + 4)
+    lowest, highest = table["frequency"][late][[0, -1]]
+    factor, span = np.ones(len(over_floor)), slice(max(int(lowest) - 3, 0), int(highest) + 4)
     factor[span] += over_floor[span]
     return factor
 
 
-def footprints(
-    table: Table, over_floor: Floats, periodogram: Floats, scale: float, plan: Plan
-) -> Footprints:
-    """`over_floor` is the narrow lines' PSD over the floor. It and `periodogram` are (bin,)."""
-    layout, bins = layout_for(plan), len(periodogram)
-    cells, stale = np.zeros((2, len(layout.widths)), bool), np.zeros(bins, bool)
-    origin = plan.first_bin * layout.duration / plan.duration - layout.first_bin
-    teeth = (table["tooth"] > 0) | _found_together(table)
-    _mark_cells(table, teeth, origin, layout.duration / plan.duration, layout.cell_edges, cells)
-    # The lowest cells are each wide in octaves, so a disturbance there is no narrower than a line.
-    cells &= layout.first_bin + layout.cell_edges[:-1] >= SLOPED_BINS
-    psd, variance = np.zeros((2, bins))
-    _mark_tones(table, periodogram, stale, psd, variance)
-    known = np.flatnonzero(psd)
-    tones = Tones(known, np.log(psd[known]) + np.log(scale), variance[known])
-    return Footprints(cells[0], cells[1], over_floor > 1, stale, tones)
+@kernel
+def _mark_cells(
+    table: Table, origin: float, ratio: float, edges: Ints, lowest: int, cells: Mask
+) -> None:
+    """Fill `cells` (3, cell) with the first three fields of `Footprints`.
 
-
-def _found_together(table: Table) -> Mask:
-    """(line,): many clear lines that have just been found, and may be a comb with wide gaps."""
-    young = (table["age"] < _RISEN_SEGMENTS) & (table["half_width"] < WIDE)
-    young &= (table["contrast"] > NOTABLE) & (table["dropped"] == 0)
-    return young & (young.sum() >= _FIRST_TEETH)
+    The bin b of a segment is the bin origin + ratio * b of a block. Cells that begin below the
+    block's bin `lowest` are left alone. The table is in order of frequency.
+    """
+    below = 0
+    for line in table:
+        width, contrast = max(line["half_width"], 0.0), line["contrast"]
+        if line["tooth"] and line["absent"] < _RISEN_SEGMENTS:
+            contrast = max(contrast, usual_contrast(line))
+        centre = origin + ratio * line["frequency"]
+        while below < len(edges) - 2 and edges[below + 1] <= centre:
+            below += 1
+        if contrast < _DISTURBING or line["dropped"]:
+            continue
+        peak = line["peaked"] > 0 or line["tooth"] > 0
+        lasting = line["peaked"] >= TRIAL_SEGMENTS or (line["tooth"] > 0 and not line["trial"])
+        changing = line["tooth"] > 0 or (line["age"] >= 2 and _is_changing(line))
+        # The sidelobes of a block's window fall as the sixth power of the distance.
+        reach = max((contrast / 8) ** (1 / 6), 1.2) + ratio * width
+        reach += ratio * line["leap"] * (width < WIDE)
+        cell = below
+        while cell > 0 and edges[cell] - 1 >= centre - reach:
+            cell -= 1
+        while cell < len(edges) - 1 and edges[cell] < centre + reach:
+            if edges[cell + 1] - 1 >= centre - reach and edges[cell] >= lowest:
+                cells[0, cell] |= peak
+                cells[1, cell] |= lasting
+                cells[2, cell] |= changing
+            cell += 1
 
 
 @kernel
-def _mark_cells(
-    table: Table, teeth: Mask, origin: float, ratio: float, edges: Ints, cells: Mask
-) -> None:
-    """Fill `cells` (2, cell). The bin b of a segment is the bin origin + ratio * b of a block."""
-    for index, line in enumerate(table):
-        width, usual = max(line["half_width"], 0.0), line["power_range"]
-        # A dense comb looks like a step in its first segments, so its teeth count at once.
-        young = line["age"] < 2 and not teeth[index]
-        contrast = line["contrast"]
-        if line["tooth"] and line["absent"] < _RISEN_SEGMENTS:
-            contrast = max(contrast, usual_contrast(line))
-        if contrast < _DISTURBING or young or line["dropped"]:
-            continue
-        risen = usual["excursion_count"] > _RISEN_SEGMENTS and line["coherent"] > 0.5
-        risen &= math.log(max(line["power"], line["floor"])) > usual["centre"] + _RISEN
-        smooth = line["roughness"] < _SMOOTH and width < WIDE
-        changing = smooth and (usual["state"] == NEW or line["unsteadiness"] > 1)
-        changing |= (risen and width < WIDE) or line["tooth"] > 0 or usual["state"] == ABOVE
-        centre = origin + ratio * line["frequency"]
-        reach = max((contrast / 8) ** (1 / 6), 1.2) + ratio * (width + line["leap"])
-        cell = max(np.searchsorted(edges, centre - reach) - 1, 0)
-        while cell < len(edges) - 1 and edges[cell] < centre + reach:
-            if edges[cell + 1] - 1 >= centre - reach:
-                cells[0, cell] |= teeth[index] and width < TOLD_WIDTH
-                cells[1, cell] |= bool(changing)
-            cell += 1
+def _is_changing(line: Record) -> bool:
+    """Whether a line is new, sweeps, swings or grows."""
+    usual = line["power_range"]
+    if line["half_width"] >= WIDE or usual["state"] == ABOVE:
+        return bool(usual["state"] == ABOVE)
+    if line["roughness"] < _SMOOTH and (usual["state"] == NEW or line["unsteadiness"] > 1):
+        return True
+    risen = math.log(max(line["power"], line["floor"])) > usual["centre"] + _RISEN
+    return bool(risen and usual["excursion_count"] > _RISEN_SEGMENTS and line["coherent"] > 0.5)
 
 
 @kernel
 def _mark_tones(table: Table, last: Floats, stale: Mask, psd: Floats, variance: Floats) -> None:
     for line in table:
         width, floor, power = max(line["half_width"], 0.0), line["floor"], line["power"]
-        if width >= WIDE / 2 or line["trial"] or line["dropped"]:
+        # A comb that has been seen twice is no burst, and must not be smoothed into the floor.
+        combed = line["tooth"] > 0 and line["trial"] > 0 and line["age"] > 1
+        if width >= WIDE / 2 or (line["trial"] and not combed) or line["dropped"]:
             continue
         unsteady, centre = line["unsteadiness"] > 1, off_grid(line["frequency"])
         tone = (
@@ -141,6 +161,7 @@ def _mark_tones(table: Table, last: Floats, stale: Mask, psd: Floats, variance: 
         )
         tone &= line["roughness"] < _SMOOTH
         fresh = line["new"] and line["age"] < 5 and line["leap"] < _SMEARING_SPEED / 4
+        fresh = fresh or combed
         if fresh or (tone and unsteady):
             reach = 1.5 + (max(power, line["mean_power"]) / floor) ** (1 / 6) / 2
             reach += 1.5 * line["leap"]

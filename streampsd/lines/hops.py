@@ -38,6 +38,8 @@ def sizes(table: Table) -> Floats:
 def origin_of(table: Table, index: int, plan: Plan) -> int | None:
     """The index of the line that left its place just as this one rose nearby, if there is one."""
     line, power, size = table[index], table["power_range"], sizes(table)
+    if line["faded"]:
+        return None
     gone = np.isin(power["state"], (BELOW, ABSENT)) & _near(power["since"], line, plan)
     distance = np.abs(table["frequency"] - line["frequency"])
     reach = max(_REACH * (line["frequency"] + plan.first_bin), _REACH_BINS)
@@ -55,6 +57,8 @@ class Hops:
 
     def updated(self, table: Table, untold: Mask, plan: Plan, now: float) -> "Hops":
         """`untold` (line,) marks the lines whose state has changed."""
+        if not self.power and not np.count_nonzero(untold):
+            return self
         if self.times and now - self.times[-1] > _MEMORY_SEGMENTS * plan.duration:
             return Hops()
         power, frequency = table["power_range"], table["frequency_range"]
@@ -86,6 +90,9 @@ class Hops:
         # A new line began between its estimated start and the time when it was found.
         earliest = line["power_range"]["since"]
         latest = max(earliest, now - line["age"] * plan.duration)
+        if line["power_range"]["state"] == ABOVE:
+            # A faint line's filter takes some segments to believe that it has grown.
+            earliest -= min(line["power_range"]["excursion_count"], _SAME_TIME) * plan.duration
         at_a_hop = any(earliest - slack < time < latest + slack for time in self.times)
         return at_a_hop and self.covers(float(sizes(table)[index]))
 

@@ -8,7 +8,7 @@ from streampsd.core.arrays import Floats, Ints, Mask, Singles
 from streampsd.inference.compiled import kernel
 from streampsd.lines import imm
 from streampsd.lines.floor import LONG, SHORT, LineSpectra
-from streampsd.lines.profile import WIDE, edge_term, off_grid, peak_share, profile
+from streampsd.lines.profile import WIDE, edge_term, lorentzian, off_grid, peak_share, profile
 from streampsd.lines.table import Record, Table
 
 STRONG_TONE = 20.0
@@ -19,8 +19,9 @@ STRONG_TONE = 20.0
 _REACH, _ALIKE = 12, 4.0
 # In half widths: how far the tails of a wide line are modelled, and how far it hides the floor.
 _TAILS, _HIDDEN = 30.0, (4.0, 8.0)
-# Tails are modelled from this half width on, and up to this many times the mean spectrum.
-_LEAST_TAILED, _TAIL_MARGIN = 0.4, 1.2
+# Tails are modelled for what is no tone, from this half width on, and up to this many times the
+# mean spectrum.
+_LEAST_TAILED, _TAIL_MARGIN = 0.1, 1.2
 
 
 def locate(table: Table, last: Floats, floor: Floats) -> None:
@@ -46,22 +47,23 @@ def window_radius(line: Record) -> float:
 @kernel
 def add_lines(table: Table, means: Singles, narrow: Floats, wide: Floats, covered: Mask) -> None:
     for line in table:
-        centre, width = line["centre"], max(line["half_width"], 0.0)
+        centre = line["centre"] = off_grid(line["centre"])
+        width = max(line["half_width"], 0.0)
         # The window's sidelobes fall as the sixth power of the distance.
         sidelobes = min((line["modelled"] / line["floor"]) ** (1 / 6) + 1, 100.0)
         core = max(window_radius(line) + 2, sidelobes)
-        reach = max(core, _TAILS * width * (width > _LEAST_TAILED))
+        tailed = width > (_LEAST_TAILED if line["coherent"] < 0.5 else WIDE / 4)
+        reach = max(core, _TAILS * max(width, 1.0) * tailed)
         hidden = width * min(max(math.sqrt(line["contrast"] / 2), _HIDDEN[0]), _HIDDEN[1])
         edge = edge_term(centre, width)
         for j in range(max(math.ceil(centre - reach), 0), min(int(centre + reach) + 1, len(wide))):
-            psd = line["modelled"] * profile(j - centre, width, edge)
             if abs(j - centre) > core:
                 # A cluster of tones has a width but no tails, so these are held to what is seen.
+                psd = line["modelled"] * lorentzian(j - centre, width)
                 wide[j] += min(psd, _TAIL_MARGIN * math.exp(max(means[SHORT, j], means[LONG, j])))
-            elif width >= WIDE:
-                wide[j] += psd
             else:
-                narrow[j] += psd
+                own = wide if width >= WIDE else narrow
+                own[j] += line["modelled"] * profile(j - centre, width, edge)
             covered[j] |= width >= WIDE and abs(j - centre) < hidden
 
 
@@ -70,8 +72,8 @@ def _locate(table: Table, last: Floats, floor: Floats, owners: Ints) -> None:
     top = len(last) - 1
     for i in range(len(table)):
         line = table[i]
-        slope = 0.0 if line["absent"] else imm.mean_slope(line["frequency_bank"])
-        centre = line["centre"] = off_grid(min(max(line["frequency"] + slope, 0.0), top))
+        slope = 0.0 if line["absent"] or line["faded"] else imm.mean_slope(line["frequency_bank"])
+        centre = line["centre"] = min(max(line["frequency"] + slope, 0.0), top)
         line["modelled"] = max(line["power"], 0.0)
         if line["half_width"] < WIDE and not line["trial"] and not line["absent"]:
             for j in range(max(round(centre) - 2, 0), min(round(centre) + 2, top) + 1):

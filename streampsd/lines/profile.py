@@ -10,6 +10,8 @@ from streampsd.inference.compiled import kernel
 
 WIDE = 1.5
 """From this half width on, a line is a resonance, on which narrow lines may stand."""
+TONE_PEAK_SHARE = 2 / 3
+"""The `peak_share` of a pure tone."""
 
 # The closed form has removable singularities at zero width and whole offsets.
 _LEAST_WIDTH, _LEAST_OFFSET = 1e-12, 1e-4
@@ -30,13 +32,19 @@ def edge_term(centre: float, half_width: float) -> complex:
 
 
 @kernel
+def lorentzian(offset: float, half_width: float) -> float:
+    """Return `profile` where the window does not matter: for a wide line, or far from a line."""
+    return half_width / (math.pi * (offset**2 + half_width**2))
+
+
+@kernel
 def profile(offset: float, half_width: float, edge: complex) -> float:
     """Return the fraction of a line's power in the bin that lies `offset` from its centre.
 
     This is the Fourier transform of the window's autocorrelation times exp(-2 pi width |lag|).
     """
     if half_width > 4 * WIDE:
-        return half_width / (math.pi * (offset**2 + half_width**2))
+        return lorentzian(offset, half_width)
     z = complex(max(half_width, _LEAST_WIDTH), offset)
     cubic = z * (z * z + 1)
     above, below = (3 * z * z + 2) * cubic - edge, cubic * cubic

@@ -15,8 +15,9 @@ from streampsd.lines.fields import comb_fields, hertz, line_fields, log_ratios, 
 from streampsd.lines.hops import Hops, origin_of, sizes
 from streampsd.lines.profile import WIDE
 from streampsd.lines.table import ABOVE, ABSENT, BELOW, JUMPED, NEW, USUAL, Table
+from streampsd.lines.unrest import HOLD, Unrest
 from streampsd.lines.upkeep import usual_contrast
-from streampsd.lines.usual import make_usual
+from streampsd.lines.usual import is_notable, make_usual
 
 STRONG = 25.0
 """A new line of this contrast is an alarm."""
@@ -42,15 +43,6 @@ _LONGEST_WAIT = 3
 _FIRST_SEGMENTS = 16
 # Lines slide as one family if their relative changes of frequency agree to this fraction.
 _SAME_SLIDE = 0.25
-# A part of the band is restless if so many lines have changed in it, within so many segments.
-_RESTLESS_CHANGES, _RESTLESS_SEGMENTS = 3, 4096
-# It reaches this fraction of the frequency to either side, or `_SKIRT_BINS` if that is more.
-_RESTLESS_REACH = 0.1
-# There, a change is told only once it has lasted so many segments, or is so many times stronger.
-_RESTLESS_HOLD, _RESTLESS_RATIO = 64, 30.0
-# Where lines come and go, as from passing vehicles, a new one that is no steady tone must last for
-# so many segments. A steady tone moves by under so many bins.
-_FLEETING_HOLD, _STEADY_BINS = 32, 0.3
 # A narrow and a wide line that grows by itself is told from these contrasts on. Until then, it is
 # tested for being a tooth of a comb once in so many segments.
 _GROWN, _COMB_EVERY = (20.0, 8.0), 4
@@ -97,10 +89,7 @@ class Changes(NamedTuple):
 @dataclass(frozen=True)
 class Reports:
     standing: Annotated[tuple[Report, ...], Key("standing")] = ()
-    recent: Annotated[tuple[tuple[int, float, float], ...], Key("recent")] = ()
-    """For the latest changes of single lines: the segment's number, the frequency, the power."""
-    fleeting: Annotated[int | None, Key("fleeting")] = None
-    """The number of the last segment in which a new line vanished after a short life."""
+    unrest: Annotated[Unrest, Key("unrest")] = field(default_factory=Unrest)
     hops: Annotated[Hops, Key("hops")] = field(default_factory=Hops)
 
     def updated(
@@ -110,13 +99,10 @@ class Reports:
         power, frequency = table["power_range"], table["frequency_range"]
         untold = (power["state"] != power["told"]) | (frequency["state"] != frequency["told"])
         hops = self.hops.updated(table, untold, plan, now)
-        if not untold.any() and not (self.standing and table["dropped"].any()):
-            return replace(self, hops=hops), Changes([], [])
-        recent = [each for each in self.recent if each[0] > segment - _RESTLESS_SEGMENTS]
-        gone = (power["state"] == ABSENT) & untold & (table["new"] > 0)
-        fleeting = segment if (gone & (table["age"] < _RESTLESS_HOLD)).any() else self.fleeting
-        lately = fleeting is not None and fleeting > segment - _RESTLESS_SEGMENTS
-        teller, ended = _Teller(table, plan, now, segment, lately, hops, [], recent), []
+        unrest = self.unrest.with_passing(table, segment)
+        if not np.count_nonzero(untold) and not (self.standing and table["dropped"].any()):
+            return Reports(self.standing, unrest, hops), Changes([], [])
+        teller, ended = _Teller(table, plan, now, segment, hops, unrest, []), []
         for report in self.standing:
             if teller.holding(report).any():
                 teller.reports.append(report)
@@ -130,11 +116,10 @@ class Reports:
             teller.tell_frequency(index)
         opened = [report for report in teller.reports if report.subject not in known]
         kept = tuple(report for report in teller.reports if report.what != "moved")
-        after = Reports(kept[-_MOST_KEPT:], tuple(recent[-_MOST_KEPT:]), fleeting, hops)
-        return after, Changes(opened, ended)
+        return Reports(kept[-_MOST_KEPT:], teller.unrest, hops), Changes(opened, ended)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Teller:
     """The reports during one segment, as the lines' changes are added to them."""
 
@@ -142,11 +127,9 @@ class _Teller:
     plan: Plan
     now: float
     segment: int
-    fleeting: bool
-    """Whether lines have lately come and gone on this channel."""
     hops: Hops
+    unrest: Unrest
     reports: list[Report]
-    recent: list[tuple[int, float, float]]
 
     def holding(self, report: Report) -> Mask:
         """Mark the report's lines of which it is still true."""
@@ -195,7 +178,7 @@ class _Teller:
             return
         if rising and (table["faded"][index] or (table["trial"].any() and held <= _LONGEST_WAIT)):
             return
-        if held < _RESTLESS_HOLD and self._in_restless_band(index):
+        if held < HOLD and self._is_restless(index):
             return
         alone = self._is_clear_alone(index)
         comb = self._comb_through(index, rising) if alone or held % _COMB_EVERY == 1 else None
@@ -230,14 +213,13 @@ class _Teller:
         line, usual = self.table[index], self.table["power_range"][index]
         if usual["state"] == ABOVE:
             return bool(line["contrast"] > _GROWN[int(line["half_width"] >= WIDE)])
-        if usual["state"] == NEW and self.fleeting and usual["held"] < _FLEETING_HOLD:
-            glide = abs(line["frequency"] - line["mean_frequency"]) + line["leap"]
-            return bool(line["coherent"] > 0.8 and glide < _STEADY_BINS)
-        return True
+        # A new line that had to wait may have faded meanwhile.
+        return bool(usual["state"] != NEW or is_notable(line, 1.5 * line["contrast"]))
 
     def _tell_comb(self, index: int, comb: Comb, rising: bool) -> None:
         table, usual, members = self.table, self.table["power_range"], comb.members
         if rising:
+            table["tooth"][members] = 1.0
             # Teeth that were found while the channel was watched are new, however slowly they came.
             table["new"][members[table["age"][members] < self.segment - _FIRST_SEGMENTS]] = 1.0
             young = members[(table["psd_before"][members] > 0) & (table["trial"][members] == 0)]
@@ -266,7 +248,7 @@ class _Teller:
         state = usual["state"][index]
         if state == usual["told"][index]:
             return
-        restless = usual["held"][index] < _RESTLESS_HOLD and self._in_restless_band(index)
+        restless = usual["held"][index] < HOLD and self._is_restless(index)
         if (restless or table["absent"][index]) and state in (ABOVE, BELOW):
             return
         usual["told"][index] = state
@@ -311,17 +293,15 @@ class _Teller:
             gps = min(float(line["frequency_range"]["since"]), self.now) - 1e-3
         ids = tuple(dict.fromkeys(self.table["id"][[index, *members]].astype(int).tolist()))
         self.reports.append(Report(kind, what, ids, self.segment, gps, contrast, alarm, details))
-        self.recent.append((self.segment, float(line["frequency"]), self._size(index)))
+        self.unrest = self.unrest.with_reported(line["frequency"], self._size(index), self.segment)
 
     def _size(self, index: int) -> float:
         """Return the line's power, or its usual power if that is more."""
         return float(sizes(self.table[index : index + 1])[0])
 
-    def _in_restless_band(self, index: int) -> bool:
-        at, least = self.table["frequency"][index], self._size(index) / _RESTLESS_RATIO
-        reach = max(_RESTLESS_REACH * (at + self.plan.first_bin), _SKIRT_BINS)
-        alike = sum(abs(other - at) < reach and size > least for _, other, size in self.recent)
-        return bool(alike >= _RESTLESS_CHANGES)
+    def _is_restless(self, index: int) -> bool:
+        line, first_bin = self.table[index], self.plan.first_bin
+        return self.unrest.covers(line, self._size(index), self.segment, first_bin)
 
     def _on_skirt(self, index: int) -> bool:
         table, least = self.table, _SKIRT_RATIO * self._size(index)

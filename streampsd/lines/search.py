@@ -1,8 +1,8 @@
 """The search for lines that the catalogue lacks.
 
 A line is a peak that stands above *both* its flanks, which a slope or the edge of a raised band
-does not. The searches work on running means of the log spectrum. A glitch or a change of gain only
-adds a smooth curve to those, and leaves their noise as it was.
+does not. Strong peaks are sought in each segment, and faint ones in running means of the log
+spectrum. A glitch or a change of gain only adds a smooth curve to those means.
 """
 
 import math
@@ -11,13 +11,14 @@ import numpy as np
 
 from streampsd.core.arrays import Floats, Ints, Singles
 from streampsd.inference.compiled import kernel
-from streampsd.lines.floor import LOG_CORRELATION, LONG, SHORT, Floor, Spectrum
-from streampsd.lines.profile import WIDE
+from streampsd.lines.floor import LOG_CORRELATION, LONG, SHORT, Floor
+from streampsd.lines.profile import WIDE, lorentzian
 from streampsd.lines.table import Table
 
 POSITION, PEAK, FLANK, HALF_WIDTH, TRIAL, IS_TOOTH = range(6)
 """The columns of a list of peaks: the bin, the log PSD there and beside it, the half width, the
 number of segments needed to confirm it, and whether it is a tooth of a dense comb."""
+NO_PEAKS = np.empty((0, 6))
 
 LEAST_QUALITY = 5.0
 """A peak whose frequency is under this many times its width is part of the floor."""
@@ -27,8 +28,11 @@ TRIAL_SEGMENTS = 3
 _SIGNIFICANT = 4.8
 # The same for a height over the nearest valleys, by which lines in a cluster are found.
 _OVER_VALLEYS = 6.5
-# One bin of noise exceeds this many times its mean once in 500 million.
-_STRONG = 20.0
+# One bin of noise exceeds the first multiple of its mean once in 500 million, and the second once
+# in 3000. The second is enough for a tooth, if its log is also this far above its valleys.
+_STRONG, _STRONG_TOOTH, _STRONG_TOOTH_HEIGHT = 20.0, 8.0, 2.0
+# A strong peak's flanks are these bins to either side, outside the window's main lobe.
+_FLANKS = np.array([[-1], [1]]) * np.arange(3, 11)
 # The least heights, as logs, of a narrow and a wide line over their flanks.
 _LEAST_NARROW, _LEAST_WIDE = 0.5, math.log(2)
 # The teeth of a dense comb are each other's flanks. They are found as a run of so many peaks, each
@@ -39,37 +43,77 @@ _YOUNG_SEGMENTS, _SEARCH_EVERY = 16, 4
 _MOST_PEAKS = 512
 
 
-def strong_peaks(data: Spectrum, last: Floats, expected: Floats, table: Table) -> Floats:
-    """Return (peak, column): narrow peaks of the periodogram `last`, far above `expected`."""
-    candidates = np.flatnonzero(last > _STRONG * expected)
-    peaks = np.empty((min(len(candidates), _MOST_PEAKS), 6))
-    if not len(peaks):
+def sudden_peaks(periodogram: Floats, logs: Floats, expected: Floats, table: Table) -> Floats:
+    """Return (peak, column): the teeth and narrow peaks that stand far above the `expected` PSD.
+
+    `logs` is the segment's unbiased log spectrum. All three are (bin,).
+    """
+    high = np.flatnonzero(periodogram[2:-2] > _STRONG_TOOTH * expected[2:-2]) + 2
+    peaks, known = NO_PEAKS, None
+    if len(high) >= _RUN:
+        peaks, known = np.empty((_MOST_PEAKS, 6)), _known(table, len(logs))
+        own, teeth = np.log(periodogram).astype(np.float32), np.empty((len(high), 3))
+        peaks = peaks[: _add_teeth(own, high, _STRONG_TOOTH_HEIGHT, known, teeth, peaks, 0)]
+    high = high[periodogram[high] > _STRONG * expected[high]]
+    if not len(high):
         return peaks
-    known = _known(table, len(last))
-    return peaks[: _add_strong(candidates, last, data.logs, known, peaks)]
+    known = _known(table, len(logs)) if known is None else known
+    high = high[np.log(periodogram[high]) > known[high]]
+    return np.concatenate([peaks, strong_peaks(periodogram, logs, high)]) if len(high) else peaks
 
 
-def lasting_peaks(floor: Floor, data: Spectrum, table: Table, first_bin: int) -> Floats:
-    """Return (peak, column) from the running means, and remove those peaks from the means."""
+def strong_peaks(periodogram: Floats, logs: Floats, bins: Ints) -> Floats:
+    """Return (peak, column) for those `bins` that are narrow peaks far above both flanks.
+
+    This needs no compiled code, so that a channel's first row does not wait for the compiler.
+    """
+    around = periodogram.take(bins[:, None] + np.arange(-3, 4), mode="clip")
+    narrow = around[:, 3] > _STRONG / 2 * np.maximum(around[:, 0], around[:, -1])
+    narrow &= around.argmax(axis=1) == 3
+    bins, (left, middle, right) = bins[narrow], np.sqrt(around[narrow, 2:5].T)
+    # At an edge of the band, the inner flank stands in for the outer.
+    sides = bins[:, None, None] + _FLANKS
+    sides = np.where((sides < 0) | (sides >= len(logs)), sides - 2 * _FLANKS, sides)
+    peaks = np.zeros((len(bins), 6))
+    # Three magnitudes of a Hann spectrum give a sinusoid's frequency exactly (Grandke 1983).
+    peaks[:, POSITION] = bins + 2 * (right - left) / (left + 2 * middle + right)
+    peaks[:, PEAK] = np.log((left**2 + middle**2 + right**2) / 1.5)
+    peaks[:, FLANK] = logs.take(sides, mode="clip").mean(axis=2).max(axis=1)
+    peaks[:, TRIAL] = TRIAL_SEGMENTS
+    return peaks[2 * np.log(middle) - peaks[:, FLANK] > math.log(_STRONG)]
+
+
+def lasting_peaks(floor: Floor, newest: Floats, table: Table, first_bin: int) -> Floats:
+    """Return (peak, column) from the running means, and remove those peaks from the means.
+
+    `newest` is (bin,), the PSD of the segment that was added last.
+    """
     peaks, count, means = np.empty((_MOST_PEAKS, 6)), 0, floor.means
-    known, teeth = _known(table, means.shape[1]), np.empty((means.shape[1] // 2, 3))
+    known, tops = _known(table, len(newest)), np.empty(len(newest), np.int64)
     thorough = floor.segments <= _YOUNG_SEGMENTS or floor.segments % _SEARCH_EVERY == 0
-    deviations = np.sqrt(floor.variances)
     for row in (LONG, SHORT) if thorough else (SHORT,):
-        start = count
-        count = _add_teeth(means, row, deviations[row], known, teeth, peaks, count)
-        teeth_end = count
-        count = _add_narrow(means, row, deviations[row], known, peaks, count)
-        peaks[start:teeth_end, IS_TOOTH] = 1.0
-        settled = row == LONG and floor.segments > TRIAL_SEGMENTS
-        peaks[start:count, TRIAL] = 0 if settled else TRIAL_SEGMENTS
-        if not settled and count > start:
+        start, deviation = count, math.sqrt(floor.variances[row])
+        least = max(_TOOTH * deviation, _LEAST_NARROW)
+        bins = tops[: _find_tops(means[row], least, np.empty(len(newest), np.float32), tops)]
+        if len(bins) >= _RUN:
+            teeth = np.empty((len(bins), 3))
+            count = _add_teeth(means[row], bins, least, known, teeth, peaks, count)
+            for tooth in peaks[start:count]:
+                _level(means, row, tooth[POSITION], tooth[PEAK], tooth[FLANK])
+        count = _add_narrow(means, row, bins, deviation, known, peaks, count)
+        if count == start:
+            continue
+        if row == LONG and floor.segments > TRIAL_SEGMENTS:
+            peaks[start:count, TRIAL] = 0
+        else:
             # The mean of a line that has just come is still far below its level.
-            newest = np.log(data.mean[np.rint(peaks[start:count, POSITION]).astype(int)])
-            peaks[start:count, PEAK] = np.maximum(peaks[start:count, PEAK], newest)
+            levels = np.log(newest[np.rint(peaks[start:count, POSITION]).astype(int)])
+            peaks[start:count, PEAK] = np.maximum(peaks[start:count, PEAK], levels)
     if thorough and floor.segments > TRIAL_SEGMENTS:
-        sums = np.append(0, np.cumsum(means[LONG], dtype=float))
-        count = _add_wide(sums, deviations[LONG], first_bin, table, known, peaks, count)
+        sums = np.zeros(len(newest) + 1)
+        np.cumsum(means[LONG], dtype=float, out=sums[1:])
+        deviation = math.sqrt(floor.variances[LONG])
+        count = _add_wide(sums, deviation, first_bin, table, known, peaks, count)
     return peaks[:count]
 
 
@@ -84,14 +128,16 @@ def _known(table: Table, bins: int) -> Floats:
 def _mark_known(table: Table, known: Floats) -> None:
     for line in table:
         centre, width = line["centre"], max(line["half_width"], 0.0)
-        if width < 2 * WIDE:
-            # The model of a narrow line lacks its far tails. This is twice a Lorentzian's.
-            tail = 2 * line["modelled"] * width / math.pi * (width < WIDE)
-            reach = max(2 + width, min(math.sqrt(tail / line["floor"]), 60.0))
-            first = max(math.ceil(centre - reach), 0)
-            for j in range(first, min(math.floor(centre + reach) + 1, len(known))):
-                own = abs(j - centre) <= 2 + width
-                known[j] = math.inf if own else max(known[j], math.log(tail / (j - centre) ** 2))
+        own = 2 + width if width < 2 * WIDE else -1.0
+        # Twice the line's Lorentzian allows for the error of its model.
+        power = 2 * line["modelled"]
+        reach = math.sqrt(power * width / math.pi / line["floor"])
+        reach = max(own, min(reach, 60.0) if width < WIDE else 2 * width)
+        for j in range(max(math.ceil(centre - reach), 0), min(int(centre + reach) + 1, len(known))):
+            if abs(j - centre) <= own:
+                known[j] = math.inf
+            else:
+                known[j] = max(known[j], math.log(power * lorentzian(j - centre, width) + 1e-300))
 
 
 @kernel
@@ -112,72 +158,74 @@ def least_between(values: Floats | Singles, first: int, end: int) -> float:
 
 
 @kernel
-def _vertex(left: float, middle: float, right: float) -> float:
-    """Return the offset of the top of a parabola through three logs."""
-    return min(max((right - left) / max(2 * (2 * middle - left - right), 1e-9), -0.5), 0.5)
+def _vertex(logs: Singles, j: int) -> float:
+    """Return the position of the top of a parabola through the bin `j` and its neighbours."""
+    left, right = logs[j - 1], logs[j + 1]
+    return j + min(max((right - left) / max(2 * (2 * logs[j] - left - right), 1e-9), -0.5), 0.5)
 
 
 @kernel
-def _put(peaks: Floats, count: int, at: float, peak: float, flank: float, known: Floats) -> int:
+def _put(
+    peaks: Floats, count: int, at: float, peak: float, flank: float, tooth: float, known: Floats
+) -> int:
+    """Append a narrow peak unless it is known, mark it as known, and return the new `count`."""
     if count == len(peaks) or known[round(at)] == math.inf:
         return count
     row = peaks[count]
     row[POSITION], row[PEAK], row[FLANK], row[HALF_WIDTH] = at, peak, flank, 0.0
-    row[TRIAL], row[IS_TOOTH] = TRIAL_SEGMENTS, 0.0
+    row[TRIAL], row[IS_TOOTH] = TRIAL_SEGMENTS, tooth
     for j in range(max(math.ceil(at - 2), 0), min(math.floor(at + 2) + 1, len(known))):
         known[j] = math.inf
     return count + 1
 
 
 @kernel
-def _add_strong(candidates: Ints, last: Floats, logs: Floats, known: Floats, peaks: Floats) -> int:
-    count, bins = 0, len(last)
-    for j in candidates:
-        if (
-            math.log(last[j]) < known[j]
-            or not 0 < j < bins - 1
-            or last[j] < max(last[j - 1], last[j + 1])
-        ):
-            continue
-        flank = max(mean_between(logs, j - 10, j - 2), mean_between(logs, j + 3, j + 11))
-        near = max(last[j - 3] if j >= 3 else 0.0, last[j + 3] if j + 3 < bins else 0.0)
-        peak = math.log(last[j])
-        if peak - flank > math.log(_STRONG) and last[j] > _STRONG / 2 * near:
-            at = j + _vertex(math.log(last[j - 1]), peak, math.log(last[j + 1]))
-            count = _put(peaks, count, at, peak, flank, known)
-    return count
-
-
-@kernel
-def _remove(means: Singles, at: float, height: float, row: int, flank: float) -> None:
-    """Level the bins of a peak that was found in `means[row]`, in both means."""
+def _level(means: Singles, row: int, at: float, peak: float, flank: float) -> None:
+    """Remove a peak that was found in `means[row]` from both the short and the long mean."""
     first, end = max(math.ceil(at - 1.7), 0), min(math.floor(at + 1.7) + 1, means.shape[1])
     other = means[1 - row]
     beside = min(other[max(first - 1, 0)], other[min(end, len(other) - 1)])
     for j in range(first, end):
         means[row, j] = flank
-        other[j] = max(other[j] - height, min(other[j], beside))
+        other[j] = max(other[j] - (peak - flank), min(other[j], beside))
+
+
+@kernel
+def _find_tops(logs: Singles, least: float, heights: Singles, tops: Ints) -> int:
+    """Fill `tops` with the local maxima that stand `least` above the lower bins on both sides.
+
+    Return their number. This vectorises, and spares the exact tests nearly all of the bins.
+    """
+    for i in range(len(logs) - 4):
+        left, right = min(logs[i], logs[i + 1]), min(logs[i + 3], logs[i + 4])
+        is_top = (logs[i + 1] < logs[i + 2]) & (logs[i + 2] >= logs[i + 3])
+        heights[i] = (2 * logs[i + 2] - left - right) * is_top
+    count = 0
+    for i in range(len(logs) - 4):
+        if heights[i] > 1.5 * least:
+            tops[count] = i + 2
+            count += 1
+    return count
 
 
 @kernel
 def _add_narrow(
-    means: Singles, row: int, deviation: float, known: Floats, peaks: Floats, count: int
+    means: Singles, row: int, tops: Ints, deviation: float, known: Floats, peaks: Floats, count: int
 ) -> int:
+    """Add those `tops` of `means[row]` that are significant, and return the new `count`."""
     logs, least = means[row], max(_SIGNIFICANT * deviation, _LEAST_NARROW)
-    for j in range(2, len(logs) - 2):
+    for j in tops:
         peak = logs[j]
-        if peak - min(logs[j - 2], logs[j + 2]) < least / 2:
-            continue
-        if peak < known[j] or peak < max(logs[j - 1], logs[j + 1]):
+        if peak < known[j] or peak - min(logs[j - 2], logs[j + 2]) < least / 2:
             continue
         flank = max(mean_between(logs, j - 5, j - 1), mean_between(logs, j + 2, j + 6))
         if peak - flank <= least:
             flank = max(least_between(logs, j - 4, j), least_between(logs, j + 1, j + 5))
             if peak - flank <= max(_OVER_VALLEYS * deviation, 2 * _LEAST_NARROW):
                 continue
-        at = j + _vertex(logs[j - 1], peak, logs[j + 1])
-        count = _put(peaks, count, at, peak, flank, known)
-        _remove(means, at, peak - flank, row, flank)
+        at = _vertex(logs, j)
+        count = _put(peaks, count, at, peak, flank, 0.0, known)
+        _level(means, row, at, peak, flank)
     return count
 
 
@@ -188,20 +236,14 @@ def _valleys(logs: Singles, j: int) -> float:
 
 @kernel
 def _add_teeth(
-    means: Singles,
-    row: int,
-    deviation: float,
-    known: Floats,
-    teeth: Floats,
-    peaks: Floats,
-    count: int,
+    logs: Singles, bins: Ints, least: float, known: Floats, teeth: Floats, peaks: Floats, count: int
 ) -> int:
-    """Add runs of evenly spaced peaks. `teeth` is scratch space."""
-    logs, least, found = means[row], max(_TOOTH * deviation, _LEAST_NARROW), 0
-    for j in range(2, len(logs) - 2):
+    """Add runs of evenly spaced peaks among `bins`. `teeth` is scratch space, a row for each."""
+    found = 0
+    for j in bins:
         valley = _valleys(logs, j)
         if logs[j] - valley > least and logs[j - 1] < logs[j] >= logs[j + 1] and logs[j] > known[j]:
-            teeth[found, POSITION] = j + _vertex(logs[j - 1], logs[j], logs[j + 1])
+            teeth[found, POSITION] = _vertex(logs, j)
             teeth[found, PEAK], teeth[found, FLANK] = logs[j], valley
             found += 1
     first = 0
@@ -210,24 +252,23 @@ def _add_teeth(
         while end < found and abs(teeth[end, POSITION] - teeth[end - 1, POSITION] - gap) < 0.7:
             gap = (teeth[end, POSITION] - teeth[first, POSITION]) / (end - first)
             end += 1
-        if end - first >= _RUN and gap <= _WIDEST_GAP:
-            for tooth in teeth[first:end]:
-                count = _put(peaks, count, tooth[POSITION], tooth[PEAK], tooth[FLANK], known)
-                _remove(means, tooth[POSITION], tooth[PEAK] - tooth[FLANK], row, tooth[FLANK])
-            # Fainter teeth go on from either end, until three in a row are missing.
-            for at, step in ((teeth[first, POSITION], -gap), (teeth[end - 1, POSITION], gap)):
-                missing = 0
-                while missing < 3 and 2 <= at + step < len(logs) - 3:
-                    at, missing = at + step, missing + 1
-                    j = int(at) + (logs[int(at) + 1] > logs[int(at)])
-                    valley = _valleys(logs, j)
-                    if logs[j] - valley > least / 2 and logs[j] > known[j]:
-                        at += (j + _vertex(logs[j - 1], logs[j], logs[j + 1]) - at) / 4
-                        count, missing = _put(peaks, count, at, logs[j], valley, known), 0
-                        _remove(means, at, logs[j] - valley, row, valley)
-            first = end
-        else:
+        if end - first < _RUN or gap > _WIDEST_GAP:
             first += 1
+            continue
+        for k in range(first, end):
+            at, peak, valley = teeth[k, POSITION], teeth[k, PEAK], teeth[k, FLANK]
+            count = _put(peaks, count, at, peak, valley, 1.0, known)
+        # Fainter teeth go on from either end, until three in a row are missing.
+        for at, step in ((teeth[first, POSITION], -gap), (teeth[end - 1, POSITION], gap)):
+            missing = 0
+            while missing < 3 and 2 <= at + step < len(logs) - 3:
+                at, missing = at + step, missing + 1
+                j = int(at) + (logs[int(at) + 1] > logs[int(at)])
+                valley = _valleys(logs, j)
+                if logs[j] - valley > least / 2 and logs[j] > known[j]:
+                    at += (_vertex(logs, j) - at) / 4
+                    count, missing = _put(peaks, count, at, logs[j], valley, 1.0, known), 0
+        first = end
     return count
 
 

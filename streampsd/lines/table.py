@@ -17,33 +17,35 @@ Table = NDArray[Any]
 Record = Any
 """One row of a table, or one of its nested records."""
 
-# The prior within its kind, the random walk, the acceleration, and whether noise drives the line.
-# Sizes are fractions of the power. Between two of them, a mixture of both models serves.
+# The models of `imm` for the power, with sizes as fractions of it. PRIOR sums to 1 among the tones
+# and among the lines that noise drives. Between two sizes, a mixture of both models serves.
+# A steady tone often turns to a slow ramp, so that the start of a ring-up is followed closely.
 POWER_MODELS = np.array(
     [
-        (0.7, 0.0, 0.0, 0),
-        (0.05, 0.0, 4e-4, 0),
-        (0.05, 0.0, 5e-3, 0),
-        (0.05, 0.0, 6e-2, 0),
-        (0.05, 0.015, 0.0, 0),
-        (0.05, 0.1, 0.0, 0),
-        (0.05, 0.5, 0.0, 0),
-        (0.9, 0.0, 0.0, 1),
-        (0.05, 0.0, 6e-4, 1),
-        (0.05, 0.1, 0.0, 1),
+        # PRIOR, LEAVE, WALK, FIRST_SLOPE, ACCELERATION, NOISE_DRIVEN
+        (0.48, 8e-3, 0.0, 0.0, 0.0, 0),
+        (0.48, 1e-3, 0.0, 0.011, 1.2e-3, 0),
+        (0.008, 1e-3, 0.0, 0.036, 0.006, 0),
+        (0.008, 1e-3, 0.0, 0.18, 0.03, 0),
+        (0.008, 1e-3, 0.0, 0.9, 0.15, 0),
+        (0.008, 1e-3, 0.05, 0.0, 0.0, 0),
+        (0.008, 1e-3, 0.4, 0.0, 0.0, 0),
+        (0.9, 1e-3, 0.0, 0.0, 0.0, 1),
+        (0.05, 1e-3, 0.0, 6e-3, 6e-4, 1),
+        (0.05, 1e-3, 0.1, 0.0, 0.0, 1),
     ]
 )
-# The same for the frequency, in bins, or in half widths for a wide line.
+# The same for the frequency, in bins. For a wide line they grow as the root of its half width.
 FREQUENCY_MODELS = np.array(
     [
-        (0.79, 0.0, 0.0, 0),
-        (0.03, 0.0, 2e-4, 0),
-        (0.03, 0.0, 2e-3, 0),
-        (0.03, 0.0, 0.015, 0),
-        (0.03, 0.0, 0.1, 0),
-        (0.03, 0.0, 0.6, 0),
-        (0.03, 0.01, 0.0, 0),
-        (0.03, 0.1, 0.0, 0),
+        (0.79, 1e-3, 0.0, 0.0, 0.0, 0),
+        (0.03, 1e-3, 0.0, 2e-3, 2e-4, 0),
+        (0.03, 1e-3, 0.0, 0.02, 2e-3, 0),
+        (0.03, 1e-3, 0.0, 0.15, 0.015, 0),
+        (0.03, 1e-3, 0.0, 1.0, 0.1, 0),
+        (0.03, 1e-3, 0.0, 6.0, 0.6, 0),
+        (0.03, 1e-3, 0.01, 0.0, 0.0, 0),
+        (0.03, 1e-3, 0.1, 0.0, 0.0, 0),
     ]
 )
 
@@ -80,7 +82,7 @@ LINE = np.dtype(
             "id",
             "age",  # In segments.
             "trial",  # The number of segments in which it must still be seen, to be confirmed.
-            "tooth",  # Whether it was found as one of a run of evenly spaced peaks.
+            "tooth",  # Whether it is known to be a tooth of a comb.
             "born",  # GPS time.
             "psd_before",  # The PSD here before it was found, while it may yet prove new, or 0.
             "new",  # Whether it appeared while the channel was watched.
@@ -97,6 +99,7 @@ LINE = np.dtype(
             "floor",  # The PSD under it.
             "contrast",  # Its peak PSD over that floor.
             "prominence",  # The running mean of log(peak / the higher of its two flanks).
+            "peaked",  # The number of segments in a row in which it was a narrow, strong peak.
             "absent",  # The number of segments since it was last seen.
             "overlapped",  # The number of segments for which it has coincided with a neighbour.
             "centre",  # Its frequency and power in the model of the present segment.
@@ -123,4 +126,4 @@ FLOATS_A_LINE = LINE.itemsize // 8
 
 def as_table(matrix: Floats) -> Table:
     """View a contiguous (line, FLOATS_A_LINE) matrix as records."""
-    return matrix.reshape(-1).view(LINE)
+    return np.ndarray(len(matrix), LINE, matrix)

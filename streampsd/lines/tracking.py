@@ -5,13 +5,13 @@ are unbiased for a tone and for a line that noise drives, whose variances alone 
 """
 
 import math
+from typing import NamedTuple
 
 from streampsd.conditioning.periodogram import HANN_CORRELATION
 from streampsd.core.arrays import Floats
 from streampsd.inference.compiled import kernel
 from streampsd.lines import imm
 from streampsd.lines.floor import Spectrum
-from streampsd.lines.imm import COVARIANCE, NOISE_DRIVEN, SLOPE_VARIANCE, VALUE, VARIANCE, WEIGHT
 from streampsd.lines.model import window_radius
 from streampsd.lines.profile import WIDE, edge_term, peak_share, profile
 from streampsd.lines.table import FREQUENCY_MODELS, POWER_MODELS, Record, Table
@@ -19,12 +19,21 @@ from streampsd.lines.table import FREQUENCY_MODELS, POWER_MODELS, Record, Table
 # From this contrast, or this speed in bins a segment, a narrow line is measured in the segment's
 # own frame. Others also use the frame half a segment earlier, which nearly halves the variance.
 _OWN_FRAME_CONTRAST, _OWN_FRAME_SPEED, _TWO_FRAMES = 200.0, 0.3, 0.53
+# The two frames together are centred this many segments before the segment's middle.
+_TWO_FRAME_LAG = 0.25
 # The variance of a tone's centroid is 2 * this * floor / power, from the Hann window's derivative.
 _TONE_CENTROID = 5 / 18
-# The errors of half-overlapping frames partly cancel, which leaves this fraction of that.
-_OPPOSED_FRAMES = 0.4
-# For a Lorentzian that noise drives, it is this times the half width, at any width.
-_DRIVEN_CENTROID = 0.3
+# Its errors in half-overlapping frames have the correlation -0.3. That leaves these shares of the
+# variance in one segment, and in an average over many.
+_OPPOSED_FRAMES = (0.66, 0.38)
+# A model of the frequency that moves by more bins a segment than this averages over only a few.
+_QUICK = 0.012
+# For a Lorentzian that noise drives, the centroid's variance is this times the half width.
+_DRIVEN_CENTROID = 0.26
+# A line under the background does not show if it also has under this fraction of its last power.
+_UNSEEN = 0.125
+# The correlation of a very narrow line's segments costs an average at most this factor of variance.
+_MOST_CORRELATED = 4.0
 # A jump is uniform over this span of log power, or this many bins.
 _POWER_SPAN, _FREQUENCY_SPAN = 14.0, 24.0
 # A tone seldom turns into noise, or noise into a tone: this fraction of the changes of model do.
@@ -36,48 +45,73 @@ _WIDTH_WALK = 0.005
 _MEMORY, _STRAY_BINS, _STRAY_LOG_POWER = 16.0, 0.3, 0.8
 
 
-@kernel
-def start_line(line: Record, power: float, uncertainty: float) -> None:
-    """Start the filters of a record whose frequency, half width and floor are set."""
-    width = line["half_width"]
-    line["centre"] = line["mean_frequency"] = line["frequency"]
-    line["power"] = line["modelled"] = line["mean_power"] = power
-    line["power_variance"] = (uncertainty * power) ** 2
-    line["frequency_variance"] = (uncertainty * (0.5 + width)) ** 2
-    line["half_width_variance"] = (0.5 + width / 2) ** 2
-    line["contrast"] = power * peak_share(width) / line["floor"]
-    line["prominence"], line["tone"], line["coherent"] = 1.0, 0.5, 0.5
-    line["roughness"] = 1.0
-    imm.start(line["power_bank"], power, line["power_variance"])
-    imm.start(line["frequency_bank"], line["frequency"], line["frequency_variance"])
+class _Moments(NamedTuple):
+    """Sums over a line's window. A digit is the power of the offset that weights the sum."""
+
+    residual0: float
+    """Of the periodogram less its model."""
+    residual1: float
+    residual2: float
+    profile0: float
+    """Of the line's profile."""
+    profile2: float
+    noise0: float
+    """Of the square of the PSD under the line."""
+    noise1: float
+    noise2: float
+    driven2: float
+    """Of the square of the line's own PSD."""
+    cross: float
+    """Of the profile times the PSD under it."""
+    gain: float
+    """The change of `residual1` for a shift of one bin, over the line's power."""
+
+
+def start_lines(table: Table, power: Floats) -> None:
+    """Start the filters of records whose frequency, half width, floor and contrast are set."""
+    table["centre"] = table["mean_frequency"] = table["frequency"]
+    table["power"] = table["modelled"] = table["mean_power"] = power
+    table["power_variance"] = (power / 2) ** 2
+    table["frequency_variance"] = (0.25 + table["half_width"] / 2) ** 2
+    table["half_width_variance"] = (0.5 + table["half_width"] / 2) ** 2
+    table["prominence"] = table["roughness"] = 1.0
+    table["tone"] = table["coherent"] = 0.5
+    imm.start(table["power_bank"], power, table["power_variance"])
+    imm.start(table["frequency_bank"], table["frequency"], table["frequency_variance"])
 
 
 @kernel
 def track(table: Table, data: Spectrum, floor: Floats, narrow: Floats, wide: Floats) -> None:
     """Update every line from a segment, whose modelled PSD is `floor + narrow + wide`."""
     for line in table:
-        if not line["dropped"]:
-            power, frequency = max(line["power"], line["floor"]), line["frequency"]
-            _measure(line, data, floor, narrow, wide)
-            power_step = math.log(max(line["power"], line["floor"]) / power)
-            _note_roughness(line, power_step, line["frequency"] - frequency)
-            _note_steadiness(line)
-            line["age"] += 1
+        if line["dropped"]:
+            continue
+        power, frequency = max(line["power"], line["floor"]), line["frequency"]
+        is_narrow, nearest = line["half_width"] < WIDE, round(line["centre"])
+        fast = min(abs(line["centre"] - frequency), line["leap"]) > _OWN_FRAME_SPEED
+        alone = is_narrow and (line["contrast"] > _OWN_FRAME_CONTRAST or fast)
+        sums = _moments(line, data, floor, narrow, wide, alone)
+        line["floor"] = floor[nearest] + (wide[nearest] if is_narrow else 0.0)
+        _update(line, sums, not alone and data.frames > 1)
+        line["frequency"] = min(max(line["frequency"], 0.0), len(floor) - 1.0)
+        power_step = math.log(max(line["power"], line["floor"]) / power)
+        _note_roughness(line, power_step, line["frequency"] - frequency)
+        _note_steadiness(line)
+        line["age"] += 1
 
 
 @kernel
-def _measure(line: Record, data: Spectrum, floor: Floats, narrow: Floats, wide: Floats) -> None:
+def _moments(
+    line: Record, data: Spectrum, floor: Floats, narrow: Floats, wide: Floats, alone: bool
+) -> _Moments:
+    """Sum over the segment's own frame if `alone`, and otherwise over the mean of its frames."""
     centre, width, modelled = line["centre"], max(line["half_width"], 0.0), line["modelled"]
-    radius, edge, nearest = window_radius(line), edge_term(centre, width), round(centre)
-    fast = abs(centre - line["frequency"]) > _OWN_FRAME_SPEED and line["leap"] > _OWN_FRAME_SPEED
-    alone = width < WIDE and (line["contrast"] > _OWN_FRAME_CONTRAST or fast)
-    share = 1.0 if alone or data.frames == 1 else _TWO_FRAMES
+    radius, edge = window_radius(line), edge_term(centre, width)
     below = min(int(centre), len(floor) - 2)
     ratio = data.response[below + 1] / data.response[below]
     response = data.response[below] * ratio ** (centre - below)
 
-    # Sums over the window: of the residual, of the line's profile, and of what lies under it.
-    residual0 = residual1 = residual2 = profile0 = profile2 = gain = under = 0.0
+    residual0 = residual1 = residual2 = profile0 = profile2 = gain = cross = 0.0
     noise0 = noise1 = noise2 = driven2 = 0.0
     typical = 1 / 3 + 1.4 * width**2
     first, end = max(math.ceil(centre - radius - 1), 0), int(centre + radius + 1) + 1
@@ -92,7 +126,7 @@ def _measure(line: Record, data: Spectrum, floor: Floats, narrow: Floats, wide: 
         weight = clear * min(radius + 1 - abs(offset), 1.0)
         if alone:
             # The window acted on the filtered samples, so only there is the profile symmetric.
-            residual = (data.last[j] - other) * data.response[j] / response - own
+            residual = (data.hann[j] - other) * data.response[j] / response - own
         else:
             residual = data.mean[j] - other - own
         residual0 += weight * residual
@@ -101,68 +135,87 @@ def _measure(line: Record, data: Spectrum, floor: Floats, narrow: Floats, wide: 
         profile0 += weight * shape
         profile2 += weight * shape * offset**2
         gain += shape * (weight - clear * abs(offset) * (abs(offset) > radius))
-        under += weight**2 * shape * other
+        cross += weight**2 * shape * other
         noise0 += (weight * other) ** 2
         noise1 += (weight * other * offset) ** 2
         noise2 += (weight * (offset**2 - typical)) ** 2 * other * (other + 2 * own)
         driven2 += (weight * (offset**2 - typical) * own) ** 2
     profile0 = max(profile0, 1e-9)
-    measured, under = modelled + residual0 / profile0, under / profile0**2
-    noise = HANN_CORRELATION * noise0 / profile0**2
-    line["floor"] = floor[nearest] + (wide[nearest] if width < WIDE else 0.0)
-    background = max(math.sqrt(noise * (2 * radius + 1) / HANN_CORRELATION), -1.01 * measured)
+    return _Moments(
+        residual0, residual1, residual2, profile0, profile2,
+        noise0, noise1, noise2, driven2, cross, gain,
+    )  # fmt: skip
 
-    # Frames of a line that is much narrower than a bin are correlated.
-    scatter = 1 / (1 + 2 * width)
-    if share < 1:
-        scatter *= min(share / math.tanh(math.pi * width + 1e-9), 1.0)
-    cross = 2 * HANN_CORRELATION * under
-    line["measured"], expected = measured, max(line["power"], 0.0)
-    _filter_power(line, measured, background, 0.85 * share * noise, share * cross, scatter)
+
+@kernel
+def _update(line: Record, sums: _Moments, two_frames: bool) -> None:
+    """Turn the sums into measurements of the power, frequency and width, and filter those."""
+    width, modelled, area = max(line["half_width"], 0.0), line["modelled"], sums.profile0
+    radius, expected = window_radius(line), max(line["power"], 0.0)
+    share, lag = (_TWO_FRAMES, _TWO_FRAME_LAG) if two_frames else (1.0, 0.0)
+    measured = line["measured"] = modelled + sums.residual0 / area
+    noise, cross = (HANN_CORRELATION * sums.noise0 / area**2, 2 * sums.cross / area**2)
+    background = max(math.sqrt(sums.noise0 * (2 * radius + 1)) / area, -1.01 * measured)
+
+    # A line that noise drives scatters like a periodogram's bin, or less if it fills several.
+    # Frames of one that is much narrower than a bin are correlated, and average out more slowly.
+    correlated = min(share / math.tanh(math.pi * width * (2 - two_frames) + 1e-9), _MOST_CORRELATED)
+    scatter = min(correlated, 1.0) / (1 + 2 * width)
+    variances = 0.85 * share * noise, share * HANN_CORRELATION * cross, scatter
+    _filter_power(line, measured, background, variances, max(correlated, 1.0), lag)
     line["contrast"] = max(line["power"], 0.0) * peak_share(width) / line["floor"]
-    # A tone that starts or stops within a segment is smeared there, which is no width.
-    switched = line["coherent"] > 0.9 and not expected / 2 < measured + background < 2 * (
-        expected + 2 * background
-    )
     if line["psd_before"] and not line["age"] and line["trial"]:
-        imm.start(line["power_bank"], measured, measured**2 + noise)
+        # A new line was probably there for only a part of its first segment.
+        imm.restart(line["power_bank"], measured, measured**2 + noise)
         return
-    if line["absent"] and line["contrast"] < 3:
+    # Where a line does not show, its centroid is that of the noise or of a neighbour.
+    unseen = measured < min(_UNSEEN * expected, background)
+    if unseen or (line["absent"] and line["contrast"] < 3):
         line["leap"] = 0.0
         return
 
     # The centroid is the first moment over the power, which for a weak line is better predicted.
     trust = modelled / (modelled + 3 * background)
     power = max(modelled + trust * (measured - modelled), 0.2 * background)
-    gain, spread = max(gain, 0.3 * profile0), profile2 / profile0
-    variance = 0.55 * HANN_CORRELATION * noise1 / profile0**2
-    own_spread = _TONE_CENTROID * (1.0 if share == 1 else _OPPOSED_FRAMES)
-    variance += 2 * under * power * (own_spread + HANN_CORRELATION * max(spread - 1 / 3, 0.0))
+    gain, spread = max(sums.gain, 0.3 * area), sums.profile2 / area
+    variance = 0.55 * HANN_CORRELATION * sums.noise1 / area**2
+    variance += cross * power * HANN_CORRELATION * max(spread - 1 / 3, 0.0)
     driven = 1.0 if width >= WIDE else 1 - line["tone"]
     variance += driven * _DRIVEN_CENTROID * width * power * max(line["power"], power / 4)
-    shift = min(max(residual1 / (gain * power), -2 * radius), 2 * radius)
-    _filter_frequency(line, centre + shift, share * variance * (profile0 / (gain * power)) ** 2)
-    line["frequency"] = min(max(line["frequency"], 0.0), len(floor) - 1.0)
+    shift = min(max(sums.residual1 / (gain * power), -2 * radius), 2 * radius)
+    tone, unit = cross * power * _TONE_CENTROID, share * (area / (gain * power)) ** 2
+    single, averaged = _OPPOSED_FRAMES if two_frames else (1.0, 1.0)
+    single, averaged = unit * (variance + single * tone), unit * (variance + averaged * tone)
+    _filter_frequency(line, line["centre"] + shift, single + 1e-16, averaged + 1e-16, lag)
 
-    # This is the derivative, by the half width, of a truncated Lorentzian's second moment.
-    reach = radius + 0.5
-    angle = math.atan2(reach, width)
-    slope = reach / angle + width / (1 + (width / reach) ** 2) / angle**2 - 2 * width
-    scale = slope * profile0 * max(modelled, 0.2 * background)
-    variance = HANN_CORRELATION * share * (noise2 + driven * driven2) / scale**2
-    if not switched:
-        _filter_width(line, width + (residual2 - spread * residual0) / scale, variance)
+    # A tone that starts or stops within a segment is smeared there, which is no width.
+    steady = expected / 2 < measured + background < 2 * (expected + 2 * background)
+    if steady or line["coherent"] <= 0.9:
+        # This is the derivative, by the half width, of a truncated Lorentzian's second moment.
+        reach = radius + 0.5
+        angle = math.atan2(reach, width)
+        slope = reach / angle + width / (1 + (width / reach) ** 2) / angle**2 - 2 * width
+        scale = slope * area * max(modelled, 0.2 * background)
+        variance = HANN_CORRELATION * share * (sums.noise2 + driven * sums.driven2) / scale**2
+        _filter_width(line, width + (sums.residual2 - spread * sums.residual0) / scale, variance)
 
 
 @kernel
 def _filter_power(
-    line: Record, measured: float, background: float, noise: float, cross: float, scatter: float
+    line: Record,
+    measured: float,
+    background: float,
+    variances: tuple[float, float, float],
+    correlated: float,
+    lag: float,
 ) -> None:
     """Filter a power whose variance is noise + cross * power, plus scatter * power^2 if driven.
 
-    The likelihoods are of the cube root of the power with its `background`, which is nearly
-    normal (Wilson and Hilferty 1931).
+    `variances` holds those three factors. In an average, the last counts `correlated` times. The
+    likelihoods are of the cube root of the power with its `background`, which is nearly normal
+    (Wilson and Hilferty 1931).
     """
+    noise, cross, scatter = variances
     bank, size = line["power_bank"], max(line["power"], 0.2 * background)
     # The kind of line lasts, so the evidence of the recent segments counts several times over.
     coherent = line["coherent"] ** 3 / (line["coherent"] ** 3 + (1 - line["coherent"]) ** 3)
@@ -171,34 +224,39 @@ def _filter_power(
     root = (measured + background) ** (1 / 3)
     for i in range(len(POWER_MODELS)):
         own = bank[i]
-        power = max(own[VALUE], 0.0)
-        driven = POWER_MODELS[i, NOISE_DRIVEN] * scatter * power**2
+        power, doubt = imm.expected(own, lag)
+        power = max(power, 0.0)
+        driven = POWER_MODELS[i, imm.NOISE_DRIVEN] * scatter * power**2
         variance, total = noise + cross * power + driven, power + background
-        spread, middle = min((variance + own[VARIANCE]) / total**2, 3.0) / 9, total ** (1 / 3)
+        spread, middle = min((variance + doubt) / total**2, 3.0) / 9, total ** (1 / 3)
         likelihood = imm.normal_density(root / middle - 1 + spread, spread + 1e-30) / middle
-        imm.correct(own, measured, variance, likelihood)
+        imm.correct(own, measured, variance + (correlated - 1) * driven, lag, likelihood)
         if driven:
             # The uncertainty of a noise-driven power is relative, so it follows the estimate.
-            growth = ((max(own[VALUE], 0.0) + background) / total) ** 2
-            for column in (VARIANCE, COVARIANCE, SLOPE_VARIANCE):
+            growth = ((max(own[imm.VALUE], 0.0) + background) / total) ** 2
+            for column in (imm.VARIANCE, imm.COVARIANCE, imm.SLOPE_VARIANCE):
                 own[column] *= growth
     variance, density = noise + cross * max(measured, 0.0), 3 / (_POWER_SPAN * root)
     line["power"], line["power_variance"] = imm.combine(bank, measured, variance, density)
     # A jump says nothing of the kind of line.
-    tone = bank[-1, WEIGHT] * line["tone"]
+    tone = bank[-1, imm.WEIGHT] * line["tone"]
     for i in range(len(POWER_MODELS)):
-        tone += bank[i, WEIGHT] * (1 - POWER_MODELS[i, NOISE_DRIVEN])
+        tone += bank[i, imm.WEIGHT] * (1 - POWER_MODELS[i, imm.NOISE_DRIVEN])
     line["tone"] = tone
 
 
 @kernel
-def _filter_frequency(line: Record, measured: float, variance: float) -> None:
+def _filter_frequency(
+    line: Record, measured: float, variance: float, averaged: float, lag: float
+) -> None:
+    """Filter a frequency of this `variance`, which counts as `averaged` in a long average."""
     bank, before = line["frequency_bank"], line["frequency"]
-    variance += 1e-16
-    imm.predict(bank, FREQUENCY_MODELS, max(line["half_width"], 1.0), 0.0, 1.0)
-    for own in bank[:-1]:
-        likelihood = imm.normal_density(measured - own[VALUE], own[VARIANCE] + variance)
-        imm.correct(own, measured, variance, likelihood)
+    imm.predict(bank, FREQUENCY_MODELS, math.sqrt(max(line["half_width"], 1.0)), 0.0, 1.0)
+    for i in range(len(FREQUENCY_MODELS)):
+        mean, doubt = imm.expected(bank[i], lag)
+        likelihood = imm.normal_density(measured - mean, doubt + variance)
+        quick = FREQUENCY_MODELS[i, imm.WALK] + FREQUENCY_MODELS[i, imm.ACCELERATION] > _QUICK
+        imm.correct(bank[i], measured, variance if quick else averaged, lag, likelihood)
     density = 1 / (_FREQUENCY_SPAN * max(line["half_width"], math.sqrt(variance), 1.0))
     line["frequency"], line["frequency_variance"] = imm.combine(bank, measured, variance, density)
     line["leap"] = abs(line["frequency"] - before)

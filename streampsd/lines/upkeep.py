@@ -2,11 +2,11 @@
 
 import math
 
-from streampsd.core.arrays import Floats
+from streampsd.core.arrays import Floats, Singles
 from streampsd.inference.compiled import kernel
 from streampsd.lines.model import window_radius
 from streampsd.lines.profile import WIDE, peak_share
-from streampsd.lines.search import LEAST_QUALITY, least_between, mean_between
+from streampsd.lines.search import LEAST_QUALITY, TRIAL_SEGMENTS, least_between, mean_between
 from streampsd.lines.table import USUAL, Record, Table
 
 TOLD_WIDTH = 4.0
@@ -14,6 +14,9 @@ TOLD_WIDTH = 4.0
 NOTABLE = 10.0
 """Only a narrow line of this contrast raises events, or is remembered while it is absent."""
 
+# A narrow, strong peak has this log height over the mean within so many bins. That leaves out faint
+# and wide lines, which at a noisy site fill most of the band.
+_PEAK_HEIGHT, _PEAK_REACH = math.log(4.25), 12
 # On trial, a line's peak must be this many times its flanks in each segment.
 _SEEN = 3.0
 # The lowest of four bins of noise is rarely this far under their mean, in log power.
@@ -35,33 +38,30 @@ def usual_contrast(line: Record) -> float:
 
 
 @kernel
-def review(table: Table, mean: Floats, free: Floats, first_bin: int, gps: float) -> None:
+def review(
+    table: Table, mean: Floats, free: Floats, recent: Singles, first_bin: int, gps: float
+) -> None:
     """Update each line's presence, and mark those to drop.
 
-    `mean` is the segment's PSD, and `free` its log without the known lines. Both are (bin,).
+    `mean` is the segment's PSD, and `free` its log without the known lines. `recent` is the mean
+    log PSD of the last segments without the narrow lines. All are (bin,).
     """
     for line in table:
         centre, width = line["frequency"], max(line["half_width"], 0.0)
-        near = round(window_radius(line)) + 1
-        at, far = round(centre), 2 * near + 4
-        flank = max(
-            mean_between(free, at - far, at - near), mean_between(free, at + near, at + far)
-        )
-        if width < WIDE:
-            # In a cluster the flanks hold other lines, some of them not yet known.
-            valley = max(least_between(free, at - 4, at), least_between(free, at + 1, at + 5))
-            flank = min(flank, valley + _VALLEY_DEPTH)
-        flank = max(flank, math.log(line["floor"]) - 1)
-        height = math.log(line["floor"] * (1 + line["contrast"])) - flank
-        line["prominence"] += (min(height, 2.0) - line["prominence"]) / _PROMINENCE_MEMORY
+        at, log_peak = round(centre), math.log(line["floor"] * (1 + line["contrast"]))
+        flank = _flank(line, free)
+        line["prominence"] += (min(log_peak - flank, 2.0) - line["prominence"]) / _PROMINENCE_MEMORY
+        # The recent mean lags a burst, and `free` lacks the resonances, so the higher one counts.
+        first, end = at - _PEAK_REACH, at + _PEAK_REACH + 1
+        around = max(mean_between(recent, first, end), mean_between(free, first, end))
+        if width >= TOLD_WIDTH or log_peak - around < _PEAK_HEIGHT:
+            line["peaked"] = 0.0
+        elif line["peaked"] >= TRIAL_SEGMENTS or line["measured"] > line["power"] / _SEEN:
+            # At first each segment must bear it out, since the filter remembers a burst.
+            line["peaked"] += 1
         if line["trial"]:
-            peak = max(mean[int(centre)], mean[math.ceil(centre)])
             line["trial"] -= 1
-            beside = max(math.exp(flank), line["floor"])
-            if line["tooth"]:
-                left, right = least_between(mean, at - 2, at), least_between(mean, at + 1, at + 3)
-                beside = min(beside, math.sqrt(left * right))
-            if peak < _SEEN * beside:
+            if not _shows(line, mean, flank):
                 line["dropped"] = 1.0
             continue
         usual = usual_contrast(line)
@@ -80,6 +80,30 @@ def review(table: Table, mean: Floats, free: Floats, first_bin: int, gps: float)
             line["dropped"] = 1.0
     for i in range(1, len(table)):
         _merge_if_double(table[i - 1], table[i])
+
+
+@kernel
+def _flank(line: Record, free: Floats) -> float:
+    """Return the log PSD beside a line, on its higher side."""
+    at, near = round(line["frequency"]), round(window_radius(line)) + 1
+    far = 2 * near + 4
+    flank = max(mean_between(free, at - far, at - near), mean_between(free, at + near, at + far))
+    if line["half_width"] < WIDE:
+        # In a cluster the flanks hold other lines, some of them not yet known.
+        valley = max(least_between(free, at - 4, at), least_between(free, at + 1, at + 5))
+        flank = min(flank, valley + _VALLEY_DEPTH)
+    return max(flank, math.log(line["floor"]) - 1)
+
+
+@kernel
+def _shows(line: Record, mean: Floats, flank: float) -> bool:
+    """Whether a line stands out in one segment's PSD, `mean`."""
+    centre, beside = line["frequency"], max(math.exp(flank), line["floor"])
+    if line["tooth"]:
+        at = round(centre)
+        left, right = least_between(mean, at - 2, at), least_between(mean, at + 1, at + 3)
+        beside = min(beside, math.sqrt(left * right))
+    return bool(max(mean[int(centre)], mean[math.ceil(centre)]) >= _SEEN * beside)
 
 
 @kernel

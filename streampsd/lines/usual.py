@@ -8,6 +8,7 @@ import math
 
 from streampsd.inference.compiled import kernel
 from streampsd.lines.profile import WIDE, peak_share
+from streampsd.lines.search import TRIAL_SEGMENTS
 from streampsd.lines.table import ABOVE, ABSENT, BELOW, JUMPED, NEW, USUAL, Record, Table
 from streampsd.lines.upkeep import NOTABLE, TOLD_WIDTH, usual_contrast
 
@@ -66,7 +67,7 @@ def is_new(line: Record) -> bool:
 
 
 @kernel
-def _notable(line: Record, contrast: float) -> bool:
+def is_notable(line: Record, contrast: float) -> bool:
     return bool(contrast > (NOTABLE if line["half_width"] < WIDE else _NOTABLE_WIDE))
 
 
@@ -106,7 +107,7 @@ def _judge_power(line: Record, gps: float) -> None:
     wanted, hold = state, _HOLD
 
     if line["psd_before"] > 0 and usual["count"] < _FIRST_SEGMENTS:
-        if is_new(line) and _notable(line, line["contrast"]):
+        if is_new(line) and is_notable(line, line["contrast"]) and line["age"] >= TRIAL_SEGMENTS:
             usual["state"] = usual["candidate"] = state = wanted = NEW
             usual["since"], line["psd_before"], line["new"] = line["born"], 0.0, 1.0
     else:
@@ -125,16 +126,16 @@ def _judge_power(line: Record, gps: float) -> None:
         hold = _hold_of_absence(line)
     elif state == ABSENT:
         # A line that was new, and has gone, is new again when it returns.
-        if _notable(line, 1.5 * line["contrast"]):
+        if is_notable(line, 1.5 * line["contrast"]):
             wanted = NEW if line["new"] and not restless else USUAL
         hold = _HOLD_ABRUPT
     elif state in (ABOVE, BELOW):
         if change < rise / 2 if state == ABOVE else change > -fall / 2:
             wanted = NEW if line["new"] else USUAL
-    elif change - error - max(floor_change, 0.0) > rise and _notable(line, line["contrast"]):
+    elif change - error - max(floor_change, 0.0) > rise and is_notable(line, line["contrast"]):
         borne_out = min(peak_change, latest) - max(floor_change, 0.0) > _LEAST_LOG_PEAK
         wanted = ABOVE if borne_out else state
-    elif change + error - min(floor_change, 0.0) < -fall and _notable(line, usual_contrast(line)):
+    elif change + error - min(floor_change, 0.0) < -fall and is_notable(line, usual_contrast(line)):
         wanted = (
             BELOW if max(peak_change, latest - min(floor_change, 0.0)) < -_LEAST_LOG_PEAK else state
         )
@@ -160,7 +161,7 @@ def _judge_frequency(line: Record, gps: float, first_bin: int) -> None:
     hold = _HOLD
     if state != USUAL:
         wanted = USUAL if abs(change) < margin / 2 else state
-    elif usual["count"] >= _LEAST_SEGMENTS and _notable(line, line["contrast"]):
+    elif usual["count"] >= _LEAST_SEGMENTS and is_notable(line, line["contrast"]):
         # A jump is a leap away from the usual range, after which the line stands still.
         leapt = line["leap"] > max(_LEAP, 3 * line["half_width"], 0.4 * abs(change))
         stays = usual["candidate"] == JUMPED and line["leap"] < abs(change) / 8

@@ -8,11 +8,10 @@ import numpy as np
 
 from streampsd.core.arrays import Floats
 from streampsd.core.line import Line
-from streampsd.lines.names import line_names
+from streampsd.lines.listing import FIELDS, LineList
 from streampsd.settings.analysis import KnownLine
 from streampsd.store.reader import MonitorReader
 from streampsd.store.rows.group_reader import GroupReader
-from streampsd.store.rows.line_fields import FIELDS
 from streampsd.store.rows.timeline import broken_at_gaps
 
 
@@ -58,15 +57,9 @@ def lines_of_row(reader: MonitorReader, group: GroupReader, row: int) -> StoredL
     """Give None if the row has no catalogue. Names follow the monitor's newest settings."""
     if (matrix := _matrix(group, row)) is None:
         return None
-    fields = dict(zip(FIELDS, matrix[:, ~np.isnan(matrix[0])], strict=True))
     known = [KnownLine(**each) for each in reader.attributes["settings"].get("known_lines", ())]
-    frequency, rms, width = (fields[name] for name in ("frequency", "rms", "width"))
-    names = line_names(frequency, rms, width, known, 1 / group.duration)
-    columns = {name: values.tolist() for name, values in fields.items()}
-    columns |= {"id": fields["id"].astype(int).tolist(), "name": names}
-    lines = (dict(zip(columns, each, strict=True)) for each in zip(*columns.values(), strict=True))
-    start, unit = group.gps_start(row), group.attributes["unit"]
-    return StoredLines(start, group.duration, unit, tuple(Line(**each) for each in lines))
+    lines = tuple(LineList(matrix[:, ~np.isnan(matrix[0])], known, 1 / group.duration))
+    return StoredLines(group.gps_start(row), group.duration, group.attributes["unit"], lines)
 
 
 def lines_by(reader: MonitorReader, gps: float) -> StoredLines | None:

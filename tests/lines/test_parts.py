@@ -26,13 +26,13 @@ def test_the_profile_is_the_expected_hann_periodogram(centre, half_width):
 def filtered(truth, noise, seed=0):
     """The filter's errors and standard deviations."""
     measured = truth + noise * np.random.default_rng(seed).standard_normal(len(truth))
-    bank, out = np.empty((len(FREQUENCY_MODELS) + 1, imm.COLUMNS)), []
-    imm.start(bank, measured[0], noise**2)
+    bank, out = np.zeros((len(FREQUENCY_MODELS) + 1, imm.COLUMNS)), []
+    imm.start(bank[None], measured[0], noise**2)
     for value in measured[1:]:
         imm.predict(bank, FREQUENCY_MODELS, 1.0, 0.0, 1.0)
         for own in bank[:-1]:
             likelihood = imm.normal_density(value - own[imm.VALUE], own[imm.VARIANCE] + noise**2)
-            imm.correct(own, value, noise**2, likelihood)
+            imm.correct(own, value, noise**2, 0.0, likelihood)
         out.append(imm.combine(bank, value, noise**2, 1 / 24))
     means, variances = np.transpose(out)
     return means - truth[1:], np.sqrt(variances)
@@ -72,4 +72,4 @@ def test_lines_at_random_are_seldom_a_comb(count):
 
 def test_the_saved_table_keeps_its_layout():
     """A field that is added or moved needs a migration of `Catalogue.matrix`."""
-    assert FLOATS_A_LINE == 182
+    assert FLOATS_A_LINE == 183

@@ -7,6 +7,9 @@ import numpy as np
 
 from streampsd.core.arrays import Floats
 from streampsd.core.line import Line
+from streampsd.lines.listing import FIELDS, LineList
+
+__all__ = ["FIELDS", "MOST_LINES", "line_matrix"]
 
 MOST_LINES = 500
 """The size of the dimension `line`. It is part of the format."""
@@ -24,14 +27,14 @@ _KEPT_BITS = {
     "rms_sd": 6,
     "width_sd": 6,
 }
-FIELDS = tuple(_KEPT_BITS)
-"""The fields of `Line` along the dimension `line_field`. Their order is part of the format."""
-
-_LAST_BIT = np.array([[1 << (52 - bits)] for bits in _KEPT_BITS.values()], np.uint64)
+_LAST_BIT = np.array([[1 << (52 - _KEPT_BITS[name])] for name in FIELDS], np.uint64)
 
 
 def line_matrix(lines: Sequence[Line]) -> Floats:
     """Return the lines' rounded fields as (field, line)."""
-    values = np.array(list(map(attrgetter(*FIELDS), lines)), float).reshape(-1, len(FIELDS)).T
+    if isinstance(lines, LineList):
+        values = lines.matrix
+    else:
+        values = np.array(list(map(attrgetter(*FIELDS), lines)), float).reshape(-1, len(FIELDS)).T
     rounded = (values.view(np.uint64) + _LAST_BIT // 2) & ~(_LAST_BIT - 1)
     return rounded.view(np.float64)
