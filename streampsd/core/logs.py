@@ -22,6 +22,11 @@ def configure(level: str = "info", form: str = "text") -> None:
     logging.raiseExceptions = False
 
 
+def as_extra(fields: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """Adds the prefix to keys that the logging module refuses, such as `name`."""
+    return {f"{prefix}_{key}" if key in _STANDARD else key: fields[key] for key in fields}
+
+
 class _Lines(logging.Formatter):
     def __init__(self, form: str) -> None:
         super().__init__()

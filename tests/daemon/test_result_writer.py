@@ -12,10 +12,13 @@ from streampsd.web.status import MonitorStatus, Status
 from testbed.results import SETTINGS, START, change
 
 
-def test_a_return_ends_its_alarm_and_news_is_saved_before_the_state(tmp_path):
+def test_a_return_ends_its_alarm_and_news_is_saved_before_the_state(tmp_path, caplog):
+    caplog.set_level("INFO")
     config = Config(store={"path": tmp_path / "psd.zarr"}, feeds={}, monitors={})
     status, monitor = Status(config.store.path, 0.0), MonitorStatus("h1", "X:A", SETTINGS)
     first, second = (change(START + at, reverts=None) for at in (0, 100))
+    # The logging module refuses this key, which the events of limits and lines have.
+    first.details["name"] = "hum"
     back, notifier = change(START + 200, reverts=first.id), Mock(save=AsyncMock())
 
     async def store(files, events):
@@ -40,3 +43,4 @@ def test_a_return_ends_its_alarm_and_news_is_saved_before_the_state(tmp_path):
     saves = [call.save(), call.state_is_saved("state")]
     adds = call.add([first, second]), call.add([first, second, back])
     assert notifier.mock_calls == [adds[0], *saves, adds[1], *saves]
+    assert caplog.records[0].change_name == "hum"

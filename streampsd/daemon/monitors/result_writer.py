@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+from streampsd.core import logs
 from streampsd.core.events import Event
 from streampsd.core.rows import Flag
 from streampsd.daemon.context import DaemonContext
@@ -167,7 +168,7 @@ class ResultWriter:
         status.record(events)
         for event in events:
             level = logging.INFO if event.alarm or event.is_return else logging.DEBUG
-            log.log(level, "event", extra=event.to_json())
+            log.log(level, "event", extra=logs.as_extra(event.to_json(), event.kind))
 
     def _succeeded(self) -> None:
         if self._status.error == self.error:
