@@ -10,13 +10,14 @@ import itertools
 import time
 from collections import deque
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from concurrent.futures import Future
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from streampsd.workers import held
-from streampsd.workers.pool import TimeLimit, Worker, WorkerPool
+from streampsd.workers.pool import TimeLimit, WorkerPool
 from streampsd.workers.worker import Reply, Task
 
 _CALL_TASKS, _CALL_SECONDS = 16, 0.05
@@ -44,13 +45,15 @@ class _Request:
 class _WorkerQueue:
     """The monitors of one worker, and their requests."""
 
-    def __init__(self, worker: Worker) -> None:
-        self.worker = worker
+    def __init__(self, pool: WorkerPool, number: int) -> None:
+        self.worker = pool.worker(number)
         self.monitors: set[Placement] = set()
         self.waiting: dict[Placement, asyncio.Future[None]] = {}
         """Those that want a turn, oldest first. They have loaded no samples, and may still move."""
         self.admitted: dict[Placement, float] = {}
         """Those that have a turn, with the seconds of work that each is expected to bring."""
+        self._closed = pool.closed
+        self._loop = asyncio.get_running_loop()
         self._unsent: deque[_Request] = deque()
         self._in_flight = 0
         self._call_began = 0.0
@@ -77,11 +80,11 @@ class _WorkerQueue:
     def add(self, request: _Request) -> None:
         """Requests that are added in one pass of the event loop are sent together."""
         if not self._unsent:
-            asyncio.get_running_loop().call_soon(self._send)
+            self._loop.call_soon(self._send)
         self._unsent.append(request)
 
     def _send(self) -> None:
-        while self._unsent and self._in_flight < _CALLS_IN_FLIGHT:
+        while self._unsent and self._in_flight < _CALLS_IN_FLIGHT and not self._closed.is_set():
             batch = [self._unsent.popleft()]
             seconds = batch[0].seconds
             while self._unsent and len(batch) < _CALL_TASKS:
@@ -92,12 +95,17 @@ class _WorkerQueue:
             names = ", ".join(each.limit.monitor for each in batch)
             limit = TimeLimit(max(each.limit.seconds for each in batch), names)
             call = self.worker.queue(self.worker.run, [each.task for each in batch], limit)
-            asyncio.wrap_future(call).add_done_callback(partial(self._answer, batch))
+            call.add_done_callback(partial(self._answer_on_loop, batch))
             if not self._in_flight:
                 self._call_began = time.monotonic()
             self._in_flight += 1
 
-    def _answer(self, batch: list[_Request], call: asyncio.Future[list[Reply]]) -> None:
+    def _answer_on_loop(self, batch: list[_Request], call: Future[list[Reply]]) -> None:
+        # A daemon does not wait for its last calls, so its loop may be closed by now.
+        with suppress(RuntimeError):
+            self._loop.call_soon_threadsafe(self._answer, batch, call)
+
+    def _answer(self, batch: list[_Request], call: Future[list[Reply]]) -> None:
         self._in_flight, self._call_began = self._in_flight - 1, time.monotonic()
         if call.cancelled():
             return
@@ -123,12 +131,12 @@ class Dispatcher:
         self._pool = pool
         self._queues: list[_WorkerQueue] = []
         self._timer: asyncio.TimerHandle | None = None
-        self.spare = _WorkerQueue(pool.worker(_SPARE))
+        self.spare = _WorkerQueue(pool, _SPARE)
 
     @property
     def queues(self) -> list[_WorkerQueue]:
         while len(self._queues) < self._pool.size:
-            self._queues.append(_WorkerQueue(self._pool.worker(len(self._queues))))
+            self._queues.append(_WorkerQueue(self._pool, len(self._queues)))
         return self._queues
 
     def balance(self) -> None:
@@ -170,7 +178,8 @@ class Placement:
         """The time that another worker would take to rebuild its state."""
         self._dispatcher = dispatcher
         self._queue: _WorkerQueue | None = None
-        self._limit = TimeLimit(0.0, "")
+        self._limit: TimeLimit | None = None
+        """The limit of its last call, or None if it has made none to this worker."""
 
     @asynccontextmanager
     async def turn(self) -> AsyncIterator[None]:
@@ -233,7 +242,7 @@ class Placement:
         queue.monitors.remove(self)
         if queue is self._dispatcher.spare and not queue.monitors:
             queue.worker.queue(queue.worker.end)
-        elif self.version.batches:
+        elif self._limit:
             forget = partial(held.forget, self.version.key)
             queue.add(_Request(forget, self._limit, 0.0, self, None))
-        self.version = self.version._replace(batches=0)
+        self.version, self._limit = self.version._replace(batches=0), None

@@ -9,6 +9,7 @@ request, an empty file with the alarm's id as its name, and the writer turns it 
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Self
 from urllib.parse import quote, unquote
@@ -78,5 +79,7 @@ def remove_requests(store: Path, monitor: str, alarm_ids: Sequence[str]) -> None
         (_requests(store, monitor) / quote(alarm_id, safe="")).unlink(missing_ok=True)
 
 
+@lru_cache(maxsize=2**16)
 def _requests(store: Path, monitor: str) -> Path:
+    """The daemon keeps looking in this folder, and making its path costs more than a look."""
     return layout.side_folder(Path(store), monitor) / "accept"

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from streampsd.assembly.assembler import Assembler
 from streampsd.config import Config
 from streampsd.core.errors import InputError
+from streampsd.core.events import Event
 from streampsd.core.samples import Segment
 from streampsd.daemon.monitors import recovery
 from streampsd.daemon.monitors.journal_cursor import JournalCursor
@@ -144,6 +145,29 @@ def test_posteriors_that_cannot_be_decoded_give_the_rows_of_a_cold_start():
     for saved in (b"", b"posteriors", state[:-100], state.replace(b'"plan"', b'"plam"')):
         stepped, after = advance(saved)
         assert (after, "cannot be decoded" in stepped.cold_cause) == (state, True)
+
+
+def test_the_machine_state_outlasts_a_restart_with_no_search_of_older_events(config):
+    def switch(at, state):
+        gps = results.START + at
+        return Event("a", "state", gps, gps + 4, {"state": state, "previous": 0})
+
+    def reopened(rows=(), events=(), save=False):
+        with recovery.open_writer(config, "a", "X:A", results.SETTINGS) as writer:
+            journal = recovery.open_journal(config, "a", "X:A")
+            files, saved = recovery.recover(config, "a", results.SETTINGS, writer, journal)
+            found = files.machine_state
+            files.append(results.results(rows), events)
+            if save:
+                files.save(saved)
+        return found
+
+    assert reopened(range(2), [switch(1, 1)]) is None
+    assert reopened(save=True) == 1
+    for log in config.store.path.glob("a/side/events/*"):
+        log.write_bytes(log.read_bytes().replace(b'"state"', b'"other"'))
+    assert reopened(range(2, 4), [switch(9, 2)]) == 1
+    assert reopened() == 2
 
 
 def test_alarms_stand_after_a_restart_until_they_are_reverted(config):

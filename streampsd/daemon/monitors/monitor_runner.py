@@ -59,9 +59,8 @@ class MonitorRunner(Runner[Stepped]):
             newest = stored.parts[-1]
             self._starts += newest.values("gps_start", range(newest.rows)[-PERIOD_ROWS:]).tolist()
             status.snapshot_seconds = snapshot_period(np.array(self._starts), newest.duration)
-        if settings.learn_states and status.machine_state is None:
-            for switch in stored.events(kind="state"):
-                status.machine_state = switch.details["state"]
+        if settings.learn_states:
+            status.machine_state = files.machine_state
 
     @property
     def accepted(self) -> tuple[tuple[float, str], ...]:

@@ -1,7 +1,8 @@
 """Opens a monitor's files, and decides which parts of its saved state are still valid."""
 
 import logging
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -53,14 +54,22 @@ class Files:
     held: StoredExtent
     alarms: tuple[Event, ...]
     """The alarms that had not ended when the store was opened."""
+    machine_state: int | None = None
+    """The state of the last `state` event in the store."""
 
     def append(self, results: Sequence[Packed], events: Sequence[Event]) -> Appended:
         appended = self.writer.append(results, events)
+        self.note_states(events)
         start = self.held.start_gps
         if start is None and results:
             start = results[0].row.gps_start
         self.held = StoredExtent(self.writer.rows, start, self.writer.end_gps)
         return appended
+
+    def note_states(self, events: Iterable[Event]) -> None:
+        for event in events:
+            if event.kind == "state":
+                self.machine_state = event.details["state"]
 
     def save(self, state: Checkpoint) -> None:
         """Saves the state and trims the journal. First append all results up to its position."""
@@ -72,6 +81,7 @@ class Files:
             stored_rows=held.rows,
             stored_start_gps=held.start_gps,
             stored_end_gps=held.end_gps,
+            machine_state=self.machine_state,
         )
         make_folder(self.journal.folder)
         checkpoint.save(self.journal.folder / _STATE_FILE, state)
@@ -171,6 +181,8 @@ def recover(
     elif saved.assembler is None and saved.lost_gps is None:
         # The journal is newer than the stored rows, so a gap after them must be noted here.
         saved = replace(saved, lost_gps=end)
+    files.machine_state = saved.machine_state
+    files.note_states(stored.events(saved.stored_end_gps or -math.inf, kind="state"))
     return files, saved
 
 

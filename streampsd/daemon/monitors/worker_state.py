@@ -113,9 +113,9 @@ class WorkerState(Generic[T]):
                 _, alike = next(groupby(batch, key=lambda each: id(each[1])))
                 outcome = await self._run([segment for segment, _ in alike], batch[0][1])
                 del batch[: outcome.segments]
-        if missing := len(self._analysed) - found:
-            fields = {"monitor": self._name, "segments": missing}
-            log.warning("a lost worker's state lacks segments that the journal lost", extra=fields)
+        fields = {"monitor": self._name, "segments": found, "missing": len(self._analysed) - found}
+        level = logging.WARNING if fields["missing"] else logging.DEBUG
+        log.log(level, "the state was rebuilt from the journal", extra=fields)
 
     def _analysed_segments(self) -> Iterator[tuple[Segment, OperatorInput]]:
         """The journal may also hold segments that were shed, and may lack some through damage."""

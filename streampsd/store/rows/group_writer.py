@@ -81,7 +81,8 @@ class GroupWriter:
     def append(self, results: Sequence[Packed]) -> None:
         """Raises Damaged, and commits nothing, if a file has lost rows that these must follow."""
         group, first = self.group, self.group.rows
-        stored = [{name: self._bytes(name, each) for name in group.per_row} for each in results]
+        shapes = {name: group.row_shape(name) for name in group.per_row}
+        stored = [{n: self._bytes(each, n, shapes[n]) for n in shapes} for each in results]
         total = first + len(results)
         document = metadata.finished(self._document, total)
         with disk.Batch() as batch:
@@ -131,12 +132,12 @@ class GroupWriter:
             crc32[name] = zlib.crc32(data)
         self.amend(axes=dict(sorted(crc32.items())))
 
-    def _bytes(self, name: str, result: Packed) -> bytes:
+    def _bytes(self, result: Packed, name: str, wanted: tuple[int, ...]) -> bytes:
         group = self.group
         encoded = result.encoded.get(name)
         shape, data = encoded or encode_row(group.table, name, getattr(result.row, name))
         # Values are written as raw bytes, so one of the wrong size would displace others.
-        if data and shape != (wanted := group.row_shape(name)):
+        if data and shape != wanted:
             raise ValueError(
                 f"the shapes of {name} differ: {shape} in a row, {wanted} in the store"
             )

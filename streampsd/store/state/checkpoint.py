@@ -46,6 +46,8 @@ class Checkpoint:
     """The start of data that a deleted store or journal lost, if no row has been made since."""
     baseline: Annotated[PinnedPsd | None, Key("baseline")] = None
     """The baseline that the daemon had in force."""
+    machine_state: Annotated[int | None, Key("machine_state")] = None
+    """The state of the last `state` event, which spares start-up a search of the event log."""
 
 
 def save(path: Path, checkpoint: object) -> None:
