@@ -4,7 +4,7 @@ python -m benchmarks.channels [--only 4096 256 workers] [--channels N] [--second
 python -m benchmarks.channels --beside CHECKOUT
 
 It needs an idle machine and about five minutes for each part, and prints the tables of
-docs/benchmarks.md and docs/scaling.md. The broker has the shipped settings, with persistence on.
+docs/benchmarks.md and docs/deploy.md. The broker has the shipped settings, with persistence on.
 `--beside` compares the daemon's own CPU time with that of another release.
 """
 
@@ -26,7 +26,7 @@ from streampsd.settings.analysis import Analysis
 from streampsd.workers.steps import MonitorStepper
 from testbed.streams import SEGMENT_SECONDS, START
 
-AIMS = {4096: 500, 256: 1500}
+AIMS = {4096: 500, 256: 1200}
 PROBES = {4096: 100, 256: 200}
 """A short trial of so many channels tells how many are worth trying."""
 HISTORY_SECONDS = Analysis().memory_segments * SEGMENT_SECONDS
@@ -72,7 +72,7 @@ class Sizes:
 
     state: int
     step: int
-    """What crosses to a worker and back."""
+    """What crosses to a worker and back for a row, with its share of the saved states."""
     stored_row: float
     second: int
 
@@ -93,8 +93,8 @@ def live(running, channels, seconds, idle_bytes):
     assert len(lags) == seconds // SEGMENT_SECONDS or lags.max() >= SEGMENT_SECONDS
     took = time.monotonic() - began
     cores = {part: (now - before[part]) / took for part, now in running.cpu_seconds().items()}
-    own, memory = running.memory_bytes()
-    each = (own - idle_bytes) / len(running.sent)
+    _, memory = running.memory_bytes()
+    each = (memory - idle_bytes) / len(running.sent)
     trial = Trial(running.rate, channels, lags, cores, memory, each)
     worst = " ".join(f"{lag:.1f}" for lag in lags.max(axis=1))
     print(*trial.row(), f"most lag by segment: {worst}", sep="; ", file=sys.stderr)
@@ -107,7 +107,9 @@ def follow_many(rate, seconds, channels=None):
     state, step = step_sizes(samples, rate)
     with site(samples, rate, FLUSH_SECONDS) as running:
         running.learn(HISTORY_SECONDS)
-        idle_bytes, _ = running.memory_bytes()
+        # Every worker has loaded its code once it has made a row.
+        running.grow(1 + 2 * os.cpu_count())
+        _, idle_bytes = running.memory_bytes()
         if channels is None:
             probe = live(running, PROBES[rate], PROBE_SECONDS, idle_bytes)
             channels = min(AIMS[rate], _promised(probe))
@@ -179,7 +181,7 @@ def sizing(trial, sizes):
     times = SITE_CHANNELS / trial.channels
     rows = SITE_CHANNELS / SEGMENT_SECONDS
     return {
-        "a step's state": f"{sizes.state / 1e3:.0f} kB",
+        "a monitor's saved state": f"{sizes.state / 1e3:.0f} kB",
         "worker cores": math.ceil(times * trial.cores["workers"] / LOAD),
         "daemons, one core each": math.ceil(times * trial.cores["daemon"] / LOAD),
         "brokers, one core each": math.ceil(times * trial.cores["broker"] / LOAD),

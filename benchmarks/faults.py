@@ -1,7 +1,8 @@
-"""Mix kills, broker restarts, reloads, hung workers and a full disk; compare with an unbroken run.
+"""Mix kills, lost workers, broker restarts, reloads and a full disk; compare with an unbroken run.
 
 python -m benchmarks.faults [--faults 1000] [--seed 0]
 
+The monitor has a noise budget, lines and standing alarms.
 The seed fixes the data, the order of the faults and the edits. Run it as root for a real full disk.
 """
 

@@ -48,7 +48,7 @@ def site(samples, rate, flush_interval, workers=None, checkout=None, **analysis)
     monitors = {"aux": {"pattern": "*", **analysis}}
     tables = {
         "store": {"flush_interval": flush_interval},
-        "daemon": {"max_channels": 100_000},
+        "daemon": {"max_channels": 100_000, "checkpoint_interval": flush_interval},
         "executor": {"workers": workers} if workers else {},
     }
     with (
@@ -132,10 +132,11 @@ class Site:
         self.sender.publish(self._next_message(channel, seconds) for channel in channels)
 
     def _next_message(self, channel, seconds):
-        # Each channel reads the noise from a place of its own.
+        # Each channel reads the noise from a place of its own, and starts again at its end.
         first = (channel * 997) % (len(self.samples) // 8) + self.sent[channel] * self.rate
         samples = self.samples[first : first + seconds * self.rate]
-        assert len(samples) == seconds * self.rate, "the noise has run out"
+        if len(samples) < seconds * self.rate:
+            samples = self.samples.take(range(first, first + seconds * self.rate), mode="wrap")
         start, dtype = START + self.sent[channel], samples.dtype.str
         header = json.dumps({"gps_start": start, "sample_rate": self.rate, "dtype": dtype})
         self.sent[channel] += seconds
@@ -215,7 +216,7 @@ class Site:
         return {name: sum(sum(p.cpu_times()[:2]) for p in part) for name, part in parts.items()}
 
     def memory_bytes(self):
-        """Of the daemon's own process, which holds all that grows with channels, and of all."""
+        """Of the daemon's own process, and of that and its workers together."""
         own = psutil.Process(self.daemon.process.pid).memory_info().rss
         return own, own + sum(worker.memory_info().rss for worker in self.daemon.workers)
 

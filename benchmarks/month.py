@@ -15,7 +15,6 @@ import numpy as np
 import psutil
 from scipy.signal import lfilter
 
-from benchmarks.day import FLAT
 from streampsd.conditioning.plan import plan_for
 from streampsd.settings.analysis import Analysis
 from testbed import streams
@@ -23,10 +22,11 @@ from testbed.broker import Mosquitto
 from testbed.daemon import Daemon
 
 DAY = 86400
+FLAT = 1.25
 RETAIN_DAYS = 3
 MESSAGE_SECONDS = 60
 BURSTS_A_DAY = 8
-COLUMNS = ("CPU ms/row", "cost", "memory MB", "state kB", "journal MB", "spectra MB")
+COLUMNS = ("CPU ms/row", "cost", "daemon MB", "worker MB", "state kB", "journal MB", "spectra MB")
 
 
 def one_day(day, rate):
@@ -70,9 +70,9 @@ def follow_one_day(daemon, broker, day, rate):
         journals.append(bytes_in(daemon.journal.rglob("*.log")))
         states.append(bytes_in(daemon.journal.rglob("state")))
     cpu = (sum(sum(each.cpu_times()[:2]) for each in processes) - cpu) / (daemon.rows("a") - rows)
-    memory = sum(each.memory_info().rss for each in processes)
+    own, *workers = (each.memory_info().rss / 1e6 for each in processes)
     spectra = bytes_in(daemon.store.glob("*/log10_*/c*"))
-    sizes = memory / 1e6, max(states) / 1e3, max(journals) / 1e6, spectra / 1e6
+    sizes = own, sum(workers), max(states) / 1e3, max(journals) / 1e6, spectra / 1e6
     return 1e3 * cpu, cpu / np.mean(yardsticks), *sizes
 
 
@@ -101,7 +101,7 @@ def main():
         return
     ratios = dict(zip(COLUMNS, settled[-third:].mean(0) / settled[:third].mean(0), strict=True))
     del ratios["CPU ms/row"]
-    print("Last third over first:", *(f"{name.split()[0]} {x:.2f}" for name, x in ratios.items()))
+    print("Last third over first:", *(f"{name.split()[0]} {x:.3f}" for name, x in ratios.items()))
     if max(ratios.values()) > FLAT:
         raise SystemExit("not flat")
 

@@ -25,7 +25,8 @@ class Daemon:
     """Ready inside a `with` block, and killed after it. It can be stopped and started again.
 
     `monitors` maps a name to a channel, or to a table of settings; its feed is `site`, which is
-    the MQTT broker at `broker_url`. Any other table is merged in: `executor={"workers": 1}`.
+    the MQTT broker at `broker_url`. Any other table is merged in: `executor={"workers": 2}`.
+    Unless those say otherwise it has one worker and stores rows at once, which saves tests time.
     """
 
     def __init__(self, folder, broker_url, monitors, *, name="daemon", **tables):
@@ -42,7 +43,8 @@ class Daemon:
         """The folder of another release, if that is to be run."""
         self._entries, self._log_bytes = [], 0
         self.settings = {
-            "store": {"path": self.store.name},
+            "store": {"path": self.store.name, "flush_interval": 0.05},
+            "executor": {} if "executor" in tables else {"workers": 1},
             "http": {"listen": f"127.0.0.1:{self.port}"},
             "log": {"format": "json"},
             "feeds": {"site": {"kind": "mqtt", "url": broker_url}} if broker_url else {},

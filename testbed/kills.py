@@ -12,7 +12,7 @@ from testbed.daemon import Daemon
 SECONDS_A_KILL = 120
 
 # Most kills fall while it is at work: taking messages, storing rows, saving state, trimming.
-_MOMENTS = ("storing", "receiving", "storing", "starting", "storing")
+_MOMENTS = ("storing", "receiving", "starting", "storing", "storing")
 _PARTS = 10
 
 

@@ -8,6 +8,7 @@ from streampsd.store.budgets.reader import open_budget
 from streampsd.store.reader import monitors, open_monitor
 from testbed import streams
 from testbed.budgets import RATE, SECONDS, assert_same_rows, channels, library_rows, messages
+from testbed.cluster import Cluster
 from testbed.daemon import Daemon
 
 pytestmark = pytest.mark.slow
@@ -61,6 +62,34 @@ def test_kills_leave_the_rows_and_events_of_an_unbroken_budget(tmp_path, broker)
     assert [each.id for each in couplings(daemon)] == [each.id for each in events]
     assert monitors(daemon.store) == ["z"]
     assert main(["verify", str(daemon.store)]) == 0
+
+
+def test_on_dask_a_budget_outlives_its_worker_and_its_coupling_can_be_accepted(tmp_path, broker):
+    pytest.importorskip("distributed")
+    samples = channels(128, tripling_at=72)
+    chunks, expected = messages(samples, SECONDS), library_rows(samples)
+    with Cluster(tmp_path) as cluster:
+        cluster.start_scheduler()
+        first = cluster.start_worker()
+        tables = {"executor": {"kind": "dask", "address": cluster.address}}
+        entry = TARGET | {"witnesses": ["fan", "idle"]}
+        with Daemon(tmp_path, broker.url, {"z": entry}, **tables) as daemon:
+            streams.send(broker, chunks[: 3 * 104])
+            daemon.wait_for(lambda: couplings(daemon) and budget_rows(daemon) == 13)
+            (alarm,) = couplings(daemon)
+            first.kill()
+            cluster.start_worker()
+            assert main(["accept", str(daemon.store), "--event", alarm.id]) == 0
+            daemon.wait_for(lambda: daemon.metric("standing_alarms_by_kind", kind="coupling") == 0)
+            streams.send(broker, chunks[3 * 104 :])
+            daemon.wait_for(lambda: budget_rows(daemon) == len(expected))
+            assert daemon.stop() == 0
+    assert_same_rows(open_budget(daemon.store, "z").rows_in(), expected)
+    # The new coupling is normal now, so nothing follows the acceptance.
+    assert [(each.reverts, each.details.get("accepted")) for each in couplings(daemon)] == [
+        (None, None),
+        (alarm.id, True),
+    ]
 
 
 def test_witnesses_come_and_go_by_a_reload_and_never_hold_up_the_target(tmp_path, broker):

@@ -1,6 +1,7 @@
 """The daemon when all goes well, and what it refuses at start-up."""
 
 import json
+from contextlib import ExitStack
 
 import numpy as np
 import psutil
@@ -18,7 +19,7 @@ def test_a_file_and_the_broker_give_the_same_rows_however_the_samples_are_cut(tm
     np.save(tmp_path / "samples.npy", samples)
     cuts = {"seconds": None, "ragged": [1, 700, 33, 2900, 255], "whole": [len(samples)]}
     with (
-        Daemon(tmp_path, broker.url, {name: name for name in cuts}) as daemon,
+        Daemon(tmp_path, broker.url, {n: n for n in cuts}, executor={"workers": 2}) as daemon,
         subscribed(broker, "streampsd/events/ragged") as next_event,
     ):
         assert daemon.metric("segments_total", monitor="whole") == 0
@@ -44,12 +45,15 @@ def test_a_file_and_the_broker_give_the_same_rows_however_the_samples_are_cut(tm
     assert said == [*["analysing"] * 3, *["event"] * 3, "started", "stopped"]
 
 
-def test_bad_messages_are_counted_and_the_stream_goes_on(tmp_path, broker):
+def test_bad_messages_are_counted_a_twin_is_refused_and_the_stream_goes_on(tmp_path, broker):
     chunks = streams.cut(streams.quiet(16))
     too_slow = streams.cut(np.ones(8), rate=8)
     bad = [b"", b"{", b'{"gps_start": 1, "sample_rate": -4, "samples": [1]}']
     with Daemon(tmp_path, broker.url, {"a": {"channel": "X:A", "fmax": 100}}) as daemon:
+        twin = Daemon(tmp_path, broker.url, {"a": "X:A"}, name="twin").start(ready=False)
         streams.send(broker, chunks[:6])
+        assert twin.wait() == 2
+        assert len(twin.log()) <= 2 and "second writer" in twin.log_file.read_text()
         send_raw(broker, [(message.topic(message.DATA, "X:A"), each) for each in bad * 20])
         streams.send(broker, [*too_slow, chunks[5], *chunks[6:]])
         daemon.wait_for_rows("a", 4)
@@ -60,21 +64,6 @@ def test_bad_messages_are_counted_and_the_stream_goes_on(tmp_path, broker):
     warnings = [entry for entry in daemon.log() if entry["level"] == "warning"]
     assert len(warnings) == len({entry["reason"] for entry in warnings})
     assert "Nyquist" in warnings[-1]["cause"]
-
-
-def test_start_up_refuses_a_second_writer(tmp_path, broker):
-    def refusal(name, monitors):
-        other = Daemon(tmp_path, broker.url, monitors, name=name).start(ready=False)
-        assert other.wait() == 2
-        assert len(other.log()) <= 2
-        return other.log_file.read_text()
-
-    with Daemon(tmp_path, broker.url, {"a": "X:A"}) as daemon:
-        assert "second writer" in refusal("twin", {"a": "X:A"})
-        streams.send(broker, streams.cut(streams.quiet(8)))
-        daemon.wait_for_rows("a", 2)
-        assert daemon.stop() == 0
-    assert daemon.rows("a") == 2
 
 
 @pytest.fixture
@@ -104,7 +93,11 @@ def test_two_daemons_split_the_channels_over_one_store(tmp_path, broker, channel
         tables = {"daemon": {"part": number, "parts": 2}, "executor": {"workers": 1}}
         return Daemon(tmp_path, broker.url, {"aux": {"pattern": "X:*"}}, name=number, **tables)
 
-    with part(1) as first, part(2) as second:
+    with ExitStack() as stack:
+        first, second = (part(number).start(ready=False) for number in (1, 2))
+        for each in (first, second):
+            stack.push(each)
+        first.wait_for(lambda: first.ready and second.ready)
         for name, samples in channels.items():
             streams.send(broker, streams.cut(samples, name))
         first.wait_for(lambda: sum(d.metric("segments_total") or 0 for d in (first, second)) == 18)
