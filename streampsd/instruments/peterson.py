@@ -44,8 +44,7 @@ def noise_models(frequencies: Floats, unit: str) -> Floats | None:
 
 
 def outside_models(frequencies: Floats, log10_psd: Floats, unit: str) -> tuple[float, float] | None:
-    """Return the fractions of the band in which a PSD is below the low model and above the high
-    one.
+    """Return the fractions of the band where a PSD is below the low model, and above the high.
 
     `log10_psd` has shape (frequency,), with the PSD in `unit`^2/Hz. Each octave has equal weight,
     and only frequencies at which the models are defined count. The result is None if there are

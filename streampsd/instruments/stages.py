@@ -13,7 +13,7 @@ import numpy as np
 
 from streampsd.conditioning.response import Curve
 from streampsd.core.arrays import Floats, Mask
-from streampsd.core.errors import InputError
+from streampsd.core.errors import InputError, first_line
 from streampsd.instruments.motion import motion_of, standard_spelling
 
 # The error allowed in interpolating a response, in natural log of amplitude. It is 0.009 dB, which
@@ -24,7 +24,8 @@ _MOST_MISMATCH = 0.05
 # A segment holds at most 2^24 samples, so no band starts below this fraction of the rate.
 _LOWEST_FRACTION_OF_RATE = 1e-7
 _RATE_IF_UNSTATED = 2000.0
-_POINTS = 3000
+GRID_POINTS = 3000
+"""A response is evaluated at this many logarithmic frequencies, and as many linear ones."""
 # A digital filter has exact zeros, which have no logarithm. They are raised to this relative gain.
 _LEAST_RELATIVE_GAIN = 1e-30
 
@@ -48,7 +49,7 @@ def epoch_curve(channel: Any, unit: str) -> tuple[Curve, list[str]]:
         raise InputError("has no response")
     if (conversion := _conversion(measured, unit)) is None:
         raise InputError(f"measures {measured}, but the newest epoch measures {unit}")
-    rate = float(channel.sample_rate or _RATE_IF_UNSTATED)
+    rate = max(float(channel.sample_rate or 0.0), 0.0) or _RATE_IF_UNSTATED
     if polynomial := _overall_polynomial(response):
         frequencies, gains = np.ones(1), np.array([_polynomial_gain(polynomial)])
         doubts = ["has a polynomial response: levels are wrong where the sensor is not flat"]
@@ -131,8 +132,8 @@ def _frequency_grid(response: Any, rate: float) -> Floats:
     The grid is logarithmic at low frequencies, for analogue poles, and linear above, for the ripple
     of digital filters.
     """
-    logarithmic = np.geomspace(_LOWEST_FRACTION_OF_RATE, 0.01, _POINTS, endpoint=False)
-    grid = rate * np.append(logarithmic, np.linspace(0.01, 0.5, _POINTS))
+    logarithmic = np.geomspace(_LOWEST_FRACTION_OF_RATE, 0.01, GRID_POINTS, endpoint=False)
+    grid = rate * np.append(logarithmic, np.linspace(0.01, 0.5, GRID_POINTS))
     for listed, _ in filter(None, map(_listed_gains, response.response_stages)):
         low, high = max(grid[0], listed[0]), min(grid[-1], listed[-1])
         if not low < high:
@@ -165,8 +166,7 @@ def _stage_gains(response: Any, frequencies: Floats) -> Floats:
                 frequencies, output="DEF", hide_sensitivity_mismatch_warning=True
             )
     except Exception as error:  # ObsPy raises bare Exception, too.
-        cause = str(error).strip().partition("\n")[0] or type(error).__name__
-        raise InputError(f"has a response that ObsPy refuses ({cause})") from None
+        raise InputError(f"has a response that ObsPy refuses ({first_line(error)})") from None
     return factor * np.abs(values)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from streampsd.conditioning.response import Epoch, Response
 from streampsd.core.encoding import decode
-from streampsd.core.errors import InputError
+from streampsd.core.errors import InputError, first_line
 from streampsd.core.gpstime import gps_from_unix, utc_text
 from streampsd.instruments.epochs import timeline
 from streampsd.instruments.motion import MOTIONS, SI_UNITS, motion_of, standard_spelling
@@ -43,7 +43,7 @@ def station_file(path: Path, data: bytes) -> Stations:
             # Bytes, since ObsPy takes a name for a pattern or an address.
             inventory = read_inventory(io.BytesIO(data), format=kind)
     except Exception as error:  # ObsPy raises bare Exception, too.
-        cause = "" if isinstance(error, TypeError) else f" ({_first_line(error)})"
+        cause = "" if isinstance(error, TypeError) else f" ({first_line(error)})"
         raise InputError(f"{path} is damaged, or is no StationXML or RESP file{cause}") from None
     stations: Stations = {}
     for network in inventory:
@@ -89,9 +89,8 @@ def station_response(
         raise InputError(f"{source} {epochs[-1].fault}")
     joined, conflicts = timeline(epochs)
     if conflicts:
-        doubts["overlaps an earlier one with another response, and is used in its place"] = (
-            conflicts
-        )
+        doubt = "overlaps an earlier one with another response, and is used in its place"
+        doubts[doubt] = conflicts
     note = f"the full response of {name} in {path.name}"
     if doubts:
         warning = _describe_warnings(doubts, len(epochs))
@@ -134,7 +133,3 @@ def _date(gps: float) -> str:
 
 def _gps(moment: Any, missing: float) -> float:
     return missing if moment is None else gps_from_unix(moment.timestamp)
-
-
-def _first_line(error: Exception) -> str:
-    return str(error).strip().partition("\n")[0] or type(error).__name__

@@ -8,7 +8,9 @@ from streampsd.core.errors import InputError
 
 # Any character but a letter ends a unit, so that `gain_db` counts.
 _WORD = "(?<![A-Za-z])({})(?![A-Za-z])"
-_DECIBELS = re.compile(_WORD.format("(?i:dB(?:V|FS|SPL|u|r)?|decibels?)") + "|(?<=[a-z])dB")
+_DECIBELS = re.compile(
+    _WORD.format("(?i:dB(?:V|FS|SPL|m|u|re?)?|decibels?)") + "|(?<=[a-z])[dD]B|20 ?log"
+)
 _FREQUENCY_UNIT = re.compile(_WORD.format("(?i:[kmg]?hz|rad/s(?:ec)?|rpm|cpm)") + "|(kHz|MHz)")
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "rpm": 1 / 60, "cpm": 1 / 60}
 # A reference, such as "re 1 kHz" or "at 94 dB SPL", has a unit that is not its column's.
@@ -19,7 +21,11 @@ REFERENCE = re.compile(
 _QUANTITY = re.compile(r"(?i)\d[\d.]* *(?:dB|[kmg]?hz)[a-z]*")
 _FREQUENCY = re.compile(r"(?i)\W*(?:fre[qk]|fr\u00e9q|(?:f|[kmg]?hz|omega|period)(?![a-z]))")
 _GAIN = re.compile(r"(?i)gain|amp|mag|sens|level|resp|abs|spl|db")
-_NOT_A_GAIN = re.compile(r"(?i)phase|angle|(?<![a-z])(?:deg|real|imag|re$|im$)|uncert|%|percent")
+_NOT_A_GAIN = re.compile(
+    r"(?i)phase|angle|(?<![a-z])(?:deg|real|imag|re$|im$)|uncert|atten|loss|%|percent"
+)
+# Such a column is the gain only if no other heading names one.
+_SELDOM_THE_GAIN = re.compile(r"(?i)err|std|dev|toler|input|noise|coher")
 _SEPARATOR = r"(?![^(\[]*[)\]])"  # It must not be inside brackets.
 _UNIT_WORD = re.compile(r"(?i)[(\[/].*|in|[kmg]?hz|db\w*|deg\w*|rad|spl|%|[a-z]{1,6}/\S+")
 
@@ -55,7 +61,8 @@ def read_columns(header: list[str], width: int, negative: bool) -> Columns:
         decibels = _title_says_decibels(titles, notes, bool(headings), negative)
     stated = re.search(r"(?i)freq[^,;]*", notes)
     unit = _FREQUENCY_UNIT.search(frequency) or _FREQUENCY_UNIT.search(stated[0] if stated else "")
-    return Columns(_hertz(unit[0]) if unit else 1.0, gain, decibels)
+    unstated = "rad/s" if "omega" in frequency.lower() else "Hz"
+    return Columns(_hertz(unit[0] if unit else unstated), gain, decibels)
 
 
 def _hertz(unit: str) -> float:
@@ -79,9 +86,13 @@ def _title_says_decibels(titles: list[str], notes: str, headed: bool, negative: 
 
 def _gain_column(headings: list[str]) -> int:
     """Return 1, unless the second column is something else, such as the phase."""
-    for index, heading in enumerate(headings[1:], start=1):
-        if not _NOT_A_GAIN.search(heading) and (index == 1 or _GAIN.search(heading)):
-            return index
+    found = [
+        index
+        for index, heading in enumerate(headings[1:], start=1)
+        if not _NOT_A_GAIN.search(heading) and (index == 1 or _GAIN.search(heading))
+    ]
+    if found:
+        return min(found, key=lambda index: bool(_SELDOM_THE_GAIN.search(headings[index])))
     raise InputError(
         f"the second column is {headings[1]!r}, and must be the amplitude gain, linear or in dB"
     )

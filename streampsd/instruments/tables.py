@@ -11,6 +11,7 @@ from streampsd.core.errors import InputError
 from streampsd.instruments.table_headings import REFERENCE, Columns, read_columns
 
 _COMMENT_MARKS = ("#", "%", "*", "//", "```")
+_SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])[,;\t]")
 _MOST_DECIBELS = 1000
 
 
@@ -18,15 +19,21 @@ def table_curve(path: Path, text: str) -> Curve:
     """Parse the table, whose headings may give units such as dB or kHz. Raises InputError."""
     header: list[str] = []
     lines: list[tuple[int, list[str]]] = []
+    margins: list[int] = []
     text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
     for number, line in enumerate(text.split("\n"), start=1):
         if not (cells := _cells(line)):
             continue
-        comment = line.lstrip(' \t"').startswith(_COMMENT_MARKS)
+        comment = line.lstrip(' \t"').startswith(_COMMENT_MARKS) and not _SHEET_ERROR.match(line)
         if not comment and (lines or _is_first_row(cells, header[-1] if header else "")):
             lines.append((number, cells))
+            margins.append(len(re.findall("[,;\t]", line[: line.find(cells[0])])))
         elif not lines:
             header.append(line)
+    # Empty cells on the left are a margin only as far as every row has them.
+    least = min(margins, default=0)
+    for (_, cells), margin in zip(lines, margins, strict=True):
+        cells[:0] = [""] * (margin - least)
     points = _points(path, header, lines) if lines else {}
     # Logarithmic axes have no place for 0 Hz, and no band holds it.
     points.pop(0.0, None)

@@ -233,3 +233,24 @@ def test_a_unit_belongs_to_its_own_column(header, row, hertz, gain):
     curve = table_curve("t", "\n".join([header, row.format(1), row.format(2)]))
     assert curve.frequencies == pytest.approx((hertz, 2 * hertz))
     assert curve.gains == pytest.approx((gain, gain))
+
+
+@pytest.mark.parametrize("cell", ["", "#N/A"])
+def test_a_row_without_its_frequency_is_refused(tmp_path, cell):
+    (path := tmp_path / "a.csv").write_text(f"hz,gain,phase\n1,2,3\n{cell},4,5\n10,6,7\n")
+    with pytest.raises(InputError, match="line 3: expected a frequency"):
+        with_response(Analysis(response=path), "x")
+
+
+@pytest.mark.parametrize(
+    ("headings", "frequency", "gain"),
+    [
+        ("Hz,Error (dB),Gain", 1, 3),
+        ("Hz,Input (V),GainDB", 1, 10**0.15),
+        ("omega,Level (dBm),Noise (dB)", 0.5 / np.pi, 10**0.1),
+    ],
+)
+def test_the_gain_is_told_from_other_columns(tmp_path, headings, frequency, gain):
+    (path := tmp_path / "a.csv").write_text(f"{headings}\n1,2,3\n10,6,7\n")
+    curve = with_response(Analysis(response=path), "x").loaded_response.epochs[0].curve
+    assert (curve.frequencies[0], curve.gains[0]) == pytest.approx((frequency, gain))

@@ -11,6 +11,7 @@ from streampsd.conditioning.plan import plan_for
 from streampsd.conditioning.response import gain_at, response_note
 from streampsd.core.errors import InputError
 from streampsd.core.gpstime import gps_from_unix
+from streampsd.instruments import stages
 from streampsd.instruments.load import with_response
 from streampsd.instruments.motion import motion_of
 from streampsd.instruments.stations import RESPONSE_WARNING, station_file, station_response
@@ -130,13 +131,15 @@ def obspys_sample_responses():
 
 
 @pytest.mark.slow
-def test_each_of_obspys_samples_matches_its_sensitivity_or_is_flagged():
-    right, flagged = 0, set()
+def test_each_of_obspys_samples_matches_its_sensitivity_or_is_flagged(monkeypatch):
+    right, flagged, points = 0, set(), stages.GRID_POINTS
     for path in obspys_sample_responses():
         try:
             stations = station_file(path, path.read_bytes())
         except InputError:
             continue
+        # One file has 255 channels that share a dozen long filters, and a coarser grid is faster.
+        monkeypatch.setattr(stages, "GRID_POINTS", 300 if len(stations) > 100 else points)
         for name, epochs in stations.items():
             try:
                 response, _ = station_response(stations, path, name, None)
