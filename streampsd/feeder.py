@@ -124,7 +124,7 @@ class _Forwarder:
 
     def put(self, chunk: Chunk) -> asyncio.Future[None]:
         settled = asyncio.get_running_loop().create_future()
-        channel, end = chunk.channel, chunk.gps_start + len(chunk.samples) / chunk.sample_rate
+        channel, end = chunk.channel, chunk.gps_end
         try:
             delivered = self.newest = self._uplink.put(chunk)
         except Rejected as error:

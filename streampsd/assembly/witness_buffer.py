@@ -20,23 +20,25 @@ class WitnessBuffer:
     def add(self, chunk: Chunk) -> None:
         if len(chunk.samples) and chunk.observing:
             self.chunks.append(chunk)
-            self._seconds += _seconds(chunk)
+            self._seconds += chunk.seconds
 
     def keep_last(self, seconds: float) -> None:
         """Drops the earliest arrivals, as long as those before the last one add up to `seconds`."""
         chunks = self.chunks
-        while len(chunks) > 2 and self._seconds - _seconds(chunks[0], chunks[-1]) > seconds:
-            self._seconds -= _seconds(chunks.popleft())
+        while (
+            len(chunks) > 2 and self._seconds - (chunks[0].seconds + chunks[-1].seconds) > seconds
+        ):
+            self._seconds -= chunks.popleft().seconds
 
     def drop_before(self, gps: float) -> None:
-        self.chunks = deque(chunk for chunk in self.chunks if _end(chunk) > gps)
-        self._seconds = _seconds(*self.chunks)
+        self.chunks = deque(chunk for chunk in self.chunks if chunk.gps_end > gps)
+        self._seconds = sum(chunk.seconds for chunk in self.chunks)
 
     def around(self, segment: Segment) -> WitnessSamples | None:
         """The samples from the start of the segment's history to its end, with NaN in any hole."""
         start = segment.gps_start - len(segment.history) / segment.sample_rate
         end = segment.gps_end
-        chunks = [each for each in self.chunks if each.gps_start < end and _end(each) > start]
+        chunks = [each for each in self.chunks if each.gps_start < end and each.gps_end > start]
         if not chunks:
             return None
         # The latest chunk sets the grid. Samples that lie on another grid count as missing.
@@ -50,11 +52,3 @@ class WitnessBuffer:
                 part = chunk.samples[max(-offset, 0) : len(samples) - offset]
                 samples[max(offset, 0) :][: len(part)] = part
         return WitnessSamples(origin + first / rate, rate, samples)
-
-
-def _seconds(*chunks: Chunk) -> float:
-    return sum(len(chunk.samples) / chunk.sample_rate for chunk in chunks)
-
-
-def _end(chunk: Chunk) -> float:
-    return chunk.gps_start + len(chunk.samples) / chunk.sample_rate

@@ -58,7 +58,7 @@ def _snapshot_samples(recording: Recording) -> int:
                 break
             counts.append(0)
         counts[-1] += len(chunk.samples)
-        end, source = chunk.gps_start + len(chunk.samples) / chunk.sample_rate, path
+        end, source = chunk.gps_end, path
     return statistics.median_high(counts)
 
 

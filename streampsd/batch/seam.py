@@ -6,11 +6,11 @@ from typing import Annotated
 
 import numpy as np
 
-from streampsd.clock.limits import exact_tolerance, max_stamp_error, same_rate
+from streampsd.clock.limits import exact_tolerance, max_stamp_error
 from streampsd.core.arrays import Floats
 from streampsd.core.samples import Chunk
 from streampsd.core.saved import Key
-from streampsd.readers.recording import Recording, continuity_between
+from streampsd.readers.recording import Recording, continuity_between, overlap
 
 # Day files often overlap by one record, and a large miniSEED record holds under 8192 samples.
 _KEPT_SAMPLES = 8192
@@ -38,7 +38,7 @@ class Ending:
             samples = chunk.samples[-_KEPT_SAMPLES:].astype(np.float64)
         if earlier and abs(chunk.gps_start - earlier.gps_end) <= exact_tolerance(rate):
             samples = np.r_[earlier.samples, samples][-_KEPT_SAMPLES:]
-        return cls(float(chunk.gps_start) + len(chunk.samples) / rate, rate, samples, slack)
+        return cls(float(chunk.gps_end), rate, samples, slack)
 
     def is_followed_by(self, recording: Recording) -> bool:
         """Whether the recording goes on from here, at most repeating the last few samples."""
@@ -50,12 +50,8 @@ class Ending:
 
     def repeated_in(self, chunk: Chunk) -> int:
         """How many samples at the start of the chunk repeat these."""
-        offset = round((chunk.gps_start - self.chunk.gps_start) * self.rate)
-        old = self.samples[offset:][: len(chunk.samples)]
-        if offset < 0 or not same_rate(self.rate, chunk.sample_rate):
-            return 0
-        same = np.allclose(old, chunk.samples[: len(old)], rtol=1e-4, atol=0, equal_nan=True)
-        return len(old) if same else 0
+        shared, same = overlap(self.chunk, chunk)
+        return shared if same and chunk.gps_start >= self.chunk.gps_start - 0.5 / self.rate else 0
 
 
 def chunks_after(ending: Ending | None, recording: Recording) -> Iterator[Chunk]:
@@ -69,7 +65,6 @@ def chunks_after(ending: Ending | None, recording: Recording) -> Iterator[Chunk]
                 yield replace(chunk, continuity=continuity_between(ending.chunk, chunk, *slacks))
                 break
             if repeated < len(chunk.samples):
-                gps = chunk.gps_start + repeated / chunk.sample_rate
-                yield replace(chunk, gps_start=gps, samples=chunk.samples[repeated:])
+                yield chunk.part(repeated)
                 break
     yield from chunks

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from streampsd.cli.assignments import assignments
+from streampsd.cli.recording import add_band, add_files
 from streampsd.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ _FLAG_SETTINGS = ("engine", "segment", "fmin", "fmax", "seed", "response", "fill
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("files", nargs="+", type=Path, metavar="FILE", help="data files or caches, in any order")
+    add_files(parser)
     add("--out", required=True, type=Path, metavar="STORE", help="the Zarr store to write")
     add(
         "--name",
@@ -47,12 +48,6 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="PATTERN",
         help="make a noise budget of each --channel from these channels; repeatable",
     )
-    add("--rate", type=float, metavar="HZ", help="the sample rate, if the file has none")
-    add(
-        "--start",
-        metavar="GPS",
-        help="the first sample's GPS time or UTC date, if the file has none (default 0)",
-    )
     add(
         "--segment",
         type=float,
@@ -67,8 +62,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="read each snapshot's UTC time from its file's name, as strptime does",
     )
     times("--every", type=float, metavar="SECONDS", help="the time from one snapshot to the next")
-    add("--fmin", type=float, metavar="HZ", help="the lowest frequency (default: from the rate)")
-    add("--fmax", type=float, metavar="HZ", help="the highest frequency (default: from the rate)")
+    add_band(parser)
     add("--response", metavar="FILE", help="StationXML, RESP, or a table of frequency and gain")
     add("--fill-value", type=float, metavar="X", help="the number that marks a missing sample")
     add("--seed", type=int, metavar="N", help="the random seed (default 0)")
@@ -140,17 +134,13 @@ def _jobs(
 ) -> "tuple[list[Job], Witnesses | None]":
     from streampsd.batch.budgets import Witnesses
     from streampsd.batch.jobs import job_for
-    from streampsd.core.gpstime import parse_time
     from streampsd.readers import open_files
     from streampsd.readers.snapshots import SnapshotTimes
-    from streampsd.settings.validation import blaming
 
-    with blaming(["--start"]):
-        start = None if args.start is None else parse_time(args.start)
     gate = _gate(args.gate) if args.gate else None
     times = SnapshotTimes(args.time_from_name, args.every) if settings.snapshots else None
     recordings = open_files(
-        args.files, args.channel, rate=args.rate, start=start, gate=gate, snapshots=times
+        args.files, args.channel, rate=args.rate, start=args.start, gate=gate, snapshots=times
     )
     names = [recording.channel for recording in recordings]
     if len(recordings) == 1:
@@ -165,7 +155,7 @@ def _jobs(
         return jobs, None
     # With the targets among the names, a file's only channel is never renamed into a witness.
     names = [*args.channel, *budget.witnesses]
-    found = open_files(args.files, names, rate=args.rate, start=start, snapshots=times)
+    found = open_files(args.files, names, rate=args.rate, start=args.start, snapshots=times)
     witnesses = Witnesses(budget, found)
     for job in jobs:
         witnesses.of(job.recording.channel)

@@ -1,4 +1,4 @@
-"""The flags and the reading of the files, for the commands that take one channel with gaps."""
+"""The flags of the commands that read files, and the reading of one channel with gaps."""
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
@@ -14,19 +14,26 @@ if TYPE_CHECKING:
     from streampsd.readers.recording import Recording
 
 
-def add_recording_arguments(parser: ArgumentParser) -> None:
+def add_files(parser: ArgumentParser) -> None:
+    """Adds the files, and what a user may have to say about their times."""
     add = parser.add_argument
     add("files", nargs="+", type=Path, metavar="FILE", help="data files or caches, in any order")
-    add("--channel", metavar="C", help="a channel or column, if the files have several")
     add("--rate", type=float, metavar="HZ", help="the sample rate, if the file has none")
-    add(
-        "--start",
-        type=gps_time,
-        metavar="GPS",
-        help="the first sample's GPS time or UTC date, if the file has none (default 0)",
-    )
+    text = "the first sample's GPS time or UTC date, if the file has none (default 0)"
+    add("--start", type=gps_time, metavar="GPS", help=text)
+
+
+def add_band(parser: ArgumentParser) -> None:
+    add = parser.add_argument
     add("--fmin", type=float, metavar="HZ", help="the lowest frequency (default: from the rate)")
     add("--fmax", type=float, metavar="HZ", help="the highest frequency (default: from the rate)")
+
+
+def add_recording_arguments(parser: ArgumentParser) -> None:
+    add_files(parser)
+    text = "a channel or column, if the files have several"
+    parser.add_argument("--channel", metavar="C", help=text)
+    add_band(parser)
 
 
 def open_recording(args: Namespace, *outputs: Path) -> "Recording":

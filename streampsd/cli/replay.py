@@ -4,13 +4,13 @@ import argparse
 import math
 from pathlib import Path
 
+from streampsd.cli.recording import add_files
 from streampsd.core.errors import InputError
-from streampsd.core.gpstime import parse_time
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("files", nargs="+", type=Path, metavar="FILE", help="data files, or a cache of them")
+    add_files(parser)
     add("--broker", required=True, metavar="URL", help="mqtt://[USER@]HOST:PORT, or mqtts://")
     add("--channel", help="a channel or a pattern to send, or a name for a file's only channel")
     add(
@@ -19,12 +19,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=1.0,
         metavar="X",
         help="a multiple of real time, or 0 for no delay (default 1)",
-    )
-    add("--rate", type=float, metavar="HZ", help="the sample rate, if the files do not say")
-    add(
-        "--start",
-        metavar="GPS",
-        help="the first sample's time, if the files do not say (default 0)",
     )
     add(
         "--password-file",
@@ -58,9 +52,8 @@ def run(args: argparse.Namespace) -> None:
         if key in given:
             raise InputError(f"--{key.replace('_', '-')}: {cause}") from None
         raise InputError(f"--broker: {str(error).removeprefix('url: ')}") from None
-    start = None if args.start is None else parse_time(args.start)
     channels = [args.channel] if args.channel else []
-    recordings = open_files(args.files, channels, rate=args.rate, start=start, relabel=True)
+    recordings = open_files(args.files, channels, rate=args.rate, start=args.start, relabel=True)
     pace = f"at {args.speed:g} times real time" if args.speed else "at once"
     for timing in dict.fromkeys(each.timing for each in recordings if each.timing):
         print(timing)

@@ -44,6 +44,11 @@ class ConvergenceWarning(UserWarning):
     """
 
 
+def first_line(error: BaseException) -> str:
+    """What a library's exception says, in one line."""
+    return str(error).strip().partition("\n")[0] or type(error).__name__
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """Ends a message about an unknown name, with the nearest known one or with all of them."""
     names = sorted(known)

@@ -1,7 +1,8 @@
 """Samples on their way from a feed to a monitor's step."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from numbers import Real
 from typing import Any, cast
@@ -39,6 +40,23 @@ class Chunk:
     samples: NDArray[Any]
     observing: bool = True
     continuity: Continuity = Continuity.UNKNOWN
+
+    @property
+    def seconds(self) -> float:
+        return len(self.samples) / self.sample_rate
+
+    @property
+    def gps_end(self) -> float:
+        return self.gps_start + len(self.samples) / self.sample_rate
+
+    def part(self, first: int, stop: int | None = None) -> "Chunk":
+        """The samples from index `first` up to `stop`, with their own start time."""
+        gps = self.gps_start + first / self.sample_rate
+        return replace(self, gps_start=gps, samples=self.samples[first:stop])
+
+    def parts(self, size: int) -> Iterator["Chunk"]:
+        """Cut it into chunks of at most `size` samples."""
+        return (self.part(first, first + size) for first in range(0, len(self.samples), size))
 
 
 @dataclass(frozen=True)

@@ -50,9 +50,9 @@ class ArrivalClock:
 
     def put(self, chunk: Chunk) -> Awaitable[None]:
         """Take a chunk stamped to end at its arrival. The result is done once it is stored."""
-        length = _length(chunk)
+        length = chunk.seconds
         self._count_seconds += length
-        pause, self._arrived_gps = _end(chunk) - self._arrived_gps, _end(chunk)
+        pause, self._arrived_gps = chunk.gps_end - self._arrived_gps, chunk.gps_end
         end = chunk.gps_start if self._end_gps is None else self._end_gps
         late = chunk.gps_start - end - sum(self._true_length(each.chunk) for each in self._held)
         tolerance = max(_JITTER_SECONDS, length / 2)
@@ -89,7 +89,7 @@ class ArrivalClock:
     def _true_length(self, chunk: Chunk) -> float:
         """The chunk's seconds at the fitted rate. At the stated rate, a backlog would drift."""
         drift = self._fit.drift if self._fit.span >= _LEARNING_SECONDS else 0.0
-        return _length(chunk) * (1 + drift)
+        return chunk.seconds * (1 + drift)
 
     def _stays_off(self, late: float) -> bool:
         """Whether messages come at the pace of real time, but away from the count."""
@@ -113,7 +113,7 @@ class ArrivalClock:
             self._timer = loop.call_later(HOLD_SECONDS, self._release_after_gap)
         self._held.append(held := _Held(chunk, late, loop.create_future()))
         gained = self._held[0].late - late
-        faster = gained > _end(chunk) - _end(self._held[0].chunk)
+        faster = gained > chunk.gps_end - self._held[0].chunk.gps_end
         if late <= tolerance or (faster and (gained > tolerance or len(self._held) >= _MAX_HELD)):
             self._release()
         return held.safe
@@ -141,11 +141,3 @@ def _pass_on(source: asyncio.Future[None], target: asyncio.Future[None]) -> None
             target.set_result(None)
 
     source.add_done_callback(done)
-
-
-def _length(chunk: Chunk) -> float:
-    return len(chunk.samples) / chunk.sample_rate
-
-
-def _end(chunk: Chunk) -> float:
-    return chunk.gps_start + _length(chunk)

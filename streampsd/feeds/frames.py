@@ -148,7 +148,7 @@ class FramesFeed(Feed):
             names = await asyncio.to_thread(_channels, path)
             wanted = self._wanted[file.stream] = self._choose(names, sink)
             batches = self._batches(path, wanted)
-            while batch := await _next_batch(batches):
+            while batch := await asyncio.to_thread(next, batches, None):
                 await asyncio.gather(*[sink.put(c) for c in batch if self._is_new(file, c, sink)])
         except (InputError, OSError) as error:
             file.cause = str(error)
@@ -169,14 +169,7 @@ class FramesFeed(Feed):
 
     def _choose(self, names: list[str], sink: Sink) -> list[str]:
         """Returns the wanted channels among `names`. Patterns never match state vectors."""
-        named = set(self._named)
-        gates = {each.gate.channel for each in self._selections if each.gate}
-        wanted = [
-            name
-            for name in names
-            if name in named or not (name in gates or gating.is_mask(name))
-            if sink.wants(name)
-        ]
+        wanted = list(filter(sink.wants, gating.data_channels(self._selections, names)))
         if not wanted and not any(self._wanted.values()):
             what, cause = "no wanted channel is in the frames", f"they hold {names[:20]}"
             if self._complain(what, cause):
@@ -221,7 +214,3 @@ def _channels(path: Path) -> list[str]:
     gwf.verify(path)
     with gwf.opened(path) as file:
         return file.names()
-
-
-async def _next_batch(batches: Iterator[list[Chunk]]) -> list[Chunk]:
-    return await asyncio.to_thread(lambda: next(batches, []))

@@ -7,7 +7,6 @@ from abc import abstractmethod
 from collections import deque
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
-from dataclasses import replace
 from typing import Self
 
 from pydantic import Field, model_validator
@@ -131,7 +130,7 @@ class ResumingFeed(Feed):
     async def _put(self, sink: Sink, chunk: Chunk) -> None:
         if self._first_gps is None:
             self._first_gps = min(chunk.gps_start, now_gps())
-        if (end := chunk.gps_start + len(chunk.samples) / chunk.sample_rate) < _latest_gps():
+        if (end := chunk.gps_end) < _latest_gps():
             self._ends[chunk.channel] = end
         # Only new data prove that the server works: a broken one may accept every connection.
         self._backoff.reset()
@@ -163,7 +162,4 @@ def _unrepeated(chunk: Chunk, ends: dict[str, float]) -> Chunk | None:
         del ends[chunk.channel]
     if repeated >= len(chunk.samples):
         return None
-    if repeated <= 0:
-        return chunk
-    start = chunk.gps_start + repeated / chunk.sample_rate
-    return replace(chunk, gps_start=start, samples=chunk.samples[repeated:])
+    return chunk.part(repeated) if repeated > 0 else chunk

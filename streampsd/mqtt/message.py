@@ -118,7 +118,7 @@ def checked(chunk: Chunk) -> Chunk:
         raise Rejected("samples", "the message holds no samples", "send at least one")
     if count > MOST_SAMPLES:
         raise Rejected("size", f"{count} samples is over the limit of {MOST_SAMPLES}")
-    if chunk.gps_start + count / chunk.sample_rate > MOST_SECONDS:
+    if chunk.gps_end > MOST_SECONDS:
         detail = f"the samples end after GPS {MOST_SECONDS:g}"
         raise Rejected("time", detail, "check the stamp, and that the rate is in hertz")
     return chunk
@@ -149,12 +149,12 @@ def split(payload: bytes) -> tuple[dict[str, Any], NDArray[Any] | None]:
 def parsed(text: bytes, most_brackets: int) -> Any:
     """Reads JSON, with every number as a float."""
     # Count before parsing, so that a small message cannot expand into millions of objects.
-    if text.count(b'"') > MOST_HEADER_BYTES:
+    if len(text) > MOST_HEADER_BYTES and text.count(b'"') > MOST_HEADER_BYTES:
         raise Rejected("json", "not JSON, or it holds too many strings")
     if text.count(b"[") + text.count(b"{") > most_brackets and _starts_as_json(text):
         cure = _CURES["size"] if most_brackets > MOST_BRACKETS else ""
         raise Rejected("nesting", f"over {most_brackets} arrays and objects", cure)
-    if text.count(b",") > MOST_SAMPLES + MOST_HEADER_BYTES:
+    if len(text) > MOST_SAMPLES and text.count(b",") > MOST_SAMPLES + MOST_HEADER_BYTES:
         raise Rejected("size", f"over the limit of {MOST_SAMPLES} samples")
     try:
         return _JSON.decode(text.removeprefix(BOM_UTF8).decode())

@@ -94,7 +94,7 @@ def send(broker: Broker, *channels: Iterable[Chunk], speed: float = 0.0) -> None
         for chunks in channels
     ]
     try:
-        return asyncio.run(_send(uplink, heapq.merge(*cut, key=_end), speed))
+        return asyncio.run(_send(uplink, heapq.merge(*cut, key=lambda chunk: chunk.gps_end), speed))
     except ExceptionGroup as errors:
         raise errors.exceptions[0] from None
 
@@ -170,13 +170,9 @@ class _Pace:
         self._reached_gps = -math.inf
 
     async def until_measured(self, chunk: Chunk) -> None:
-        if self._speed and (end := _end(chunk)) > self._reached_gps:
+        if self._speed and (end := chunk.gps_end) > self._reached_gps:
             now = asyncio.get_running_loop().time()
             seconds = end - max(chunk.gps_start, self._reached_gps)
             self._due = (now if self._due is None else self._due) + seconds / self._speed
             self._reached_gps = end
             await asyncio.sleep(self._due - now)
-
-
-def _end(chunk: Chunk) -> float:
-    return chunk.gps_start + len(chunk.samples) / chunk.sample_rate

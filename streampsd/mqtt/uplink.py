@@ -5,7 +5,7 @@ import logging
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from streampsd.core.errors import StreampsdError
 from streampsd.core.samples import Chunk
@@ -31,12 +31,7 @@ def pieces(chunk: Chunk, most_bytes: int, seconds: float = math.inf) -> Iterator
     """Cuts a chunk into messages, none longer than `seconds` unless it is a single sample."""
     most = min((most_bytes - _HEADER_BYTES) // chunk.samples.itemsize, message.MOST_SAMPLES)
     size = max(round(min(seconds * chunk.sample_rate, most)), 1)
-    for first in range(0, len(chunk.samples), size):
-        yield replace(
-            chunk,
-            gps_start=chunk.gps_start + first / chunk.sample_rate,
-            samples=chunk.samples[first : first + size],
-        )
+    return chunk.parts(size)
 
 
 @dataclass(frozen=True)

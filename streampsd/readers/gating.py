@@ -33,6 +33,13 @@ def gate_for(selections: Sequence[Selection], channel: str) -> Gate | None:
     return next((each.gate for each in selections if each.gate and each.matches(channel)), None)
 
 
+def data_channels(selections: Sequence[Selection], names: Iterable[str]) -> list[str]:
+    """Leave out the gates and masks among `names`, unless a selection asks for one by name."""
+    named = {each.channel for each in selections}
+    gates = {each.gate.channel for each in selections if each.gate}
+    return [name for name in names if name in named or not (name in gates or is_mask(name))]
+
+
 def check_gates(selections: Sequence[Selection]) -> None:
     """Raise InputError if the settings give one channel two different gates."""
     for named in selections:
@@ -65,8 +72,7 @@ def gated(chunk: Chunk, spans: Spans) -> Iterator[Chunk]:
 
     def part(start: int, stop: int, observing: bool) -> Iterator[Chunk]:
         if start < stop:
-            gps, samples = chunk.gps_start + start / rate, chunk.samples[start:stop]
-            yield replace(chunk, gps_start=gps, samples=samples, observing=observing)
+            yield replace(chunk.part(start, stop), observing=observing)
 
     done = 0
     for at in range(bisect_right(spans, chunk.gps_start, key=lambda span: span[1]), len(spans)):

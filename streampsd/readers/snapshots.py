@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -53,43 +54,36 @@ class SnapshotTimes:
                 start, source = _time_in_name(path, self.name_format), "each file's name"
             elif self.every is not None:
                 start, source = number * self.every, f"one snapshot every {self.every:g} s"
-            tracks = _TimedTracks(contents, start, rate, source, self.every, len(files) > 1)
-            timed[path] = replace(contents, track=tracks.open)
+            track = partial(self._track, contents, start, rate, source, len(files) > 1)
+            timed[path] = replace(contents, track=track)
         return timed
 
-
-@dataclass(frozen=True)
-class _TimedTracks:
-    contents: Contents
-    start: float | None
-    """The snapshot's time in seconds, or None if it is the track's own."""
-    clock_rate: float | None
-    source: str
-    every: float | None
-    one_of_several: bool
-
-    def open(self, channel: str, rate: float | None) -> Track:
-        track = self.contents.track(channel, rate or self.clock_rate)
+    def _track(
+        self, contents: Contents, start: float | None, clock_rate: float | None, source: str,
+        one_of_several: bool, channel: str, rate: float | None,
+    ) -> Track:  # fmt: skip
+        """Open a channel at `start`, in seconds, or at its own time if that is None."""
+        track = contents.track(channel, rate or clock_rate)
         if track.time_unit != "s":
             return track
         if self.every is not None and self.every < track.duration * (1 - 1e-9):
             raise InputError(
                 f"{track.path} lasts {track.duration:g} s, which is longer than --every"
             )
-        if self.start is None:
-            if self.one_of_several and track.start is None:
+        if start is None:
+            if one_of_several and track.start is None:
                 raise InputError(
                     f"{track.path} does not say when the snapshot was taken; "
                     "give --time-from-name FORMAT or --every SECONDS"
                 )
             return track
-        shift = self.start - (track.start or 0.0)
+        shift = start - (track.start or 0.0)
 
         def chunks() -> Iterator[Chunk]:
             return (replace(each, gps_start=each.gps_start + shift) for each in track.chunks())
 
-        timing = f"Time: {self.source}; {track.rate:.10g} Hz"
-        return replace(track, start=self.start, chunks=chunks, timing=timing)
+        timing = f"Time: {source}; {track.rate:.10g} Hz"
+        return replace(track, start=start, chunks=chunks, timing=timing)
 
 
 def _time_in_name(path: Path, name_format: str) -> float:

@@ -13,12 +13,16 @@ from typing import Any, Literal
 from numpy.typing import NDArray
 
 from streampsd.clock.limits import nominal_rate, same_rate
-from streampsd.core.errors import InputError
+from streampsd.core.errors import InputError, first_line
 from streampsd.core.samples import Chunk
 
 _log = logging.getLogger(__name__)
 
 CHUNK_SAMPLES = 65536
+RELATIVE_S = 1e8
+"""Times below this (1983 as GPS) count from the start of a recording."""
+LATEST_GPS = 1e11
+"""The year 5000. No true time is as late."""
 UNNAMED = "data"
 """The name of a channel that its file does not name."""
 
@@ -121,10 +125,8 @@ def reporting_damage(path: Path, format_name: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:  # Parsers raise many kinds, some of them bare Exception.
-        cause = str(error).strip().partition("\n")[0] or type(error).__name__
-        raise InputError(
-            f"{path}: this {format_name} file is cut short or damaged ({cause})"
-        ) from None
+        cause = f"is cut short or damaged ({first_line(error)})"
+        raise InputError(f"{path}: this {format_name} file {cause}") from None
 
 
 def optional(module: str, extra: str, purpose: str) -> ModuleType:

@@ -1,11 +1,16 @@
+import subprocess
+import sys
+import time
+
 import numpy as np
+import psutil
 import pytest
 
 from streampsd.cli import main
 from streampsd.store.reader import monitors, open_monitor
 from testbed.cluster import Cluster
 from testbed.daemon import Daemon
-from testbed.frames import AUX, GPS, STATE, STRAIN, frame_name, strain, write_second
+from testbed.frames import GPS, STATE, STRAIN, frame_name, strain, write_second
 from testbed.gwosc import write_gwosc
 
 X = np.concatenate([strain(second) for second in range(16)])
@@ -55,14 +60,27 @@ def test_forms_of_the_same_samples_give_the_same_rows(analyze, hdf5, frames, tmp
 
 
 @pytest.mark.slow
-def test_channels_spread_over_workers_give_the_rows_of_one_process(analyze, frames, tmp_path):
-    for workers in (1, 2):
-        words = ["--channel", "H1:*", "--segment", 2, "--workers", workers]
-        assert analyze(*frames, *words, out=f"{workers}")[0] == 0
-    assert monitors(tmp_path / "2") == [STRAIN, AUX]
-    for name in (STRAIN, AUX):
-        assert len(rows(tmp_path / "2", name)[0]) == 8
-        assert rows(tmp_path / "1", name) == rows(tmp_path / "2", name)
+def test_a_run_on_workers_that_is_killed_and_resumed_gives_the_rows_of_one_process(
+    analyze, tmp_path
+):
+    a, b = np.random.default_rng(0).standard_normal((2, 100 * 128))
+    np.savez(path := tmp_path / "ab.npz", a=a, b=b, fs=64)
+    words, store = [path, "--channel", "*", "--segment", 2, "--workers"], tmp_path / "killed"
+    command = [sys.executable, "-m", "streampsd", "analyze", *words, 2, "--out", store]
+    with subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None and not list(store.glob("*/side/state")):
+            time.sleep(0.005)
+        workers = psutil.Process(process.pid).children()
+        process.kill()
+    assert workers and not psutil.wait_procs(workers, timeout=120)[1]
+    status, out, _ = analyze(*words, 2, out="killed")
+    assert status == 0 and "It skips" in out
+    analyze(*words, 1)
+    for name in "ab":
+        killed, whole = (open_monitor(each, name) for each in (store, tmp_path / "psd.zarr"))
+        assert killed.rows == 100 and list(killed.events()) == list(whole.events())
+        for array in ("gps_start", "flags", "log10_psd", "log10_rolling_psd"):
+            np.testing.assert_array_equal(killed.values(array), whole.values(array))
 
 
 @pytest.mark.slow
@@ -147,7 +165,6 @@ def test_gaps_are_stored_and_shown(analyze, tmp_path):
         (["--set", "engine_options.nonsense=4"], "nonsense"),
         (["--set", "seed"], "KEY=VALUE"),
         (["--gate", "H1:DQmask"], "CHANNEL=BITS"),
-        (["--start", "soon"], "--start"),
         (["--rate", "nan"], "--rate"),
         (["--workers", 0], "--workers"),
         (["--name", ""], "empty"),
@@ -157,6 +174,12 @@ def test_bad_options_leave_no_store(analyze, hdf5, tmp_path, words, cause):
     status, _, err = analyze(hdf5, *words)
     assert status == 2 and cause in err and len(err.splitlines()) == 1
     assert not (tmp_path / "psd.zarr").exists()
+
+
+def test_a_start_that_is_no_time_is_refused(analyze, hdf5, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        analyze(hdf5, "--start", "soon")
+    assert "--start: 'soon' is neither" in capsys.readouterr().err
 
 
 def test_data_that_prove_bad_midway_leave_only_what_was_there(analyze, hdf5, tmp_path):

@@ -16,10 +16,13 @@ import pytest
 from streampsd.core.errors import InputError
 from streampsd.feeds import resuming
 from streampsd.feeds.arrakis.feed import ArrakisSettings
+from streampsd.mqtt import message
 from streampsd.settings.selection import Gate, Selection
 from streampsd.settings.validation import validated
 from testbed.arrakis import RATE, ArrakisServer, times
 from testbed.following import following
+from testbed.subscriber import subscribed
+from tests import test_feeder
 
 # Importing the package here would download leap seconds.
 installed = pytest.mark.skipif(not find_spec("arrakis_server"), reason="needs arrakis-server")
@@ -90,6 +93,27 @@ def test_missing_samples_are_nan_and_a_gate_marks_the_rest(tmp_path):
     observing = np.hstack([np.full(len(each.samples), each.observing) for each in sink.chunks])
     # The mock also masks a few samples of the gate, and those count as not observing.
     assert not observing[stamps % 4 < 2].any() and observing[stamps % 4 >= 2].mean() > 0.85
+
+
+def test_the_feeder_forwards_a_channel_and_resumes_after_a_kill(tmp_path, broker):
+    first, chunks, state = int(resuming.now_gps()) - 20, [], tmp_path / "state" / "feeder.json"
+    with (
+        ArrakisServer(tmp_path, "duplicates") as server,
+        subscribed(broker, "streampsd/data/#") as receive,
+    ):
+        feed = f'kind = "arrakis"\nurl = "{server.url}"\nstart = {first}'
+        path = test_feeder.settings(tmp_path, broker.url, feed, 'pattern = "*-CLOCK"')
+        for _ in range(2):
+            with test_feeder.feeder(path):
+                test_feeder.until(lambda: state.exists() and CLOCK in state.read_text())
+                now = resuming.now_gps()
+                while not chunks or chunks[-1].gps_start < now:
+                    chunks.append(message.decode(CLOCK, receive().payload))
+    # What the feeder sent after it last saved its state comes again, and the daemon drops that.
+    starts = [each.gps_start for each in chunks]
+    assert starts.count(first) == 1 and np.count_nonzero(np.diff(starts) <= 0) <= 1
+    values = np.unique(np.concatenate([each.samples for each in chunks]))
+    assert np.array_equal(values, first + np.arange(len(values)) / RATE)
 
 
 def test_the_client_is_imported_with_no_download_and_agrees_on_gps_time(tmp_path):

@@ -165,6 +165,7 @@ DENVER, BERLIN = ZoneInfo("America/Denver"), ZoneInfo("Europe/Berlin")
         ("# UTC offset (hours): -7.0\ntime", lambda local, utc: f"{local:%F %T}"),
         ("# utc_offset_seconds = -25200\ntime", lambda local, utc: f"{local:%F %T}"),
         ("# Time zone: -420 min\ntime", lambda local, utc: f"{local:%F %T}"),
+        ("height,timezone\n1600,America/Denver\n\ntime", lambda local, utc: f"{local:%F %T}"),
         ("# Dates: month.day.year\ntime", lambda local, utc: f"{utc:%m.%d.%Y %T}"),
         ("# Format : JJ/MM/AAAA\ntime", lambda local, utc: f"{utc:%d/%m/%Y %T}"),
         ("# YYYY-DD-MM\ntime", lambda local, utc: f"{utc:%Y-%d-%m %T}"),

@@ -81,7 +81,8 @@ def is_ordinary(block: Floats) -> bool:
         return False
     if repeats >= STUCK_FACTOR - 1 and np.count_nonzero(same[1:] & same[:-1]) >= STUCK_FACTOR - 2:
         return False
-    return max(np.count_nonzero(block == low), np.count_nonzero(block == high)) <= _PILE_FACTOR
+    piled = max(np.count_nonzero(block == low), np.count_nonzero(block == high))
+    return int(piled) <= _PILE_FACTOR
 
 
 def repeat_limit(block: Floats, previous: int) -> int:

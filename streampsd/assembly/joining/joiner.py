@@ -92,10 +92,8 @@ class Joiner(Assembler):
         )
         self._target_gps = joined.target_gps
         """The start of the target's latest message, from which a witness's lag is measured."""
-        self._message_seconds, self._segment_seconds = (
-            joined.message_seconds,
-            joined.segment_seconds,
-        )
+        self._message_seconds = joined.message_seconds
+        self._segment_seconds = joined.segment_seconds
         self._begun = joined.begun or not any(map(is_pattern, witnesses))
         self._total_rate = sum(stream.rate for stream in self._streams.values())
 
@@ -114,11 +112,8 @@ class Joiner(Assembler):
     def unmatched(self) -> list[str]:
         """The patterns that have had their time to find a channel, and have found none."""
         entries = self._entries if self._begun else ()
-        return [
-            e
-            for e in entries
-            if all(place_of([e], name) is None for name in self.names) and is_pattern(e)
-        ]
+        patterns = filter(is_pattern, entries)
+        return [e for e in patterns if all(place_of([e], name) is None for name in self.names)]
 
     def push(self, chunk: Chunk) -> list[Segment | Event]:
         """Raises InputError only if the settings do not fit the target's rate."""
@@ -126,10 +121,9 @@ class Joiner(Assembler):
             self._hold_target(super().push(chunk))
             if self.end_gps is not None:
                 self._target_gps = min(chunk.gps_start, self.end_gps)
-            self._message_seconds = len(chunk.samples) / chunk.sample_rate
-            self._segment_seconds = plan_for(
-                self._settings, nominal_rate(chunk.sample_rate)
-            ).duration
+            self._message_seconds = chunk.seconds
+            rate = nominal_rate(chunk.sample_rate)
+            self._segment_seconds = plan_for(self._settings, rate).duration
         elif chunk.channel in self._streams or place_of(self._entries, chunk.channel) is not None:
             # A witness with an absurd rate counts as missing.
             with suppress(InputError):
@@ -160,7 +154,7 @@ class Joiner(Assembler):
             self._total_rate = sum(each.rate for each in self._streams.values())
         segment = self._segment_seconds or stream.segment_seconds
         longest = self._longest_wait(segment)
-        # A chunk that is later than any wait could allow for teaches nothing.
+        # A chunk that is later than any wait could allow for must not lengthen the wait.
         if (lag := self._target_gps - chunk.gps_start) < longest:
             stream.longest_lag = max(stream.longest_lag, lag)
         # The segment that waits longest also needs its own samples, and the half segment before.

@@ -96,10 +96,10 @@ class WitnessStream:
     def add(self, chunk: Chunk, most_seconds: float) -> None:
         """Takes a chunk, and drops the oldest samples if it holds more than `most_seconds`."""
         self._keep(self._assembler.push(chunk))
-        self._latest_end = chunk.gps_start + len(chunk.samples) / chunk.sample_rate
+        self._latest_end = chunk.gps_end
         self._buffer.add(chunk)
         self._buffer.keep_last(most_seconds)
-        most_seconds += 2 * len(chunk.samples) / chunk.sample_rate
+        most_seconds += 2 * chunk.seconds
         del self._segments[: -math.ceil(most_seconds / self.segment_seconds) - 1]
 
     def finish(self) -> None:

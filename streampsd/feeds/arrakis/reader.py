@@ -94,18 +94,11 @@ def _list_channels(
     gates = [Selection(channel=each.gate.channel) for each in selections if each.gate]
     # The server matches regular expressions from a name's start, so a prefix is enough.
     names = {each.channel or re.split(r"[*?\[]", each.pattern or "")[0] for each in selections}
-    names |= {each.channel or "" for each in gates}
-    found = {each.name: each for each in client.find("|".join(map(re.escape, sorted(names))))}
-    gate_names, named = (
-        {each.channel or "" for each in gates},
-        {each.channel for each in selections},
-    )
-    wanted = [
-        name
-        for name in found
-        if name in named or not (name in gate_names or gating.is_mask(name))
-        if any(each.matches(name) for each in selections)
-    ]
+    gate_names = {each.channel or "" for each in gates}
+    prefixes = "|".join(map(re.escape, sorted(names | gate_names)))
+    found = {each.name: each for each in client.find(prefixes)}
+    data = gating.data_channels(selections, found)
+    wanted = [name for name in data if any(each.matches(name) for each in selections)]
     channels = {name: found[name] for name in (*wanted, *(gate_names & found.keys()))}
     absent = [each for each in (*selections, *gates) if not any(map(each.matches, channels))]
     return channels, wanted, absent

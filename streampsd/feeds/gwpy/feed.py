@@ -21,7 +21,7 @@ from streampsd.feeds.gwpy.nds2 import Nds2
 from streampsd.feeds.gwpy.sources import Fetched, Patience, Source, Unreadable
 from streampsd.feeds.protocol import Feed, FeedSettings, Sink, Time
 from streampsd.readers import gating
-from streampsd.readers.track import sliced
+from streampsd.readers.track import CHUNK_SAMPLES
 from streampsd.settings.selection import Selection
 
 T = TypeVar("T")
@@ -166,17 +166,7 @@ class GwpyFeed(Feed):
     async def _deliver(
         self, channel: str, start: int, batch: Fetched, patience: Patience, sink: Sink
     ) -> None:
-        chunks = [
-            piece
-            for each in batch.chunks
-            for piece in sliced(
-                channel,
-                each.gps_start,
-                each.sample_rate,
-                len(each.samples),
-                each.samples.__getitem__,
-            )
-        ]
+        chunks = [part for each in batch.chunks for part in each.parts(CHUNK_SAMPLES)]
         if gate := gating.gate_for(self._selections, channel):
             read = partial(self._source.read, gate.channel, start, batch.end, patience, True)
             known = set(patience.given_up)

@@ -17,7 +17,14 @@ from streampsd.core.samples import Chunk
 from streampsd.readers.arrays.metadata import Metadata, group_of, scopes_of
 from streampsd.readers.tables.own_times import is_local, is_named_for
 from streampsd.readers.tables.table import ColumnTable
-from streampsd.readers.tables.typed import FIRST_ROWS, Column, as_numbers, typed_tables, typed_time
+from streampsd.readers.tables.typed import (
+    FIRST_ROWS,
+    Column,
+    are_written_dates,
+    as_numbers,
+    typed_tables,
+    typed_time,
+)
 from streampsd.readers.times.column import TimeColumn, time_columns
 from streampsd.readers.times.headings import read_heading, unit_seconds, words_of
 from streampsd.readers.times.order import Blocks
@@ -74,6 +81,11 @@ class Array:
         dates = self.dtype.kind in "SUO" and read_heading(self.name.rpartition("/")[2]).timely
         return [""] * width if flat and (self.dtype.kind in "fiuMm" or dates) else []
 
+    def top(self) -> NDArray[Any]:
+        """The first rows of its first column."""
+        with closing(self.blocks((0,), FIRST_ROWS)) as blocks:  # type: ignore[type-var]
+            return next(blocks)[0]
+
     def blocks(self, wanted: tuple[int, ...], size: int) -> Blocks:
         """Yield `size` rows at a time, as one array of shape (row,) for each column `wanted`."""
         axis, headings = self.axis, self.headings
@@ -102,6 +114,7 @@ def array_tables(
     # netCDF's bounds are the edges of each time step.
     bounds = {metadata.text(f"{array.name}/bounds") for array in arrays} - {""}
     arrays = [a for a in arrays if a.headings and a.name.rpartition("/")[2] not in bounds]
+    arrays = [a for a in arrays if a.dtype.kind not in "SUO" or are_written_dates(a.top())]
     longest = max((array.rows for array in arrays), default=0)
     arrays = [array for array in arrays if array.rows >= min(longest, LEAST_ROWS)]
     found = (_as_clock(path, array, arrays, metadata) for array in arrays if len(arrays) > 1)
@@ -160,8 +173,8 @@ def _as_clock(path: Path, array: Array, others: list[Array], metadata: Metadata)
     unit, calendar = metadata.unit(array.name, False), metadata.text(f"{array.name}/calendar")
     column = Column(name, array.dtype, unit, calendar)
     if array.dtype.kind in "SUO":
-        # Strings may be dates. Like those of any table, they are parsed by the rules for text.
-        return _Clock(array, column, TimeColumn(0, "", "", doubt="may be no dates"), 0.0)
+        # Like those of any table, these dates are parsed later, by the rules for text.
+        return _Clock(array, column, TimeColumn(0, "", "", doubt="has dates as text"), 0.0)
     # The t of t_acc means time only next to an array acc. A capital T may be a temperature.
     short = name == "t" or (
         name.startswith("t")
@@ -177,8 +190,7 @@ def _as_clock(path: Path, array: Array, others: list[Array], metadata: Metadata)
         column, name = replace(column, name="time"), "time"
     if not (column.is_typed_as_time or read_heading(name).timely or short):
         return None
-    with closing(array.blocks((0,), FIRST_ROWS)) as blocks:  # type: ignore[type-var]
-        top = as_numbers(next(blocks)[0]).astype(np.float64)
+    top = as_numbers(array.top()).astype(np.float64)
     # A name such as rise_time may belong to a sensor. Passing it as the second column makes
     # `time_columns` require that its values increase.
     index = int(len(read_heading(name).words) > 1 or short)

@@ -13,7 +13,7 @@ from streampsd.clock.limits import nominal_rate
 from streampsd.core.errors import InputError
 from streampsd.core.samples import Chunk
 from streampsd.readers.gating import is_mask
-from streampsd.readers.track import Contents, Track, optional, rate_of, sliced
+from streampsd.readers.track import CHUNK_SAMPLES, Contents, Track, optional, rate_of
 
 _MAGIC = b"IGWD\0"
 
@@ -53,12 +53,9 @@ class FrameFile:
 
     def chunks(self, channel: str) -> Iterator[Chunk]:
         for series in self._series(channel, range(self._frames)):
-            gps, rate, samples = (
-                float(series.epoch),
-                nominal_rate(1 / series.deltaT),
-                series.data.data,
-            )
-            yield from sliced(channel, gps, rate, len(samples), samples.__getitem__)
+            rate = nominal_rate(1 / series.deltaT)
+            whole = Chunk(channel, float(series.epoch), rate, series.data.data)
+            yield from whole.parts(CHUNK_SAMPLES)
 
     def extent(self, channel: str) -> tuple[float, float, float, str]:
         """Return a channel's GPS start and end, its rate in Hz, and its unit."""

@@ -122,12 +122,10 @@ def _chunks(path: Path, kind: str, channel: str) -> Iterator[Chunk]:
         at = places.get(_gps(trace.stats.starttime), len(records))
         own = records[at : at + trace.stats.get("mseed", {}).get("number_of_records", 0)]
         for number, chunk in enumerate(_trace_chunks(channel, trace, own)):
-            count, rate = len(chunk.samples), chunk.sample_rate
-            gap = (
-                end_at_gaps and not number and chunk.gps_start - end > min_gap_seconds(rate, count)
-            )
+            least = min_gap_seconds(chunk.sample_rate, len(chunk.samples))
+            gap = end_at_gaps and not number and chunk.gps_start - end > least
             yield replace(chunk, continuity=Continuity.AFTER_GAP) if gap else chunk
-            end = chunk.gps_start + count / rate
+            end = chunk.gps_end
 
 
 def _traces_end_at_gaps(stats: list[Any]) -> bool:

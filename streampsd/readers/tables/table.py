@@ -17,9 +17,18 @@ from streampsd.core.gpstime import utc_text
 from streampsd.core.samples import Chunk, Continuity
 from streampsd.readers.gating import is_mask
 from streampsd.readers.times import order
-from streampsd.readers.times.column import RELATIVE_S, TimeColumn, settled
+from streampsd.readers.times.column import TimeColumn, settled
 from streampsd.readers.times.order import Blocks
-from streampsd.readers.track import CHUNK_SAMPLES, Contents, Stated, TimeUnit, Track, rate_of
+from streampsd.readers.track import (
+    CHUNK_SAMPLES,
+    LATEST_GPS,
+    RELATIVE_S,
+    Contents,
+    Stated,
+    TimeUnit,
+    Track,
+    rate_of,
+)
 
 _log = logging.getLogger(__name__)
 
@@ -29,8 +38,6 @@ _MOST_CLOCK_ERROR = 0.055
 _MOST_ROUNDING = 0.005
 # Where timestamps drift or go back, rows are passed on in small chunks, as a feed would send them.
 _MESSAGE_ROWS = 64
-# This is the GPS time of the year 5000.
-_LATEST_GPS = 1e11
 
 
 class _Piece(NamedTuple):
@@ -165,7 +172,7 @@ class ColumnTable:
             shift = 0.0 if start is None or time.gps(first) > RELATIVE_S else start - first
             pieces = _pieces(fit, rate, lambda at: time.gps(at) + shift)
             start = pieces[0][0]
-        if abs(start or 0.0) >= _LATEST_GPS:
+        if abs(start or 0.0) >= LATEST_GPS:
             raise InputError(
                 f"{self.path}: the time {first:.0f} is too large for seconds; "
                 "give the unit in the column's heading, as in unix_ms"
@@ -237,7 +244,7 @@ def _describe_rate(rate: float, time_unit: TimeUnit, start: float | None, source
     if time_unit != "s":
         return f"{rate:g} a year" if time_unit == "year" else "no rate, so time counts in samples"
     text = f"{rate:.10g} Hz" + f" by {source}" * bool(source)
-    return text + (f" from {utc_text(start)}" if start and RELATIVE_S < start < _LATEST_GPS else "")
+    return text + (f" from {utc_text(start)}" if start and RELATIVE_S < start < LATEST_GPS else "")
 
 
 def _describe_fit(fit: TimeFit, rate: float) -> str:

@@ -182,6 +182,10 @@ def _strings(values: NDArray[Any]) -> list[str]:
     return ["" if each is None else str(each).strip() for each in decoded]
 
 
+def are_written_dates(values: NDArray[Any]) -> bool:
+    return values.dtype.kind in "OSU" and mostly(dates.is_date_or_clock, _strings(values))
+
+
 def _rows(columns: Sequence[NDArray[Any]]) -> Iterator[list[str]]:
     return map(list, zip(*map(_strings, columns), strict=True))
 
@@ -194,10 +198,9 @@ def _written_dates(
     They are dates written as strings, dates whose zone only the column's name gives, and dates
     whose time of day has a column of its own.
     """
-    strings = {i: _strings(top[i]) for i, each in enumerate(columns) if each.dtype.kind in "OSU"}
-    written = [index for index, cells in strings.items() if mostly(dates.is_date_or_clock, cells)]
+    written = [index for index, values in enumerate(top) if are_written_dates(values)]
     naive = [i for i, each in enumerate(columns) if each.dtype.kind == "M" and not each.calendar]
-    if any(mostly(dates.is_clock, strings[index]) for index in written):
+    if any(mostly(dates.is_clock, _strings(top[index])) for index in written):
         groups = [tuple(sorted(written + naive))]
     else:
         zoned = [i for i in naive if zones.zone_in(columns[i].name) not in ("", "UTC")]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, groupby
 from operator import itemgetter
 from pathlib import Path
 
@@ -168,7 +168,7 @@ def _has_zones(table: _Table, index: int, follows_time: bool) -> bool:
     heading, column = table.headings[index], table.column(index)
     if re.search(f"(?i){zones.OFFSET_KEY}", heading) and mostly(cells.is_number, column):
         return True
-    if follows_time and len(set(column)) <= 2 and all(map(zones.is_zone, column)):
+    if follows_time and len(list(groupby(column))) <= 2 and all(map(zones.is_zone, column)):
         return True
     named = bool(re.search("(?i)tz|zone|offset", heading))
     return named and mostly(lambda c: zones.zone_in(c) == c and not cells.is_number(c), column)

@@ -18,9 +18,9 @@ from streampsd.readers.track import Stated
 _NUMBER = r"(\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)"
 # A rate or an interval, with its unit before or after it. Loggers use either word for either.
 _RATE = re.compile(
-    r"(?:sampl(?:e|ing)[ _]?(?:rate|frequency|(?P<interval>interval|period))|\bfs(?= *[=:]))"
-    rf"(?: ?[(\[](?P<before>[^)\]]+)[)\]])?[^\w\n]+(?P<value>{_NUMBER})(?: ; (?P=value))*"
-    r"[^\w\n]*?(?:(?P<after>[^\W\d]+(?:/\w+)?)\b(?! \d)|$)",
+    r"(?:sampl(?:e|ing)[ _]?(?:rate|frequency|(?P<interval>interval|period))|(?-i:\b[fF]s)(?= *=))"
+    rf"(?: ?[(\[](?P<before>[^)\]]+)[)\]])?\W+(?P<value>{_NUMBER})(?: ; (?P=value))*"
+    r"[^\w\n]*?(?:(?P<after>[^\W\d]+(?:/\w+)?)\b(?! \d+ ?m?s)|$)",
     re.IGNORECASE | re.MULTILINE,
 )
 _PER_SECOND = re.compile(rf"(?i)(?P<value>{_NUMBER}) samples per second")
@@ -32,7 +32,7 @@ _SECONDS = re.compile(
     rf"\W+(?P<value>{_NUMBER})(?! ?[^\W\d])(?![\d.])",
     re.IGNORECASE | re.MULTILINE,
 )
-_MAY_BE_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
+_MAY_BE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[,.]\d{3}")
 # With an epoch of zero, the rows are the raw samples.
 _ACTIGRAPH = re.compile(r"(?s)By ActiGraph .* at (\d+) Hz.*Epoch Period \S+ 00:00:00")
 _START = re.compile(rf"(?:starting gps|gps[ _]start)\W+{_NUMBER}", re.IGNORECASE)
@@ -186,9 +186,11 @@ def _rate(found: re.Match[str], dialect: Dialect) -> float | None:
     fields, written = found.groupdict(), found["value"]
     if _MAY_BE_THOUSANDS.fullmatch(written):
         numbers = " ".join(cell for row in dialect.rows for cell in row if cells.is_number(cell))
-        if ("." in numbers) == ("," in numbers):
-            return None
-        written = written.replace(",", "") if "." in numbers else written
+        point, comma = "." in numbers, "," in numbers
+        if "," in written and point and not comma:
+            written = written.replace(",", "")
+        elif comma == ("." in written):
+            return None  # The table does not show whether the mark is for decimals or thousands.
     value, unit = _number(written), fields.get("after") or fields.get("before") or ""
     is_interval = found.re is _SECONDS or fields.get("interval")
     if not is_interval and (hertz := _HERTZ.fullmatch(unit or "Hz")):

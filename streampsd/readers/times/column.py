@@ -13,9 +13,8 @@ from streampsd.core.arrays import Floats
 from streampsd.core.gpstime import gps_from_unix
 from streampsd.readers.times.headings import UNITS, Heading, read_heading
 from streampsd.readers.times.order import DAY
+from streampsd.readers.track import RELATIVE_S
 
-# Times below this (1983 as GPS) count from the start of a recording.
-RELATIVE_S = 1e8
 # A file's time may be this far ahead of ours, through time zones or a wrong clock.
 _AHEAD_S = 2 * DAY
 # A bare number is taken for a date only from 1990 on.

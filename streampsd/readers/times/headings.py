@@ -42,7 +42,7 @@ _MULTIPLE = re.compile(rf"(?<![^\W_])[x*]?(1/)?(\d+(?:\.\d+)?(?:e-?\d+)?) ?(?:{_
 # The origin of a count in the CF conventions of netCDF, as in "seconds since 1970-1-1 0:0:0 -6:00".
 _SINCE = re.compile(
     r"(?i)(?:since|from|after) +(\d{1,4}(?=[-/])|\d{4})[-/]?(\d\d?)[-/]?(\d\d?)"
-    r"(?:[ T]+(\d\d?)(?::?(\d\d?)(?::?([\d.]+))?)?)?\s*(?P<zone>[^)\]]*)"
+    r"(?:[ T]+(\d\d?)(?::?(\d\d?)(?::?([\d.]+))?)?)?\s*(?P<offset>[+-]?\d[\d:]*)?(?P<rest>.*)"
 )
 
 
@@ -114,13 +114,14 @@ def read_heading(heading: str) -> Heading:
 
 def origin_of(text: str) -> float | None:
     """The Unix time that follows "since" in the text. None if there is none that can be placed."""
-    if not (found := _SINCE.search(text)):
+    found = _SINCE.search(text)
+    if not found or found["rest"].strip().upper() == "GPS":
         return None
     hour, minute, second = found.group(4, 5, 6)
-    zone = re.sub(r"^(?=\d)", "+", found["zone"].strip())
+    zone = zones.offset_zone(found["offset"] or "", "") or zones.zone_in(found["rest"])
     try:
         days = (date(*map(int, found.group(1, 2, 3))) - date(1970, 1, 1)).days
         local = days * 86400 + 3600 * int(hour or 0) + 60 * int(minute or 0) + float(second or 0)
-        return zones.unix_time(local, zone if "/" in zone else zone.upper())
+        return zones.unix_time(local, zone)
     except ValueError:
         return None

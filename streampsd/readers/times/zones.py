@@ -17,10 +17,11 @@ _HOURS = {
     "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10, "SAST": 2, "ACST": 9.5, "ACDT": 10.5,
 }  # fmt: skip
 _REGIONS = "Africa|America|Antarctica|Arctic|Asia|Atlantic|Australia|Europe|Indian|Pacific|Etc|US"
+_REGION = rf"(?<![a-z])(?:{_REGIONS}|Canada)/[a-z_/-]{{2,}}[a-z](?:[+-]?\d+)?"
 _LOWER_CASE = "|".join(name for name in _HOURS if name[2:] and name not in ("WET", "WEST"))
 # In order of preference. The last two are zones that we cannot place, and are refused later.
 _IN_TEXT = (
-    rf"(?i)(?<![a-z])(?:{_REGIONS}|Canada)/[a-z_/-]{{2,}}[a-z](?:[+-]?\d+)?",
+    f"(?i){_REGION}",
     rf"(?i:UTC|GMT) ?{OFFSET}(?:\.\d+)?|(?<![\w:])[+-]\d\d:?\d\d(?![\w:])|(?<=\(){OFFSET}(?=\))",
     rf"(?<![A-Za-z])(?:{'|'.join(_HOURS)}|(?i:{_LOWER_CASE}))(?![A-Za-z])"
     rf"|(?<=[a-z])(?:{_LOWER_CASE})(?![A-Za-z])",
@@ -69,7 +70,9 @@ def zone_in_header(header: str) -> str:
             return offset_zone(number, f"{key} {rest}")
         if zone := zone_in(re.sub(r"(?i)^(utc|gmt)[ _]?offset", "", line)):
             return zone
-    return ""
+    # The header may be a small table, with the zone below its heading.
+    region = re.search(rf"(?is)time[ _]?zone.*?({_REGION})", header)
+    return region[1] if region else ""
 
 
 @lru_cache(maxsize=64)
