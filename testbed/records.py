@@ -4,6 +4,7 @@ from functools import cache
 
 import h5py
 import numpy as np
+from scipy import signal
 from scipy.io import wavfile
 
 from testbed.public_data import DATA
@@ -41,3 +42,20 @@ def record(name):
     with h5py.File(DATA / "long" / "strain" / f"{name}.hdf5") as file:
         strain = file["strain/Strain"]
         return strain[:], float(round(1 / strain.attrs["Xspacing"]))
+
+
+def with_bursts(samples, rate, snr, seconds, period=10.0, hertz=22.0, seed=0):
+    """The samples with a sine-Gaussian of so many `seconds` (its full width) in each `period`.
+
+    Times, frequencies and sizes scatter about those given, as those of scattered light do.
+    """
+    rng, times = np.random.default_rng(seed), np.arange(len(samples)) / rate
+    frequencies, psd = signal.welch(samples, rate, nperseg=round(rate), average="median")
+    added = np.zeros(len(samples))
+    for middle in np.arange(rng.uniform(0, period), times[-1], period):
+        lags = times - middle - rng.normal(0, 0.03 * period)
+        tone = hertz * rng.lognormal(0, 0.05)
+        burst = np.exp(-((2 * lags / seconds) ** 2)) * np.cos(2 * np.pi * tone * lags)
+        energy = snr**2 * rng.lognormal(0, 0.6) * np.interp(hertz, frequencies, psd) / 2
+        added += burst * np.sqrt(energy * rate / max(burst @ burst, 1))
+    return samples + added

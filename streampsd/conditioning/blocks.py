@@ -65,6 +65,12 @@ class Layout:
         return self.widths**2 / (self.widths + (self.widths - 1) * 8 / 9)
 
     @property
+    def power_of_unit_psd(self) -> float:
+        """A block's mean power in a bin, if its samples have a one-sided PSD of 1."""
+        # The mean square of a Hann window is 3/8.
+        return 0.375 * self.length**2 / self.duration / 2
+
+    @property
     def hop(self) -> float:
         return self.duration / 2
 
@@ -141,7 +147,7 @@ def _block_places(plan: Plan, history: int) -> tuple[Ints, Floats]:
 def _white_noise_power(plan: Plan) -> Floats:
     """Return (cell,): the mean power of a block if the input has a PSD of 1."""
     layout = layout_for(plan)
-    return response(plan, layout.middle_hz) * plan.rate * layout.length * 0.375 / 2
+    return response(plan, layout.middle_hz) * layout.power_of_unit_psd
 
 
 @kernel

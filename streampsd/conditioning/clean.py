@@ -36,8 +36,8 @@ class Cleaned:
     """(cell,): the mean power of the segment's clean blocks."""
     cell_blocks: Floats
     """(cell,): the number of clean blocks."""
-    removed: Floats | None = None
-    """(block, cell): the power of the blocks that hold a transient, and zero in the others."""
+    burst_psd: Floats | None = None
+    """(block, cell): the PSD in excess of the noise where a transient lies, and zero elsewhere."""
 
 
 def cleaned(data: Conditioned, blocks: Blocks, bursts: Bursts | None, plan: Plan) -> Cleaned:
@@ -55,9 +55,12 @@ def cleaned(data: Conditioned, blocks: Blocks, bursts: Bursts | None, plan: Plan
     clean = kept.sum(axis=0)
     means = np.sum(blocks.power * kept, axis=0) / np.maximum(clean, 1)
     # With no clean block, the quietest one stands in, as a bound that counts for little.
-    power = _unrounded(np.where(clean > 0, means, blocks.power.min(axis=0)), blocks)
-    frames, removed = data.frames * noise, (blocks.power - blocks.rounding) * ~kept
-    return Cleaned(frames, noise**2, data.correlation, power, np.maximum(clean, 0.01), removed)
+    means = np.where(clean > 0, means, blocks.power.min(axis=0))
+    layout = layout_for(plan)
+    response = np.interp(layout.middle_hz, plan.frequencies, data.response)
+    burst_psd = (blocks.power - means) * ~kept / (response * layout.power_of_unit_psd)
+    cells = _unrounded(means, blocks), np.maximum(clean, 0.01)
+    return Cleaned(data.frames * noise, noise**2, data.correlation, *cells, burst_psd)
 
 
 @lru_cache

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import lru_cache
 from typing import Annotated
 
 import numpy as np
@@ -13,10 +13,11 @@ from streampsd.conditioning.clean import Cleaned
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats, Mask, Singles
 from streampsd.core.saved import Key
-from streampsd.inference.vector_math import exp, log
+from streampsd.inference.compiled import kernel
+from streampsd.inference.vector_math import exp, log, single_exp, vector_exp, vector_log
 from streampsd.lines.footprints import Footprints, Tones
 from streampsd.posteriors import detail
-from streampsd.posteriors.detail import Candidates
+from streampsd.posteriors.recurring import RecentBursts
 from streampsd.posteriors.shape import Shape, fit_shape, spline_for
 from streampsd.wander.allan import AllanVariances
 from streampsd.wander.basis import level_grid_for
@@ -28,6 +29,7 @@ _OVERLAP = 1.056
 # A frame gets half its weight where the log level has just jumped by this much, because the jump
 # may lie anywhere within the frame.
 _HALF_WEIGHT_JUMP = math.sqrt(2)
+_TINY = float(np.finfo(float).smallest_normal)
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class AverageSpectrum:
     scores: Annotated[Singles, Key("scores")]
     """(model, zone): the log likelihoods of the candidate models of `detail`."""
     tones: Annotated[Tones, Key("tone_bins")] = field(default_factory=Tones)
+    bursts: Annotated[RecentBursts | None, Key("bursts")] = None
+    """The transients that were removed lately. None until there has been one."""
 
     @classmethod
     def of(
@@ -58,7 +62,8 @@ class AverageSpectrum:
     ) -> "AverageSpectrum":
         """Start from `logs`, the log of a mean of `frames` periodograms. Both are (bin,)."""
         means = RunningMeans.of(logs, frames, 1 + len(detail.MEMORIES))
-        shape = fit_shape(logs, _counts(means, memory), correlation, spline_for(plan), None)
+        counts = counts_of(means, means.variances(memories_for(memory)[:1]))
+        shape = fit_shape(logs, counts, correlation, spline_for(plan), None)
         segments = min(max(float(frames.mean()), 1.0), memory)
         scores = detail.initial_scores(len(logs))
         single = correlation.astype(np.float32)
@@ -69,50 +74,51 @@ class AverageSpectrum:
         cls, data: Cleaned, memory: int, plan: Plan, allan: AllanVariances | None = None
     ) -> "AverageSpectrum":
         """Start from one segment. `allan` carries the wander statistics over a long gap."""
-        wander = Wander.new(plan, allan)
-        wander = wander.updated(data.cell_power, data.cell_blocks, memory / 2, plan)
+        wander = Wander.first(data.cell_power, data.cell_blocks, plan, allan)
         return cls.of(
             np.log(data.frames[-1]), data.weights[-1], data.correlation, wander, memory, plan
         )
-
-    @cached_property
-    def counts(self) -> Floats:
-        """(bin,): the number of independent periodograms that the long mean is worth."""
-        return _counts(self.means, self.memory)
 
     def updated(
         self,
         data: Cleaned,
         lines: Footprints | None,
-        candidates: Candidates,
+        predictions: Singles,
         shape: Floats,
         memory: int,
         plan: Plan,
     ) -> "AverageSpectrum":
-        """Add a segment. `candidates` and the log `shape` are the predictions made before it."""
-        basis = level_grid_for(plan).at_bins
-        means = self.means.forgetting(lines.stale) if lines else self.means
+        """Add a segment. The `detail.predictions` and the log `shape` were made before it."""
+        basis, memories, means = level_grid_for(plan).at_bins, memories_for(memory), self.means
+        if lines and np.count_nonzero(lines.stale):
+            means = means.forgetting(lines.stale)
         ignored = lines.changing_cells if lines else None
         wander = self.wander.updated(data.cell_power, data.cell_blocks, memory / 2, plan, ignored)
-        fall = basis.curve(self.wander.levels.total - wander.levels.total)
-        frames = log(data.frames) - basis.curve(wander.levels.total)
-        # The earlier frame is half at the last segment's level.
-        frames[:-1] -= log((1 + exp(fall)) / 2)
-        weights = data.weights / (1 + (fall / _HALF_WEIGHT_JUMP) ** 2)
-        ratio = exp(frames[-1] - shape, 30)
-        scores = candidates.updated_scores(self.scores, ratio, weights[-1] * (means.weight > 0))
-        memories = np.array([min(m, memory) for m in (memory, *detail.MEMORIES)], float)
-        for frame, weight in zip(frames, weights, strict=True):
-            means = means.added(frame, weight, memories)
+
+        levels = basis.curve(self.wander.levels.total), basis.curve(wander.levels.total)
+        logs, weights = np.empty(data.frames.shape), np.empty(data.frames.shape)
+        seen = np.zeros((2, predictions.shape[1]), np.float32)
+        frames = data.frames, data.weights
+        weight = _divide_by_levels(*frames, *levels, shape, means.weight, logs, weights, seen)
+        scores = detail.updated_scores(self.scores, predictions, seen)
+        means = means.added(logs, weights, memories)
         correlation = (self.correlation + (data.correlation - self.correlation) / 4).astype(
             np.float32
         )
+
         logs = means.logs[0] + basis.curve(wander.mean_levels)
         known, tones = (lines.bins, lines.tones) if lines else (None, Tones())
-        counts = _counts(means, memory)
+        counts = counts_of(means, means.variances(memories[:1]))
         fitted = fit_shape(logs, counts, correlation, spline_for(plan), self.shape, known)
-        segments = min(self.segments + float(data.weights.max(axis=0).mean()), memory)
-        return AverageSpectrum(means, memory, segments, correlation, wander, fitted, scores, tones)
+        segments = min(self.segments + weight, memory)
+        bursts = self.bursts
+        if data.burst_psd is not None and data.burst_psd.any():
+            bursts = bursts or RecentBursts.none(len(data.cell_power))
+            snr = _snr(data.burst_psd, shape + levels[1], plan)
+            bursts = bursts.added(wander.segments, data.burst_psd, snr)
+        return AverageSpectrum(
+            means, memory, segments, correlation, wander, fitted, scores, tones, bursts
+        )
 
     def after_step(
         self, f_low: float, f_high: float, ratio: float, plan: Plan
@@ -121,7 +127,7 @@ class AverageSpectrum:
 
         The levels follow the step, so the average is cleared only around the band's edges.
         """
-        nodes, edges = level_grid_for(plan).nodes, layout_for(plan).cell_hz
+        nodes = level_grid_for(plan).nodes
         spans = [
             (nodes[max(above - 2, 0)], nodes[min(above + 1, len(nodes) - 1)])
             for edge in (f_low, f_high)
@@ -129,15 +135,30 @@ class AverageSpectrum:
             for above in [int(np.searchsorted(nodes, edge))]
         ]
         moved = (np.append(nodes[1:], np.inf) > f_low) & (np.append(0, nodes[:-1]) < f_high)
-        stale = _within(spans, (edges[1:] + edges[:-1]) / 2)
-        wander = self.wander.after_step(moved, math.log(ratio), stale)
+        cells = layout_for(plan).middle_hz
+        wander = self.wander.after_step(moved, math.log(ratio), _within(spans, cells))
+        bursts = self.bursts and self.bursts.forgetting(_within([(f_low, f_high)], cells))
         stale = _within(spans, plan.frequencies)
         segments = self.segments * (1 - float(stale.mean()))
-        return replace(self, means=self.means.forgetting(stale), wander=wander, segments=segments)
+        means = self.means.forgetting(stale)
+        return replace(self, means=means, wander=wander, segments=segments, bursts=bursts)
 
 
-def _counts(means: RunningMeans, memory: int) -> Floats:
-    return np.where(means.weight > 1, 1 / _OVERLAP, 1.0) / means.variance(memory)
+@lru_cache
+def memories_for(memory: int) -> Floats:
+    """Return the time constants of `AverageSpectrum.means` in frames, given the longest."""
+    return np.minimum([memory, *detail.MEMORIES], float(memory))
+
+
+def counts_of(means: RunningMeans, variances: Floats) -> Floats:
+    """Return (bin,): how many independent periodograms the long mean is worth."""
+    return np.where(means.weight > 1, 1 / _OVERLAP, 1.0) / variances[0]
+
+
+def _snr(burst_psd: Floats, log_noise: Floats, plan: Plan) -> float:
+    """Return the matched-filter SNR of a segment's bursts (block, cell), in this (bin,) noise."""
+    psd = np.interp(plan.frequencies, layout_for(plan).middle_hz, burst_psd.mean(axis=0))
+    return math.sqrt(2 * exp(log(np.maximum(psd, 0)) - log_noise, 100).sum())
 
 
 def _within(spans: Sequence[tuple[float, float]], frequencies: Floats) -> Mask:
@@ -145,3 +166,35 @@ def _within(spans: Sequence[tuple[float, float]], frequencies: Floats) -> Mask:
     for low, high in spans:
         inside |= (frequencies >= low) & (frequencies <= high)
     return inside
+
+
+@kernel
+def _divide_by_levels(
+    frames: Floats,
+    frame_weights: Floats,
+    before: Floats,
+    level: Floats,
+    shape: Floats,
+    known: Singles,
+    logs: Floats,
+    weights: Floats,
+    seen: Singles,
+) -> float:
+    """Fill `logs` and `weights` (frame, bin) for the means, and `seen` for the detail's scores.
+
+    `before` and `level` are the log levels of the last segment and of this one. A bin is scored
+    only if its mean has a `known` weight. Returns the segment's weight, as a mean over the bins.
+    """
+    last, total = len(frames) - 1, 0.0
+    for frame in range(last + 1):
+        for i in range(level.size):
+            fall = before[i] - level[i]
+            # The earlier frame is half at the last segment's level.
+            mixed = (1 + vector_exp(min(max(fall, -700.0), 700.0))) / 2 if frame < last else 1.0
+            logs[frame, i] = vector_log(max(frames[frame, i] / mixed, _TINY)) - level[i]
+            weights[frame, i] = frame_weights[frame, i] / (1 + fall * fall / _HALF_WEIGHT_JUMP**2)
+    for i in range(level.size):
+        seen[0, i] = single_exp(min(max(logs[last, i] - shape[i], -30.0), 30.0))
+        seen[1, i] = weights[last, i] * (known[i] > 0)
+        total += max(frame_weights[0, i], frame_weights[last, i])
+    return total / level.size

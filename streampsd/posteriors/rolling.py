@@ -1,25 +1,27 @@
-"""The rolling posterior of the present spectrum: log S = shape + levels + detail."""
+"""The rolling posterior of the present spectrum: log S = shape + levels + detail.
+
+The mean power of recurring bursts is added to that, except in the reference for the next segment.
+"""
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
+from streampsd.conditioning.blocks import layout_for
 from streampsd.conditioning.periodogram import HANN_CORRELATION
 from streampsd.conditioning.plan import Plan
-from streampsd.core.arrays import Floats
-from streampsd.inference.vector_math import exp, log
-from streampsd.lines.footprints import Tones
+from streampsd.core.arrays import Floats, Ints, Mask, Singles
+from streampsd.inference.compiled import kernel
+from streampsd.inference.vector_math import vector_log
 from streampsd.posteriors import detail
-from streampsd.posteriors.average import AverageSpectrum
+from streampsd.posteriors.average import AverageSpectrum, counts_of, memories_for
 from streampsd.posteriors.derived import band_weights
-from streampsd.posteriors.detail import Candidates
 from streampsd.posteriors.marginals import NORMAL_SCORES, Marginals
-from streampsd.posteriors.outliers import median_bias
 from streampsd.posteriors.reference import Reference
 from streampsd.posteriors.shape import spline_for
-from streampsd.wander.basis import level_grid_for
+from streampsd.wander.basis import interpolated, interpolated_variance, level_grid_for
 from streampsd.wander.kalman import JUMP
 
 # These three factors were set on simulations (benchmarks/rolling_simulated.py). Linear
@@ -30,44 +32,59 @@ _BETWEEN_NODES = 0.25
 _LEVEL_INFLATION = 1.4
 # The spline is kept rougher than a smooth floor needs, so its posterior is wider than its error.
 _SPLINE_SHARE = 0.75
-# A random walk has no stationary variance, so its variance after so many segments is reported.
-_WALK_SEGMENTS = 64
 
 
 @dataclass(frozen=True)
 class Rolling:
+    """The posterior that follows from an average. Arrays are (bin,) unless they say otherwise."""
+
     average: AverageSpectrum
     plan: Plan
     shape: Floats
-    """(bin,): the log of the shape with its lines, on the scale of `average.means`."""
-    candidates: Candidates
+    """The log of the shape with its lines, on the scale of `average.means`."""
+    candidates: Singles
+    """(model, bin): the predictions of the candidate models of `detail`."""
     log_average: Floats
-    """(bin,): shape + detail, at the running mean of the levels."""
+    """The shape plus the detail, at the running mean of the levels."""
     over_floor: Floats
-    """(bin,): the log of a line's level over the spline, and zero outside lines."""
+    """The log of a line's level over the spline, and zero outside lines."""
     own_variance: Floats
-    """(bin,): the part of the variance of log S that only adjacent bins share."""
+    """The part of the variance of log S that only adjacent bins share."""
+    fine_variance: Floats
+    """The variance of log S, apart from that of the levels."""
+    count: float
+    """The number of independent periodograms in the average, as a mean over the bins."""
+    levels: Floats
+    """(node,): the present levels, minus their running mean."""
+    covariance: Floats
+    """(node, node): that of `levels`."""
 
     @classmethod
     def of(cls, average: AverageSpectrum, plan: Plan) -> "Rolling":
-        basis, wander, lines = level_grid_for(plan).at_bins, average.wander, average.shape.lines
-        mean_level, counts = basis.curve(wander.mean_levels), average.counts
-        smooth = average.shape.log_smooth(spline_for(plan)) - mean_level
-        shape = np.where(lines, average.means.logs[0] - median_bias(counts), smooth)
-        recent = np.exp((average.means.logs[1:] - shape.astype(np.float32)).clip(-40, 40))
-        variances = np.array(
-            [average.means.variance(min(m, average.memory)) for m in detail.MEMORIES]
+        grid, spline = level_grid_for(plan), spline_for(plan)
+        wander, means, fit, tones = average.wander, average.means, average.shape, average.tones
+        variances = means.variances(memories_for(average.memory))
+        missed = _missed_shares(plan) * (wander.model.size + wander.model.flicker)
+        terms = np.empty((6, len(fit.lines)))
+        count = _fill_terms(
+            *(fit.log_smooth(spline), fit.variance(spline)),
+            *(fit.lines, means.logs, counts_of(means, variances)),
+            *(grid.at_bins.below, grid.at_bins.share),
+            *(wander.mean_levels, wander.levels.total, missed),
+            terms,
         )
-        steady = exp(lines * basis.curve(wander.mean_levels - wander.levels.total), 40)
-        candidates = Candidates.of(recent, variances, steady)
-        ratio, variance = candidates.averaged(average.scores)
-        own = variance + lines * (1 + 0.5 / counts) / counts
-        own[average.tones.bins] += average.tones.variance
-        log_average = shape + mean_level + log(ratio)
-        return cls(average, plan, shape, candidates, log_average, shape - smooth, own)
+        shape, log_average, over_floor, steady, own, fine = terms
+        predictions = detail.predictions(means.logs[1:], shape, steady)
+        detail.add_average(average.scores, predictions, variances[1:], log_average, own)
+        if len(tones.bins):
+            own[tones.bins] += tones.variance
+        fine += own
+        levels, covariance = wander.levels.now(wander.model)
+        spectra = shape, predictions, log_average, over_floor, own, fine
+        return cls(average, plan, *spectra, count, levels, _LEVEL_INFLATION * covariance)
 
     def marginals(self) -> Marginals:
-        return self._with_levels(*self._levels)
+        return self._with_levels(self.levels, self.covariance)
 
     def forecast(self) -> Marginals:
         """Return the predicted spectrum of the next segment."""
@@ -78,60 +95,47 @@ class Rolling:
 
         The segment itself is used only to see where the tones now are and how the levels moved.
         """
-        basis, expected = level_grid_for(self.plan).at_bins, self._levels[0]
-        log_psd, log_floor = self._medians(expected, later.tones)
-        levels, covariance = later.wander.latest(later.memory / 2)
-        # A step is left to the engine, since straight lines between the nodes would blur its edges.
-        moves = levels - expected
-        wandered = bool(
-            (moves**2 < JUMP**2 * self.average.wander.model.process_noise.sum(axis=0)).all()
+        basis, lines, tones = (
+            level_grid_for(self.plan).at_bins,
+            self.average.shape.lines,
+            later.tones,
         )
-        lines = self.average.shape.lines.copy()
-        lines[later.tones.bins] = True
+        log_psd = self.log_average + basis.curve(self.levels)
+        log_floor = log_psd - self.over_floor
+        if len(tones.bins):
+            log_psd[tones.bins] = np.maximum(tones.log_psd, log_floor[tones.bins])
+            with_tones = lines.copy()
+            with_tones[tones.bins] = True
+            lines = lines if with_tones.all() else with_tones
+        levels, covariance = later.wander.latest(later.memory / 2)
+        moves, usual = levels - self.levels, self.average.wander.model.process_noise.sum(axis=0)
+        if np.count_nonzero(moves * moves >= JUMP**2 * usual):
+            # A step is left to the engine: straight lines between the nodes would blur its edges.
+            moves = np.zeros(len(moves))
+        count = max(round(self.count), 1)
         return Reference(
-            log_psd,
-            log_floor,
-            self.average.shape.lines if lines.all() else lines,
-            max(round(self.average.counts.mean()), 1),
-            self._fine_variance,
-            basis,
-            moves * wandered,
-            covariance,
+            log_psd, log_floor, lines, count, self.fine_variance, basis, moves, covariance
         )
 
     def wander(self) -> tuple[Floats, Floats]:
         """Return each RMS band's standard deviation of log power, and its time constant in s."""
-        model, shares = self.average.wander.model, _band_shares(self.plan)
-        walk = model.drift * _WALK_SEGMENTS
-        variance = shares @ (model.flicker + model.size + walk)
-        logs = model.flicker * math.log(0.5) + walk * math.log(_WALK_SEGMENTS)
-        log_memory = shares @ (logs + model.size * np.log(model.memory)) / variance
-        return np.sqrt(variance / shares.sum(axis=1)), np.exp(log_memory) * self.plan.duration
+        sums = self.average.wander.model.summary.dot(_band_shares(self.plan))
+        return np.sqrt(sums[0]), np.exp(sums[1] / sums[0]) * self.plan.duration
 
-    @cached_property
-    def _levels(self) -> tuple[Floats, Floats]:
-        mean, covariance = self.average.wander.levels.now(self.average.wander.model)
-        return mean, _LEVEL_INFLATION * covariance
-
-    @cached_property
-    def _fine_variance(self) -> Floats:
-        """(bin,): the variance of log S, apart from that of the levels."""
-        model, shape = self.average.wander.model, self.average.shape
-        grid = level_grid_for(self.plan)
-        missed = grid.at_bins.curve(_BETWEEN_NODES * grid.spacing**3 * (model.size + model.flicker))
-        smooth = _SPLINE_SHARE * shape.variance(spline_for(self.plan))
-        return smooth * ~shape.lines + self.own_variance + missed
-
-    def _medians(self, levels: Floats, tones: Tones) -> tuple[Floats, Floats]:
-        """Return the median of log S with and without lines, at `levels` over their mean."""
-        log_psd = self.log_average + level_grid_for(self.plan).at_bins.curve(levels)
-        log_floor = log_psd - self.over_floor
-        log_psd[tones.bins] = np.maximum(tones.log_psd, log_floor[tones.bins])
-        return log_psd, log_floor
-
-    def _with_levels(self, mean: Floats, covariance: Floats) -> Marginals:
-        basis, shape = level_grid_for(self.plan).at_bins, self.average.shape
-        variance = self._fine_variance + basis.variance(covariance)
+    def _with_levels(self, levels: Floats, covariance: Floats) -> Marginals:
+        basis, shape, tones = (
+            level_grid_for(self.plan).at_bins,
+            self.average.shape,
+            self.average.tones,
+        )
+        log_psd = np.empty((len(NORMAL_SCORES), len(self.shape)))
+        fine, points = (self.log_average, self.fine_variance), (basis.below, basis.share)
+        _fill_quantiles(*fine, *points, levels, covariance, NORMAL_SCORES, log_psd)
+        if len(tones.bins):
+            median = log_psd[1, tones.bins]
+            log_psd[:, tones.bins] += np.maximum(
+                tones.log_psd - median, -self.over_floor[tones.bins]
+            )
 
         def variance_of_sums(weights: Floats) -> Floats:
             return (
@@ -140,11 +144,100 @@ class Rolling:
                 + basis.variance_of_sums(covariance, weights)
             )
 
-        log_psd = self._medians(mean, self.average.tones)[0] + NORMAL_SCORES * np.sqrt(variance)
-        return Marginals(log_psd, variance_of_sums)
+        noise, bursts = Marginals(log_psd, variance_of_sums), self.average.bursts
+        expected = bursts.expected(self.average.wander.segments) if bursts else None
+        return _with_bursts(noise, *expected, self.plan) if expected else noise
+
+
+def _with_bursts(noise: Marginals, psd: Floats, error: Floats, plan: Plan) -> Marginals:
+    """Add to the `noise` the (cell,) mean `psd` of recurring bursts, with its standard `error`."""
+    cells, median = layout_for(plan).middle_hz, np.exp(noise.log_psd[1])
+    total = median + np.interp(plan.frequencies, cells, psd)
+    share, error = median / total, np.interp(plan.frequencies, cells, error) / total
+    deviation = np.hypot(share * (noise.log_psd[2] - noise.log_psd[1]) / NORMAL_SCORES[2], error)
+
+    def variance_of_sums(weights: Floats) -> Floats:
+        # The same bursts raise all the bins that they reach, so their errors do not cancel.
+        return noise.variance_of_sums(weights * share) + (weights @ error) ** 2
+
+    return Marginals(np.log(total) + NORMAL_SCORES * deviation, variance_of_sums)
 
 
 @lru_cache
 def _band_shares(plan: Plan) -> Floats:
-    """Return (band, node): the weight of each level in each RMS band."""
-    return level_grid_for(plan).at_bins.sums(band_weights(plan))
+    """Return (node, band): the weight of each level in each RMS band. Each band's add up to 1."""
+    shares = level_grid_for(plan).at_bins.sums(band_weights(plan)).T
+    return shares / shares.sum(axis=0)
+
+
+@lru_cache
+def _missed_shares(plan: Plan) -> Floats:
+    return _BETWEEN_NODES * level_grid_for(plan).spacing ** 3
+
+
+@kernel
+def _fill_terms(
+    spline: Floats,
+    spline_variance: Floats,
+    lines: Mask,
+    means: Singles,
+    counts: Floats,
+    below: Ints,
+    share: Floats,
+    mean_levels: Floats,
+    levels: Floats,
+    missed: Floats,
+    out: Floats,
+) -> float:
+    """Fill `out` (6, bin) as `Rolling.of` unpacks it, without the detail. Return the mean count.
+
+    A line's level is its long mean, and that of any other bin is the spline's.
+    """
+    shape, log_average, over_floor, steady, own, fine = (
+        out[0],
+        out[1],
+        out[2],
+        out[3],
+        out[4],
+        out[5],
+    )
+    total = 0.0
+    for i in range(spline.size):
+        mean_level = interpolated(mean_levels, below[i], share[i])
+        shape[i], log_average[i] = spline[i] - mean_level, spline[i]
+        over_floor[i] = steady[i] = own[i] = 0.0
+        fine[i] = interpolated(missed, below[i], share[i])
+        if lines[i]:
+            # The posterior's median lies above the mean, by minus `shape.median_bias`.
+            over_floor[i] = means[0, i] - 3 * vector_log(1 - 1 / (9 * counts[i])) - shape[i]
+            shape[i] += over_floor[i]
+            log_average[i] += over_floor[i]
+            steady[i] = mean_level - interpolated(levels, below[i], share[i])
+            own[i] = (1 + 0.5 / counts[i]) / counts[i]
+        else:
+            fine[i] += _SPLINE_SHARE * spline_variance[i]
+        total += counts[i]
+    return total / spline.size
+
+
+@kernel
+def _fill_quantiles(
+    log_average: Floats,
+    fine_variance: Floats,
+    below: Ints,
+    share: Floats,
+    levels: Floats,
+    covariance: Floats,
+    scores: Floats,
+    out: Floats,
+) -> None:
+    """Fill `out` (3, bin) with the quantiles of log S that have these (3, 1) normal `scores`."""
+    for i in range(log_average.size):
+        out[1, i] = log_average[i] + interpolated(levels, below[i], share[i])
+        out[0, i] = fine_variance[i] + interpolated_variance(covariance, below[i], share[i])
+    for i in range(log_average.size):
+        deviation = math.sqrt(abs(out[0, i]))
+        out[0, i], out[2, i] = (
+            out[1, i] + scores[0, 0] * deviation,
+            out[1, i] + scores[2, 0] * deviation,
+        )

@@ -1,24 +1,31 @@
 """The long-term shape of the spectrum: an adaptive penalised spline for log S, plus lines.
 
 The posterior of the coefficients is a Laplace approximation, under the prior of `roughness`.
+
+Bins that a smooth curve cannot describe are left out of the spline and get a level of their own.
+They are called lines here, though they include sidebands, notches and the tops of resonances. The
+test for them uses that the cube root of a mean of m periodograms, over the true level, is nearly
+normal, with the mean 1 - 1 / 9m and the variance 1 / 9m (Wilson and Hilferty 1931).
 """
 
+import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Annotated
 
 import numpy as np
+from scipy.special import ndtri
 
 from streampsd.conditioning.plan import Plan
-from streampsd.core.arrays import Floats, Mask, Singles
+from streampsd.core.arrays import Floats, Ints, Mask, Singles
 from streampsd.core.bins import BinGroups
 from streampsd.core.saved import Key
 from streampsd.inference import banded
 from streampsd.inference.bases import SplineBasis, spline_basis
+from streampsd.inference.compiled import kernel
 from streampsd.inference.laplace import BandedFit, fit_path
-from streampsd.inference.medians import median, running_median
-from streampsd.inference.vector_math import exp
-from streampsd.posteriors.outliers import find_outliers, median_bias
+from streampsd.inference.medians import running_median
+from streampsd.inference.vector_math import vector_exp
 from streampsd.posteriors.roughness import FIRST_ROUGHNESS, SlopeChanges
 
 # Knots this close carry the flanks of a resonance of Q 300. Its top is a line.
@@ -26,7 +33,14 @@ _KNOTS_AN_EFOLD = 200
 _LEAST_KNOT_BINS = 2.0
 # Each fit starts from the last, so it needs fewer iterations once the average has settled.
 _FIRST_ROUNDS, _YOUNG_ROUNDS, _YOUNG_COUNT = 4, 2, 24
+# The first fit is to a running median of so many bins, which lines do not move.
 _MEDIAN_BINS = 21
+# The normal scores that a bin of smooth noise passes with these probabilities.
+_PEAK, _SHOULDER, _NOTCH = -ndtri(3e-5), -ndtri(0.15), ndtri(1e-6)
+# With a greater share of lines than this, there is no smooth level to speak of.
+_MOST_LINES = 0.9
+# Logs are kept within this of their mean, so that sums of powers stay finite.
+_WIDEST_LOG = 300.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +76,20 @@ class Shape:
     roughness: Annotated[Floats, Key("roughness")]
     """(bend,): the prior variances for the next fit."""
 
+    @cached_property
+    def covariance(self) -> Floats:
+        """The covariance of the coefficients, in banded form."""
+        return self.fit.covariance()
+
     def log_smooth(self, spline: Spline) -> Floats:
-        return _curve(spline, self.fit.mode) + self.scale
+        """Return (bin,): the spline's log S."""
+        return _curve(spline, self.fit.mode + self.scale)
 
     def variance(self, spline: Spline) -> Floats:
-        return np.repeat(self.fit.variance(spline.cell_basis), spline.cells.sizes)
+        """Return (bin,): the variance of the spline's log S."""
+        basis, variance = spline.cell_basis, np.empty(len(spline.cells.sizes))
+        banded.expand_variance(basis.first, basis.values, self.covariance, variance)
+        return variance.repeat(spline.cells.sizes)
 
     def variance_of_sums(self, spline: Spline, weights: Floats) -> Floats:
         """Return the variance of sum(weights * spline) for each row of (row, bin) weights."""
@@ -88,29 +111,40 @@ def fit_shape(
 ) -> Shape:
     """Fit `logs`, the log of a mean of `counts` periodograms, starting from the fit `before`.
 
-    The arrays are (bin,). The `known` bins of catalogued lines are left out of the spline, and so
-    are outliers. Finding those and fitting the spline alternate.
+    The arrays are (bin,). `known` marks the bins of catalogued lines. Marking the lines and
+    fitting the spline to the other bins alternate.
     """
-    scale = float(logs.mean())
-    logs = (logs - scale).clip(-300, 300)
-    power, weights, typical = exp(logs), counts / correlation, logs - median_bias(counts)
+    scale = float(logs.sum()) / len(logs)
+    logs, weights = (logs - scale).clip(-_WIDEST_LOG, _WIDEST_LOG), counts / correlation
     if before:
         roughness, mode = before.roughness, before.fit.mode
-        smooth = _curve(spline, mode)
-        shift = median((typical - smooth)[:: 1 + len(logs) // 512])
+        # The level may have moved since that fit. A few hundred bins tell by how much.
+        smooth, some = _curve(spline, mode), slice(None, None, 1 + len(logs) // 512)
+        errors = logs[some] - smooth[some] - median_bias(counts[some])
+        errors.sort()
+        shift = (errors.item(len(errors) // 2) + errors.item((len(errors) - 1) // 2)) / 2
         mode, smooth = mode + shift, smooth + shift
+        rounds = _YOUNG_ROUNDS if counts.min() < _YOUNG_COUNT else 1
     else:
-        roughness = np.full(len(spline.bends.spacing), FIRST_ROUGHNESS)
-        robust = exp(running_median(typical, _MEDIAN_BINS))
-        mode = _fit(spline, robust, weights, roughness, None).mode
-        smooth = _curve(spline, mode)
-    later_rounds = _YOUNG_ROUNDS if counts.min() < _YOUNG_COUNT else 1
-    for round_ in range(later_rounds if before else _FIRST_ROUNDS):
-        smooth = _curve(spline, mode) if round_ else smooth
-        lines = find_outliers(logs - smooth, counts, known)
-        fit = _fit(spline, power, weights * ~lines, roughness, mode)
-        mode, roughness = fit.mode, spline.bends.updated_roughness(fit, roughness)
-    return Shape(fit, scale, lines, roughness)
+        roughness, rounds = np.full(len(spline.bends.spacing), FIRST_ROUGHNESS), _FIRST_ROUNDS
+        robust = running_median(logs - median_bias(counts), _MEDIAN_BINS)
+        mode = _fit(spline, robust, weights, np.zeros(len(logs), bool), roughness, None).mode
+    for round_ in range(rounds):
+        smooth = smooth if before and not round_ else _curve(spline, mode)
+        lines = np.zeros(len(logs), bool) if known is None else known.copy()
+        _mark_lines(logs, smooth, counts, np.empty(len(logs)), lines)
+        fit = _fit(spline, logs, weights, lines, roughness, mode)
+        mode, covariance = fit.mode, fit.covariance()
+        roughness = spline.bends.updated_roughness(mode, covariance, roughness)
+    shape = Shape(fit, scale, lines, roughness)
+    # This fills the cache, which spares the rolling posterior a second inversion.
+    vars(shape)["covariance"] = covariance
+    return shape
+
+
+def median_bias(counts: Floats) -> Floats:
+    """Return log(median / true level) for a mean of `counts` periodograms."""
+    return 3 * np.log1p(-1 / 9 / counts)
 
 
 def _curve(spline: Spline, coefficients: Floats) -> Floats:
@@ -121,11 +155,62 @@ def _curve(spline: Spline, coefficients: Floats) -> Floats:
 
 
 def _fit(
-    spline: Spline, power: Floats, weights: Floats, roughness: Floats, start: Floats | None
+    spline: Spline,
+    logs: Floats,
+    weights: Floats,
+    lines: Mask,
+    roughness: Floats,
+    start: Floats | None,
 ) -> BandedFit:
-    total = spline.cells.sum(weights)
-    means = np.divide(
-        spline.cells.sum(power * weights), total, np.ones_like(total), where=total > 0
-    )
-    penalty = spline.bends.penalty(roughness)
-    return fit_path(spline.cell_basis, means, total, penalty[None], start, 1e-2)[0]
+    """Fit the spline to the bins outside `lines`, from the coefficients `start`."""
+    sizes, penalty = spline.cells.sizes, spline.bends.penalty(roughness)
+    means, totals = np.empty(len(sizes)), np.empty(len(sizes))
+    _fill_cells(logs, weights, lines, sizes, np.empty(len(logs)), means, totals)
+    return fit_path(spline.cell_basis, means, totals, penalty[None], start, 1e-2)[0]
+
+
+@kernel
+def _mark_lines(logs: Floats, smooth: Floats, counts: Floats, scores: Floats, lines: Mask) -> None:
+    """Mark notches, and peaks with the raised bins beside them. `scores` is scratch space.
+
+    `lines` comes with the catalogued bins marked, and those that are raised stay so.
+    """
+    for i in range(logs.size):
+        root = vector_exp(min(max((logs[i] - smooth[i]) / 3, -100.0), 100.0))
+        scores[i] = (root - 1 + 1 / (9 * counts[i])) * 3 * math.sqrt(abs(counts[i]))
+    start = count = 0
+    peak = False
+    for i in range(logs.size):
+        raised = scores[i] > _SHOULDER
+        lines[i] = (lines[i] & raised) | (scores[i] < _NOTCH)
+        start = start if raised else i + 1
+        peak = raised & (peak | (scores[i] > _PEAK))
+        while peak and start <= i:
+            lines[start], start = True, start + 1
+    for i in range(logs.size):
+        count += lines[i]
+    for i in range(logs.size if count > _MOST_LINES * logs.size else 0):
+        lines[i] = False
+
+
+@kernel
+def _fill_cells(
+    logs: Floats,
+    weights: Floats,
+    lines: Mask,
+    sizes: Ints,
+    terms: Floats,
+    means: Floats,
+    totals: Floats,
+) -> None:
+    """Fill in each cell's weighted mean power outside `lines`, and its total weight."""
+    for i in range(logs.size):
+        terms[i] = weights[i] * vector_exp(logs[i])
+    i = 0
+    for cell in range(sizes.size):
+        power, total, stop = 0.0, 0.0, i + sizes[cell]
+        while i < stop:
+            if not lines[i]:
+                power, total = power + terms[i], total + weights[i]
+            i += 1
+        means[cell], totals[cell] = power / total if total > 0 else 1.0, total

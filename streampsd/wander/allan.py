@@ -14,6 +14,7 @@ from streampsd.wander.measurement import Measurement
 LAGS = 2 ** np.arange(7)
 """The lengths of the spans, in segments."""
 
+_KEPT = 2 * int(LAGS[-1])
 # In segments: long enough for eight spans, and short enough to tell a day from a night.
 _MEMORY = np.maximum(128, 8 * LAGS)
 # A difference is clipped at this many standard deviations, to limit the effect of an earthquake.
@@ -46,30 +47,42 @@ class AllanVariances:
         """Drop the recent measurements, so that no difference spans a step or a gap."""
         return replace(self, levels=self.levels[:0], noise=self.noise[:0])
 
+    def starting_with(self, noise: Floats) -> "AllanVariances":
+        """Replace the recent measurements by one of zero, with this (node, node) covariance."""
+        bands = np.array([[noise.diagonal(), np.append(noise.diagonal(1), 0)]], np.float32)
+        return replace(self, levels=np.zeros((1, len(noise)), np.float32), noise=bands)
+
     def updated(self, seen: Measurement) -> "AllanVariances":
-        own = np.zeros((1, *self.noise.shape[1:]), np.float32)
-        own[0, 0], own[0, 1, :-1] = seen.noise.diagonal(), seen.noise.diagonal(1)
-        older = slice(2 * LAGS[-1] - 1)
-        levels = np.concatenate([seen.levels[None], self.levels[older]], dtype=np.float32)
-        noise = np.concatenate([own, self.noise[older]])
+        """Add one segment's measurement of the levels."""
+        count, nodes = min(len(self.levels) + 1, _KEPT), len(seen.levels)
+        levels, noise = (
+            np.empty((count, nodes), np.float32),
+            np.empty((count, 2, nodes), np.float32),
+        )
+        levels[1:], noise[1:] = self.levels[: count - 1], self.noise[: count - 1]
         means = self.squares.copy(), self.measurement_part.copy(), self.counts.copy()
-        _update_means(levels, noise, np.empty((3, len(LAGS) + 1)), np.zeros(len(LAGS)), *means)
+        scratch = np.zeros((4, len(LAGS) + 1))
+        _update(seen.levels, seen.noise, scratch, levels, noise, *means)
         return AllanVariances(levels, noise, *means)
 
 
 @kernel
-def _update_means(
+def _update(
+    newest: Floats,
+    newest_noise: Floats,
+    scratch: Floats,
     levels: Singles,
     noise: Singles,
-    sums: Floats,
-    shifts: Floats,
     squares: Floats,
     measurement_part: Floats,
     counts: Floats,
 ) -> None:
-    """Add each lag's newest difference to the means. `sums` and `shifts` are scratch space."""
+    """Enter the newest measurement in the first row, and add each lag's difference to the means."""
+    sums, shifts, last = scratch, scratch[3], newest.size - 1
     # From the last node down, so that `shifts` holds those of the next one.
-    for node in range(levels.shape[1] - 1, -1, -1):
+    for node in range(last, -1, -1):
+        levels[0, node], noise[0, 0, node] = newest[node], newest_noise[node, node]
+        noise[0, 1, node] = newest_noise[node, node + 1] if node < last else 0.0
         known, least_noise = _sum_spans(levels, noise, node, sums)
         for k in range(known - 1, -1, -1):
             lag = LAGS[k]

@@ -1,4 +1,4 @@
-"""The linear basis functions that interpolate the band levels, of which a decade has about six."""
+"""The band levels' grid of nodes, about six a decade, and linear interpolation between them."""
 
 import math
 from dataclasses import dataclass
@@ -34,16 +34,21 @@ class LinearBasis(NamedTuple):
         below = np.minimum(places.astype(np.int64), nodes - 2)
         return cls(below, places - below, nodes)
 
+    def dense(self) -> Floats:
+        """Return the (point, node) matrix."""
+        return np.maximum(1 - np.abs((self.below + self.share)[:, None] - np.arange(self.nodes)), 0)
+
     def curve(self, levels: Floats) -> Floats:
+        """Interpolate (node,) values to (point,)."""
         out = np.empty(len(self.below))
-        _curve(self.below, self.share, levels, out)
+        _fill_curve(self.below, self.share, levels, out)
         return out
 
     def variance(self, covariance: Floats) -> Floats:
         """Return the (point,) variance of the curve, given the (node, node) covariance."""
-        own, shared = covariance.diagonal().copy(), covariance.diagonal(1)
-        bends = own[:-1] + own[1:] - 2 * shared
-        return self.curve(own) - self.share * (1 - self.share) * bends[self.below]
+        out = np.empty(len(self.below))
+        _fill_variance(self.below, self.share, covariance, out)
+        return out
 
     def variance_of_sums(self, covariance: Floats, weights: Floats) -> Floats:
         """Return the variance of sum(weights * curve) for each row of (row, point) weights."""
@@ -79,26 +84,51 @@ def level_grid_for(plan: Plan) -> LevelGrid:
     place = np.cumsum(density) - density[0]
     nodes = np.arange(round(place[-1]) + 1)
     place *= nodes[-1] / place[-1]
-    cells = np.interp((layout.cell_hz[1:] + layout.cell_hz[:-1]) / 2, plan.frequencies, place)
+    cells = np.interp(layout.middle_hz, plan.frequencies, place)
     at_bins, at_cells = (LinearBasis.at(places, len(nodes)) for places in (place, cells))
-    matrix = at_cells.sums(np.eye(len(cells)))
+    matrix = at_cells.dense()
     weighted = matrix.T * layout.widths
     fit = np.linalg.solve(weighted @ matrix + 1e-3 * np.eye(len(nodes)), weighted)
     hertz = np.interp(nodes, place, plan.frequencies)
-    return LevelGrid(hertz, np.gradient(np.log(hertz)), at_bins, at_cells, fit.astype(float))
+    return LevelGrid(
+        hertz, np.gradient(np.log(hertz)), at_bins, at_cells, np.array(fit, float, order="C")
+    )
 
 
 @kernel
-def _curve(below: Ints, share: Floats, levels: Floats, out: Floats) -> None:
+def interpolated(levels: Floats, below: int, share: float) -> float:
+    """Return the curve through `levels` at one point of a `LinearBasis`."""
+    node = max(below, 0)  # The compiler then omits its check for a negative index.
+    return levels[node] + share * (levels[node + 1] - levels[node])
+
+
+@kernel
+def interpolated_variance(covariance: Floats, below: int, share: float) -> float:
+    """Return the variance of `interpolated`, given the levels' (node, node) covariance."""
+    node, rest = max(below, 0), 1 - share
+    own = rest * rest * covariance[node, node] + share * share * covariance[node + 1, node + 1]
+    return own + 2 * rest * share * covariance[node, node + 1]
+
+
+@kernel
+def _fill_curve(below: Ints, share: Floats, levels: Floats, out: Floats) -> None:
     for i in range(out.size):
-        node = max(below[i], 0)
-        out[i] = levels[node] + share[i] * (levels[node + 1] - levels[node])
+        out[i] = interpolated(levels, below[i], share[i])
+
+
+@kernel
+def _fill_variance(below: Ints, share: Floats, covariance: Floats, out: Floats) -> None:
+    for i in range(out.size):
+        out[i] = interpolated_variance(covariance, below[i], share[i])
 
 
 @kernel
 def _add_sums(below: Ints, share: Floats, weights: Floats, out: Floats) -> None:
     for row in range(len(weights)):
-        for i in range(below.size):
-            node, upper = max(below[i], 0), weights[row, i] * share[i]
-            out[row, node] += weights[row, i] - upper
+        i = 0
+        while i < below.size:
+            node, whole, upper = below[i], 0.0, 0.0
+            while i < below.size and below[i] == node:
+                whole, upper, i = whole + weights[row, i], upper + weights[row, i] * share[i], i + 1
+            out[row, node] += whole - upper
             out[row, node + 1] += upper

@@ -5,24 +5,25 @@ Each level has four terms in the state. A random walk, a Gauss-Markov process an
 as the average spectrum.
 """
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Annotated
 
 import numpy as np
 
 from streampsd.core.arrays import Floats
 from streampsd.core.saved import Key
+from streampsd.inference.compiled import kernel
 from streampsd.wander.measurement import Measurement
 from streampsd.wander.model import WanderModel
 
 _TERMS = 4
 _WALK, _PROCESS, _FLICKER, _MEAN = range(_TERMS)
-_MOVING = slice(0, 3)
-# The weights of the terms in a level minus its running mean, with and without the flicker.
-_ALL, _LASTING = np.array([[1.0, 1.0, 1.0, -1.0], [1.0, 1.0, 0.0, -1.0]])
-# An innovation beyond this many standard deviations is a jump: the process noise grows to fit it.
+# The weights of the terms in a level, and in a level minus its running mean, with and without the
+# flicker.
+_LEVEL, _OVER_MEAN, _LASTING = np.array([[1.0, 1, 1, 0], [1, 1, 1, -1], [1, 1, 0, -1]])
 JUMP = 4.0
+"""An innovation beyond so many standard deviations is a jump: the process noise grows to fit it."""
 # A jump is shared between the terms like the process noise, plus this variance for the walk. So on
 # a steady channel a jump is taken to be permanent.
 _LEAST_WALK = 1e-4
@@ -38,24 +39,23 @@ class Levels:
     """(term * node, term * node)"""
 
     @classmethod
-    def new(cls, nodes: int) -> "Levels":
-        """Start with an unknown level, which the running mean equals."""
-        unknown = np.isin(np.arange(_TERMS), [_WALK, _MEAN]) * 1.0
-        covariance = np.kron(np.outer(unknown, unknown), np.eye(nodes)).astype(float)
-        return cls(np.zeros((_TERMS, nodes)), covariance)
+    def new(cls, covariance: Floats) -> "Levels":
+        """Start from levels of zero with this (node, node) covariance, equal to their mean."""
+        terms = np.isin(np.arange(_TERMS), [_WALK, _MEAN]) * 1.0
+        whole = np.kron(np.outer(terms, terms), covariance).astype(float)
+        return cls(np.zeros((_TERMS, len(covariance))), whole)
 
-    @cached_property
+    @property
     def total(self) -> Floats:
         """(node,): the levels in the latest segment."""
-        return self.mean[_MOVING].sum(axis=0)
+        return _LEVEL.dot(self.mean)
 
     def now(self, model: WanderModel) -> tuple[Floats, Floats]:
-        """Return the mean and covariance of the lasting part of the levels, less their running
-        mean.
+        """Return the mean and covariance of the present levels, minus their running mean.
 
-        The flicker is not in it, but for its mean contribution to the power.
+        The flicker does not last, so it is left out, except for what it adds to the mean power.
         """
-        mean, covariance = _combined(_LASTING, self.mean, self.covariance)
+        mean, covariance = self._combined(_LASTING)
         return mean + model.flicker / 2, covariance
 
     def latest(self, share: float) -> tuple[Floats, Floats]:
@@ -63,66 +63,140 @@ class Levels:
 
         `share` is the weight that the segment got in the running mean.
         """
-        return _combined(_ALL / max(1 - share, 0.5), self.mean, self.covariance)
+        return self._combined(_OVER_MEAN / max(1 - share, 0.5))
 
     def next(self, model: WanderModel) -> tuple[Floats, Floats]:
         """As `now`, but predicted for the next segment and with the flicker."""
-        mean, covariance = self._decayed(model)
-        blocks = covariance.reshape(*mean.shape, *mean.shape)
-        _add_process_noise(blocks, model.process_noise, model)
-        return _combined(_ALL, mean, covariance)
+        predicted = Levels(self.mean.copy(), self.covariance.copy())
+        _decay(model.decay, predicted.mean, predicted.covariance)
+        _add_process_noise(np.sqrt(model.process_noise), model.correlation, predicted.covariance)
+        return predicted._combined(_OVER_MEAN)
 
     def with_uncertainty(self, moves: Floats) -> "Levels":
         """Add the (node, node) covariance `moves` to the random walk, after a step or a gap."""
         covariance = self.covariance.copy()
-        covariance.reshape(*self.mean.shape, *self.mean.shape)[_WALK, :, _WALK] += moves
+        covariance[: len(moves), : len(moves)] += moves
         return Levels(self.mean, covariance)
 
     def updated(self, model: WanderModel, measured: Measurement, share: float) -> "Levels":
         """Predict and update for one segment, which gets the weight `share` in the running mean."""
-        mean, covariance = self._decayed(model)
-        nodes = mean.shape[1]
-        blocks = covariance.reshape(*mean.shape, *mean.shape)
-        innovation, process_noise = measured.levels - mean[_MOVING].sum(axis=0), model.process_noise
-        expected_variance = np.diag(
-            blocks[_MOVING, :, _MOVING].sum(axis=(0, 2)) + measured.noise
-        ) + process_noise.sum(0)
-        # A change of gain is one jump of all levels, and leaves the shape as well known as it was.
-        gain = (innovation / expected_variance).sum() / (1 / expected_variance).sum()
-        if (
-            gain**2 < JUMP**2 * expected_variance.min()
-            or np.mean(innovation * gain > 0) < _TOGETHER
-        ):
-            gain = 0.0
-        blocks[_WALK, :, _WALK] += gain**2
-        jumps = np.maximum((innovation - gain) ** 2 - JUMP**2 * expected_variance, 0)
-        shares = process_noise.copy()
-        shares[_WALK] += _LEAST_WALK
-        _add_process_noise(blocks, process_noise + jumps * shares / shares.sum(axis=0), model)
+        mean, covariance, nodes = self.mean.copy(), self.covariance.copy(), len(measured.levels)
+        dynamics = model.decay, model.process_noise, model.correlation
+        seen = measured.levels, measured.noise
+        _predict(*dynamics, *seen, np.empty((5, nodes)), mean, covariance)
+        _correct(*seen, share, np.empty((nodes, (_TERMS + 1) * nodes + 1)), mean, covariance)
+        return Levels(mean, covariance)
 
-        cross = blocks[:, :, _MOVING].sum(axis=2)
-        spread = cross[_MOVING].sum(axis=0) + measured.noise
-        cross = cross.reshape(-1, nodes)
-        weights = np.linalg.solve(spread, cross.T).T
-        mean += (weights @ innovation).reshape(mean.shape)
-        covariance -= weights @ cross.T
-        # The running mean takes its share of the new sum, along each axis in turn.
-        for view in (mean, blocks, blocks.transpose(2, 3, 0, 1)):
-            view[_MEAN] += share * (view[_MOVING].sum(axis=0) - view[_MEAN])
-        return Levels(mean, (covariance + covariance.T) / 2)
-
-    def _decayed(self, model: WanderModel) -> tuple[Floats, Floats]:
-        kept = np.ones(self.mean.shape)
-        kept[_PROCESS], kept[_FLICKER] = np.exp(-1 / model.memory), 0
-        flat = kept.ravel()
-        return kept * self.mean, np.ascontiguousarray(flat[:, None] * flat * self.covariance)
+    def _combined(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Return the mean and covariance of a weighted sum of the terms."""
+        rows = weights.dot(self.covariance.reshape(_TERMS, -1))
+        return weights.dot(self.mean), weights @ rows.reshape(-1, *self.mean.shape)
 
 
-def _combined(weights: Floats, mean: Floats, covariance: Floats) -> tuple[Floats, Floats]:
-    rows = weights @ covariance.reshape(_TERMS, -1)
-    return weights @ mean, weights @ rows.reshape(-1, *mean.shape)
+@kernel
+def _decay(decay: Floats, mean: Floats, covariance: Floats) -> None:
+    """Multiply the state by `decay`, (term * node,)."""
+    nodes = mean.shape[1]
+    for i in range(decay.size):
+        mean[i // nodes, i % nodes] *= decay[i]
+        for j in range(decay.size):
+            covariance[i, j] *= decay[i] * decay[j]
 
 
-def _add_process_noise(blocks: Floats, variances: Floats, model: WanderModel) -> None:
-    for term, size in enumerate(np.sqrt(variances)):
-        blocks[term, :, term] += size[:, None] * model.correlation * size
+@kernel
+def _add_process_noise(deviations: Floats, correlation: Floats, covariance: Floats) -> None:
+    """`deviations` is (term, node), without the running mean. The terms are independent."""
+    nodes = len(correlation)
+    for term in range(_MEAN):
+        for a in range(nodes):
+            for b in range(nodes):
+                shared = deviations[term, a] * correlation[a, b] * deviations[term, b]
+                covariance[term * nodes + a, term * nodes + b] += shared
+
+
+@kernel
+def _predict(
+    decay: Floats,
+    process_noise: Floats,
+    correlation: Floats,
+    levels: Floats,
+    noise: Floats,
+    scratch: Floats,
+    mean: Floats,
+    covariance: Floats,
+) -> None:
+    """Advance the state by a segment, with more process noise where the measured `levels` jump."""
+    _decay(decay, mean, covariance)
+    nodes, innovation, variance = levels.size, scratch[3], scratch[4]
+    gain = precision = 0.0
+    least = math.inf
+    for a in range(nodes):
+        innovation[a], variance[a] = levels[a], noise[a, a]
+        for term in range(_MEAN):
+            innovation[a] -= mean[term, a]
+            variance[a] += process_noise[term, a]
+            for other in range(_MEAN):
+                variance[a] += covariance[term * nodes + a, other * nodes + a]
+        gain += innovation[a] / variance[a]
+        precision += 1 / variance[a]
+        least = min(least, variance[a])
+    # A change of gain is one jump of all levels, and leaves the shape as well known as it was.
+    gain, together = gain / precision, 0
+    for a in range(nodes):
+        together += innovation[a] * gain > 0
+    if gain * gain < JUMP * JUMP * least or together / nodes < _TOGETHER:
+        gain = 0.0
+    for a in range(nodes):
+        for b in range(nodes):
+            covariance[a, b] += gain * gain
+        rest = innovation[a] - gain
+        jump = max(rest * rest - JUMP * JUMP * variance[a], 0.0)
+        jump /= process_noise[0, a] + process_noise[1, a] + process_noise[2, a] + _LEAST_WALK
+        for term in range(_MEAN):
+            usual = process_noise[term, a]
+            scratch[term, a] = math.sqrt(usual + jump * (usual + _LEAST_WALK * (term == _WALK)))
+    _add_process_noise(scratch, correlation, covariance)
+
+
+@kernel
+def _correct(
+    levels: Floats, noise: Floats, share: float, joint: Floats, mean: Floats, covariance: Floats
+) -> None:
+    """Condition the state on each measured level in turn, and then update the running mean.
+
+    Row a of the scratch array `joint` holds measurement a's covariance with the state, its
+    covariance with the other measurements, and its innovation.
+    """
+    nodes, size = levels.size, len(covariance)
+    for a in range(nodes):
+        row = joint[a]
+        for j in range(size):
+            row[j] = covariance[a, j] + covariance[nodes + a, j] + covariance[2 * nodes + a, j]
+        for b in range(nodes):
+            row[size + b] = row[b] + row[nodes + b] + row[2 * nodes + b] + noise[a, b]
+        row[-1] = levels[a] - mean[_WALK, a] - mean[_PROCESS, a] - mean[_FLICKER, a]
+    for a in range(nodes):
+        row, precision = joint[a], 1 / joint[a, size + a]
+        for b in range(a + 1, nodes):
+            weight = row[size + b] * precision
+            for j in range(row.size):
+                joint[b, j] -= weight * row[j]
+        for i in range(size):
+            weight = row[i] * precision
+            mean[i // nodes, i % nodes] += weight * row[-1]
+            for j in range(size):
+                covariance[i, j] -= weight * row[j]
+    for a in range(nodes):
+        level = mean[_WALK, a] + mean[_PROCESS, a] + mean[_FLICKER, a]
+        mean[_MEAN, a] += share * (level - mean[_MEAN, a])
+        for j in range(size):
+            level = covariance[a, j] + covariance[nodes + a, j] + covariance[2 * nodes + a, j]
+            covariance[3 * nodes + a, j] += share * (level - covariance[3 * nodes + a, j])
+    for i in range(size):
+        row = covariance[i]
+        for a in range(nodes):
+            level = row[a] + row[nodes + a] + row[2 * nodes + a]
+            row[3 * nodes + a] += share * (level - row[3 * nodes + a])
+        # Rounding must not make the matrix asymmetric.
+        for j in range(i):
+            row[j] = covariance[j, i]

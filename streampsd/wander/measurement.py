@@ -4,15 +4,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import digamma
 
 from streampsd.core.arrays import Floats, Ints
 from streampsd.inference import banded
 from streampsd.inference.bases import BANDS
 from streampsd.inference.compiled import kernel
-from streampsd.inference.medians import median
 from streampsd.inference.vector_math import vector_exp
-from streampsd.wander.basis import LinearBasis
+from streampsd.wander.basis import LinearBasis, interpolated
 
 # A cell this many standard deviations off the curve has half its weight.
 _OUTLIER = 4.0
@@ -35,34 +33,65 @@ def measure(logs: Floats, shapes: Floats, expected: Floats, basis: LinearBasis) 
     `logs` is (cell,): the log of power over baseline. That ratio is Gamma distributed, with the
     shape parameters `shapes`. The iteration starts from the `expected` levels, (node,).
     """
-    own = np.maximum(shapes, 2.0)
-    unbiased = logs - digamma(own) + np.log(own)
-    anchor = expected + median(unbiased - basis.curve(expected))
-    measured = Measurement(anchor.copy(), np.eye(basis.nodes))
-    cells, scratch = (logs, unbiased, shapes, np.sqrt(own)), np.empty(basis.nodes)
-    factor = np.empty((basis.nodes, BANDS))
-    _fit(basis.below, basis.share, cells, anchor, factor, scratch, measured.levels, measured.noise)
+    nodes, points = basis.nodes, (basis.below, basis.share)
+    measured = Measurement(np.empty(nodes), np.empty((nodes, nodes)))
+    scratch = np.empty((3, max(len(logs), nodes))), np.empty((nodes, BANDS)), np.empty(nodes)
+    _fit(*points, logs, shapes, expected, *scratch, measured.levels, measured.noise)
     return measured
+
+
+def noise_of(shapes: Floats, basis: LinearBasis) -> Floats:
+    """Return the `noise` of a measurement with these Gamma `shapes` and no outliers."""
+    design = basis.dense()
+    return np.linalg.inv(design.T * shapes @ design + _RIDGE * np.eye(basis.nodes)).astype(float)
+
+
+@kernel
+def _median(values: Floats, count: int) -> float:
+    """Return the median of the first `count` values, by ranking those that may still be it."""
+    total = 0.0
+    for rank in range((count - 1) // 2, count // 2 + 1):
+        low, high = -math.inf, math.inf
+        for i in range(count):
+            if low < values[i] < high:
+                lower = 0
+                for j in range(count):
+                    lower += values[j] < values[i]
+                low, high = (values[i], high) if lower <= rank else (low, values[i])
+        total += low
+    return total / (2 - count % 2)
 
 
 @kernel
 def _fit(
     below: Ints,
     share: Floats,
-    cells: tuple[Floats, Floats, Floats, Floats],
-    anchor: Floats,
+    logs: Floats,
+    shapes: Floats,
+    expected: Floats,
+    scratch: Floats,
     factor: Floats,
     step: Floats,
     levels: Floats,
     noise: Floats,
 ) -> None:
-    """Update `levels` by iteratively reweighted least squares. `noise` starts as the identity."""
-    logs, unbiased, shapes, roots = cells
+    """Fill `levels` and `noise` by iteratively reweighted least squares."""
+    unbiased, roots, residuals = scratch[0], scratch[1], scratch[2]
+    for i in range(logs.size):
+        # The log of a Gamma variable is low by log(k) - digamma(k), of which this is the series.
+        shape = max(shapes[i], 2.0)
+        square = 1 / (shape * shape)
+        bias = 0.5 / shape + square * (1 / 12 - square * (1 / 120 - square / 252))
+        unbiased[i], roots[i] = logs[i] + bias, math.sqrt(abs(shape))
+        residuals[i] = unbiased[i] - interpolated(expected, below[i], share[i])
+    shift = _median(residuals, logs.size)
+    for node in range(levels.size):
+        levels[node] = expected[node] + shift
     for round_ in range(_HUBER_ROUNDS + _LIKELIHOOD_ROUNDS):
         # Huber's regression on the logs comes near the answer from any distance.
         huber = round_ < _HUBER_ROUNDS
         for node in range(levels.size):
-            step[node] = huber * _RIDGE * (anchor[node] - levels[node])
+            step[node] = huber * _RIDGE * (expected[node] + shift - levels[node])
             for band in range(BANDS):
                 factor[node, band] = 0.0 if band else _RIDGE
         for i in range(below.size):
@@ -74,7 +103,7 @@ def _fit(
             else:
                 # The cube root of a Gamma variable is nearly normal.
                 root = vector_exp(min(max(logs[i] - curve, -30.0), 30.0) / 3)
-                error = root**3 - 1
+                error = root * root * root - 1
                 weight = shapes[i] / (1 + (3 * (root - 1) * roots[i] / _OUTLIER) ** 8)
             step[node] += weight * lower * error
             step[node + 1] += weight * upper * error
@@ -87,5 +116,7 @@ def _fit(
         for node in range(levels.size):
             levels[node] += step[node]
     for node in range(levels.size):
+        for other in range(levels.size):
+            noise[node, other] = node == other
         banded.solve_lower(factor, noise[node])
         banded.solve_upper(factor, noise[node])

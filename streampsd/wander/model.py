@@ -4,16 +4,18 @@ A level is the sum of white noise (flicker), a Gauss-Markov process and a random
 a parameter grid predicts the Allan variances, and the measured ones are scaled chi-square.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import product
 from typing import Annotated
 
 import numpy as np
-from scipy.special import expit
 
 from streampsd.core.arrays import Floats, Singles
 from streampsd.core.saved import Key
+from streampsd.inference.compiled import kernel
+from streampsd.inference.vector_math import single_log
 from streampsd.wander.allan import LAGS, AllanVariances
 
 # The grid: standard deviations of the log power, and time constants in segments.
@@ -30,6 +32,8 @@ _FREEDOM_A_SPAN = 0.7
 _OWN_PRIOR, _NEIGHBOURS, _ALL_LEVELS = 0.3, 0.35, 0.35
 # The prior log odds that no level wanders, and the least probability left for the opposite.
 _LOG_ODDS_OF_STILL, _LEAST_MOVING = -1.0, 0.2
+# A random walk has no stationary variance, so its variance after so many segments is reported.
+_WALK_SEGMENTS = 64
 _PRIOR_CORRELATION, _MOST_CORRELATION = 0.4, 0.99
 
 
@@ -53,54 +57,102 @@ class WanderModel:
         return np.array([self.drift, self.size * -np.expm1(-2 / self.memory), self.flicker])
 
     @cached_property
+    def decay(self) -> Floats:
+        """(term * node,): what a segment leaves of the walk, process, flicker and running mean."""
+        decay = np.ones((4, len(self.memory)))
+        decay[1], decay[2] = np.exp(-1 / self.memory), 0
+        return decay.ravel()
+
+    @cached_property
     def correlation(self) -> Floats:
         """(node, node): the correlation of the process noise, as a Markov chain over the nodes."""
-        distance = np.cumsum(-np.log(np.maximum(np.append(1, self.adjacent_correlation), 1e-6)))
-        return np.exp(-np.abs(distance[:, None] - distance))
+        place = np.zeros(len(self.memory))
+        np.log(np.maximum(self.adjacent_correlation, 1e-6)).cumsum(out=place[1:])
+        return np.exp(-np.abs(place[:, None] - place))
+
+    @cached_property
+    def summary(self) -> Floats:
+        """(2, node): the sum of the terms' variances, and of each times its log time constant."""
+        walk = self.drift * _WALK_SEGMENTS
+        logs = self.flicker * math.log(0.5) + walk * math.log(_WALK_SEGMENTS)
+        return np.array([self.flicker + self.size + walk, logs + self.size * np.log(self.memory)])
 
 
 def fit_model(allan: AllanVariances) -> WanderModel:
-    grid, predicted, prior = _grid()
-    known = allan.counts.min(axis=1) > 0
-    squares, measurement_part = allan.squares[known], allan.measurement_part[known]
-    freedom = _FREEDOM_A_SPAN * (allan.counts[known] / LAGS[known, None] + 0.5)
-    total = predicted[known, None] + measurement_part[:, 0, :, None].astype(np.float32)
-    misfit = squares[:, 0, :, None].astype(np.float32) / total
-    misfit += np.log(total, out=total)
-    # From here on, arrays are (node, point of the grid).
-    evidence = np.einsum("lng,ln->ng", misfit, (-freedom / 2).astype(np.float32))
-    likelihood = np.exp(np.maximum(evidence - evidence.max(axis=1, keepdims=True), -60))
-    alone = likelihood * prior
-    marginal = alone.sum(axis=1)
-    alone /= marginal[:, None]
-    beside = np.concatenate([alone[1:2], alone, alone[-2:-1]])
-    shared = _OWN_PRIOR * prior + _ALL_LEVELS * alone.mean(axis=0)
-    weights = likelihood * (shared + _NEIGHBOURS / 2 * (beside[:-2] + beside[2:]))
+    moments, predicted, prior = _grid()
+    nodes = allan.counts.shape[1]
+    # The arrays are (node, point of the grid).
+    evidence = np.zeros((nodes, len(prior)), np.float32)
+    correlation = np.full(nodes - 1, _PRIOR_CORRELATION)
+    if lags := np.count_nonzero(allan.counts.min(axis=1)):
+        freedom = _FREEDOM_A_SPAN * (allan.counts[:lags] / LAGS[:lags, None] + 0.5)
+        _add_evidence(allan.squares, allan.measurement_part, freedom, predicted, evidence)
+        _fill_correlation(allan.squares, allan.measurement_part, freedom, correlation)
+    evidence -= evidence.max(axis=1, keepdims=True)
+    likelihood = np.exp(np.maximum(evidence, -60))
+    marginal = likelihood.dot(prior)
+    # The weights lack the factor `prior`, which is in `moments`.
+    weights = likelihood * (_OWN_PRIOR + (_borrowed(nodes) / marginal).dot(likelihood))
+    sums = moments.dot(weights.T).astype(float)
     # The grid's first point has no wander. The evidence for it multiplies over the levels.
-    log_odds = np.log(likelihood[:, 0] / marginal).sum()
-    moving = max(expit(-log_odds - _LOG_ODDS_OF_STILL), _LEAST_MOVING)
-    flicker, size, innovation, drift = moving * (grid.T @ weights.T) / weights.sum(axis=1)
-    memory = -2 / np.log1p(-innovation / size)
-    return WanderModel(
-        flicker, size, drift, memory, _adjacent_correlation(squares, measurement_part, freedom)
-    )
-
-
-def _adjacent_correlation(squares: Floats, measurement_part: Floats, freedom: Floats) -> Floats:
-    scale = np.maximum(squares[:, :1], measurement_part[:, :1]).mean(axis=2, keepdims=True)
-    own, shared = np.einsum("lkn,ln->kn", (squares - measurement_part) / scale, freedom)
-    # The prior weighs as much as the sums' own scatter.
-    scatter = np.sqrt(freedom.sum(axis=0)) + 1e-9
-    own = np.maximum(own, 0) + scatter
-    adjacent_correlation = (shared + _PRIOR_CORRELATION * scatter)[:-1] / np.sqrt(
-        own[1:] * own[:-1]
-    )
-    return np.clip(adjacent_correlation, 0, _MOST_CORRELATION)
+    log_odds = _LOG_ODDS_OF_STILL + float(np.log(likelihood[:, 0] / marginal).sum())
+    moving = max(0.5 - math.tanh(log_odds / 2) / 2, _LEAST_MOVING)
+    flicker, size, innovation, drift = moving / sums[0] * sums[1:]
+    return WanderModel(flicker, size, drift, -2 / np.log1p(-innovation / size), correlation)
 
 
 @lru_cache
-def _grid() -> tuple[Floats, Singles, Singles]:
-    """Return, for each grid point, its four variances, its Allan variances and its prior."""
+def _borrowed(nodes: int) -> Singles:
+    """Return (node, node): the weight of the column's own posterior in the row's prior."""
+    beside = np.eye(nodes, k=1) + np.eye(nodes, k=-1)
+    beside /= beside.sum(axis=1, keepdims=True)
+    return (_ALL_LEVELS / nodes + _NEIGHBOURS * beside).astype(np.float32)
+
+
+@kernel
+def _add_evidence(
+    squares: Floats, measurement_part: Floats, freedom: Floats, predicted: Singles, out: Singles
+) -> None:
+    """Add the chi-square log likelihood of each point of the grid. `freedom` is (lag, node)."""
+    for node in range(len(out)):
+        for lag in range(len(freedom)):
+            seen, error = np.float32(squares[lag, 0, node]), measurement_part[lag, 0, node]
+            weight = np.float32(freedom[lag, node] / 2)
+            for point in range(out.shape[1]):
+                total = predicted[lag, point] + np.float32(error)
+                out[node, point] -= weight * (seen / total + single_log(total))
+
+
+@kernel
+def _fill_correlation(
+    squares: Floats, measurement_part: Floats, freedom: Floats, out: Floats
+) -> None:
+    """Estimate the correlation of adjacent levels from all lags, each scaled to a like size."""
+    nodes, before, shared = freedom.shape[1], 0.0, 0.0
+    for node in range(nodes):
+        own = with_next = total = 0.0
+        for lag in range(len(freedom)):
+            scale = 0.0
+            for other in range(nodes):
+                scale += max(squares[lag, 0, other], measurement_part[lag, 0, other])
+            weight = freedom[lag, node] * nodes / scale
+            own += weight * (squares[lag, 0, node] - measurement_part[lag, 0, node])
+            with_next += weight * (squares[lag, 1, node] - measurement_part[lag, 1, node])
+            total += freedom[lag, node]
+        # The prior weighs as much as the sums' own scatter.
+        own = max(own, 0.0) + math.sqrt(total)
+        if node:
+            out[node - 1] = min(max(shared / math.sqrt(own * before), 0.0), _MOST_CORRELATION)
+        before, shared = own, with_next + _PRIOR_CORRELATION * math.sqrt(total)
+
+
+@lru_cache
+def _grid() -> tuple[Singles, Singles, Singles]:
+    """Return the grid's points, along the last axis of three arrays.
+
+    The first holds the prior times 1, the flicker, the size, the process's innovation variance and
+    the drift. The second holds the Allan variances at each lag, and the third is the prior.
+    """
     points = [p for p in product(_FLICKERS, _SIZES, _DRIFTS, _MEMORIES) if p[1] or p[3] == 2]
     *sizes, memory = np.array(points).T[:, :, None]
     prior = np.ones_like(memory)
@@ -113,5 +165,10 @@ def _grid() -> tuple[Floats, Singles, Singles]:
     within = ((1 + keep) - 2 * keep * lost) / (LAGS * (1 - keep))
     allan = 2 * flicker / LAGS + 2 * size * (within - keep * lost**2)
     allan += drift * (2 * LAGS**2 + 1) / (3 * LAGS)
-    grid = np.hstack([flicker, size, size * (1 - keep**2), drift])
-    return grid, allan.T.astype(np.float32, "C"), (prior[:, 0] / prior.sum()).astype(np.float32)
+    prior /= prior.sum()
+    moments = prior * np.hstack([np.ones_like(size), flicker, size, size * (1 - keep**2), drift])
+    return (
+        moments.T.astype(np.float32, "C"),
+        allan.T.astype(np.float32, "C"),
+        prior[:, 0].astype(np.float32),
+    )

@@ -1,7 +1,7 @@
 """Exponentially weighted means of power, which restart where the power has dropped sharply."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
@@ -35,21 +35,24 @@ class RunningMeans:
         stacked = np.tile(logs.astype(np.float32), (memories, 1))
         return cls(stacked, weight.astype(np.float32), np.zeros(len(logs), np.float32))
 
-    def added(self, logs: Floats, weight: Floats, memories: Floats) -> "RunningMeans":
-        """Add exp(`logs`). Weight 1 gets the share 1 / memory, or more after a restart."""
+    def added(self, logs: Floats, weights: Floats, memories: Floats) -> "RunningMeans":
+        """Add each row of exp(`logs`) in turn. `logs` and `weights` are (row, bin).
+
+        A weight of 1 gets the share 1 / memory of a mean, or more after a restart.
+        """
         after = RunningMeans(self.logs.copy(), self.weight.copy(), self.fall.copy())
-        scratch = np.empty((3, len(logs)), np.float32)
-        _add(logs, weight, memories, scratch, after.logs, after.weight, after.fall)
+        scratch = np.empty((3, len(self.weight)), np.float32)
+        _add(logs, weights, memories, scratch, after.logs, after.weight, after.fall)
         return after
 
     def forgetting(self, stale: Mask) -> "RunningMeans":
         """Restart the bins `stale`, so that their next value replaces the means."""
-        return replace(self, weight=self.weight * ~stale)
+        return RunningMeans(self.logs, self.weight * ~stale, self.fall)
 
-    def variance(self, memory: float) -> Floats:
-        """Return (bin,): the variance of a mean with this memory, over that of one value."""
-        out = np.empty(len(self.weight))
-        _variance(self.weight, float(memory), out)
+    def variances(self, memories: Floats) -> Floats:
+        """Return (memory, bin): the variance of each mean, over that of one value."""
+        out = np.empty((len(memories), len(self.weight)))
+        _fill_variances(self.weight, memories, out)
         return out
 
 
@@ -65,36 +68,40 @@ def _add(
 ) -> None:
     """Update `logs`, `total` and `fall` in place. Each loop is simple, so that it vectorises."""
     capped, added, fresh = scratch[0], scratch[1], scratch[2]
-    longest, most = logs[0], 4 * memories[0]
-    for i in range(values.size):
-        added[i] = max(weights[i], _LEAST_WEIGHT)
-        ratio = single_exp(min(max(values[i] - longest[i], -80.0), 10.0))
-        fall[i] = max(fall[i] + added[i] * (math.log(_FALL) - (_FALL - 1) * ratio), 0.0)
-    for i in range(values.size):
-        starts = (fall[i] > _FALLEN) | (total[i] < added[i] / 2 / _LARGEST_RATIO)
-        fall[i] = 0.0 if starts else fall[i]
-        total[i] = min(added[i] + (0.0 if starts else total[i]), most)
-        fresh[i], capped[i] = starts, -math.inf
-    for mean in logs:
-        for i in range(values.size):
-            capped[i] = max(capped[i], mean[i])
-    for i in range(values.size):
-        capped[i] = values[i] if fresh[i] else min(values[i], capped[i] + math.log(_LARGEST_RATIO))
-    one, widest = np.float32(1), np.float32(80)
-    for row in range(len(logs)):
-        mean, memory = logs[row], np.float32(memories[row])
-        for i in range(values.size):
-            share = min(added[i] / min(total[i], memory), one)
-            ratio = single_exp(min(max(capped[i] - mean[i], -widest), widest))
-            # However the sum is ordered, it must not round to nothing.
-            moved = mean[i] + single_log(max(one - share + share * ratio, share * ratio))
-            mean[i] = capped[i] if fresh[i] else moved
+    one, widest, most = np.float32(1), np.float32(80), 4 * memories[0]
+    for row in range(len(values)):
+        for i in range(total.size):
+            added[i] = max(weights[row, i], _LEAST_WEIGHT)
+            ratio = single_exp(min(max(values[row, i] - logs[0, i], -80.0), 10.0))
+            fall[i] = max(fall[i] + added[i] * (math.log(_FALL) - (_FALL - 1) * ratio), 0.0)
+        for i in range(total.size):
+            starts = (fall[i] > _FALLEN) | (total[i] < added[i] / 2 / _LARGEST_RATIO)
+            fall[i] = 0.0 if starts else fall[i]
+            total[i] = min(added[i] + (0.0 if starts else total[i]), most)
+            fresh[i], capped[i] = starts, -math.inf
+        for mean in range(len(logs)):
+            for i in range(total.size):
+                capped[i] = max(capped[i], logs[mean, i])
+        for i in range(total.size):
+            limit = math.inf if fresh[i] else capped[i] + math.log(_LARGEST_RATIO)
+            capped[i] = min(values[row, i], limit)
+        for mean in range(len(logs)):
+            memory = np.float32(memories[mean])
+            for i in range(total.size):
+                share = min(added[i] / min(total[i], memory), one)
+                ratio = single_exp(min(max(capped[i] - logs[mean, i], -widest), widest))
+                # However the sum is ordered, it must not round to nothing.
+                moved = logs[mean, i] + single_log(max(one - share + share * ratio, share * ratio))
+                logs[mean, i] = capped[i] if fresh[i] else moved
 
 
 @kernel
-def _variance(weight: Singles, memory: float, out: Floats) -> None:
-    settled = 1 / (2 * memory - 1)
-    for i in range(out.size):
-        count = max(weight[i], 0.5)
-        fading = single_exp(min(max(2 - 2 * count / memory, -80.0), 0.0))
-        out[i] = 1 / count if count < memory else settled + (1 / memory - settled) * fading
+def _fill_variances(weight: Singles, memories: Floats, out: Floats) -> None:
+    # A plain mean until the weight reaches the memory, which then relaxes to an exponential one.
+    for row in range(memories.size):
+        memory = memories[row]
+        rate, settled = 1 / memory, 1 / (2 * memory - 1)
+        for i in range(weight.size):
+            count = max(weight[i], 0.5)
+            fading = single_exp(min(max(2 - 2 * count * rate, -80.0), 0.0))
+            out[row, i] = 1 / count if count < memory else settled + (rate - settled) * fading

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import toeplitz
 
 from streampsd.wander.allan import LAGS, AllanVariances
 from streampsd.wander.basis import LinearBasis
 from streampsd.wander.kalman import Levels
-from streampsd.wander.measurement import Measurement, measure
+from streampsd.wander.measurement import Measurement, _median, measure, noise_of
 from streampsd.wander.model import WanderModel, fit_model
 from streampsd.wander.running import RunningMeans
 from testbed.wandering import gauss_markov
@@ -30,7 +31,7 @@ def filtered(truth, size, memory, rng):
     """The error and the predicted variance of each level, as (segment, node)."""
     each = np.ones(NODES)
     model = WanderModel(0 * each, size**2 * each, 0 * each, memory * each, 0 * each[1:])
-    levels, errors, variances = Levels.new(NODES), [], []
+    levels, errors, variances = Levels.new(np.eye(NODES)), [], []
     for true, measured in zip(truth, measurements(truth, rng), strict=True):
         levels = levels.updated(model, measured, 1 / 32)
         errors.append(levels.total - true)
@@ -46,6 +47,24 @@ def test_the_filter_reaches_the_riccati_variance_and_its_errors_have_that_varian
         steady = 1 / (1 / (keep * steady + size**2 * (1 - keep)) + 1 / ERROR**2)
     assert np.median(variances[200:]) == pytest.approx(steady, rel=0.02)
     assert errors[200:].var() == pytest.approx(steady, rel=0.1)
+
+
+def test_an_update_is_the_textbook_kalman_update():
+    rng, each, eye, share = np.random.default_rng(7), np.ones(NODES), np.eye(NODES), 0.25
+    model = WanderModel(0.01 * each, 0.04 * each, 0.001 * each, 5 * each, 0.5 * each[1:])
+    root, mean = rng.standard_normal((2, 4 * NODES, 4 * NODES)), rng.normal(0, 0.1, (4, NODES))
+    before = Levels(mean, root[0] @ root[0].T / 100)
+    measured = Measurement(rng.normal(0, 0.1, NODES), root[1, :NODES] @ root[1, :NODES].T / 100)
+    decay, observe = np.diag(model.decay), np.kron([1, 1, 1, 0], eye)
+    noise = np.kron(np.diag([*model.process_noise[:, 0], 0]), 0.5 ** np.abs(toeplitz(range(NODES))))
+    mean, covariance = decay @ mean.ravel(), decay @ before.covariance @ decay + noise
+    gain = covariance @ observe.T @ np.linalg.inv(observe @ covariance @ observe.T + measured.noise)
+    mix = np.kron(np.vstack([np.eye(4)[:3], [share, share, share, 1 - share]]), eye)
+    after = before.updated(model, measured, share)
+    expected = mix @ (mean + gain @ (measured.levels - observe @ mean))
+    np.testing.assert_allclose(after.mean.ravel(), expected, atol=1e-12)
+    expected = mix @ (covariance - gain @ observe @ covariance) @ mix.T
+    np.testing.assert_allclose(after.covariance, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("stepped", [slice(None), slice(2, 4)])
@@ -90,13 +109,25 @@ def test_the_measurement_has_the_stated_errors_and_ignores_an_outlying_cell():
     assert np.std(scores) == pytest.approx(1, abs=0.1)
 
 
+def test_the_first_segments_errors_are_those_of_a_perfect_fit():
+    basis, shapes = LinearBasis.at(np.linspace(0, NODES - 1, 50), NODES), np.linspace(3, 30, 50)
+    measured = measure(np.zeros(50), shapes, np.zeros(NODES), basis)
+    np.testing.assert_allclose(noise_of(shapes, basis), measured.noise, atol=1e-6)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 40])
+def test_the_median_is_numpys_even_with_ties(count):
+    for values in np.random.default_rng(count).integers(0, 9, (50, 41)) * 1.0:
+        assert _median(values, count) == np.median(values[:count])
+
+
 def test_a_running_mean_has_the_stated_variance_and_restarts_after_a_drop():
     rng, ones, memory = np.random.default_rng(6), np.ones(4000), np.array([16.0])
     means = RunningMeans.of(0 * ones, 0 * ones, 1)
     for values in rng.exponential(size=(100, 4000)):
-        means = means.added(np.log(values), ones, memory)
+        means = means.added(np.log(values)[None], ones[None], memory)
     assert np.exp(means.logs).mean() == pytest.approx(1, abs=0.01)
-    assert np.exp(means.logs).var() == pytest.approx(means.variance(16)[0], rel=0.1)
+    assert np.exp(means.logs).var() == pytest.approx(means.variances(memory)[0, 0], rel=0.1)
     for values in 1e-4 * rng.exponential(size=(20, 4000)):
-        means = means.added(np.log(values), ones, memory)
+        means = means.added(np.log(values)[None], ones[None], memory)
     assert np.exp(means.logs).mean() == pytest.approx(1e-4, rel=0.05)
