@@ -8,6 +8,7 @@ from pathlib import Path
 
 from streampsd.cli.listen import add_listen, address
 from streampsd.core.errors import InputError
+from streampsd.demo import precompile
 
 _SEGMENT_SECONDS = 4
 _DEFAULT_SECONDS = 120
@@ -33,9 +34,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from streampsd.core import logs
-    from streampsd.demo import run as demo
-
     duration = _DEFAULT_SECONDS if args.duration is None else args.duration
     if not _SEGMENT_SECONDS <= duration < math.inf:
         raise InputError(
@@ -43,8 +41,12 @@ def run(args: Namespace) -> None:
         )
     if not 0 <= args.speed < math.inf:
         raise InputError(f"--speed must be 0 or a positive number, not {args.speed:g}")
-    listen = address(args.listen)
-    logs.configure("warning")
     # A script must get its turn back, so only a person who watches the plain demo keeps the page.
     stay = sys.stdout.isatty() and args.duration is None and args.out is None and args.speed > 0
-    demo.run(duration, args.speed, args.out, listen, partial(print, flush=True), stay)
+    with precompile.in_background():
+        from streampsd.core import logs
+        from streampsd.demo import run as demo
+
+        listen = address(args.listen)
+        logs.configure("warning")
+        demo.run(duration, args.speed, args.out, listen, partial(print, flush=True), stay)

@@ -8,6 +8,7 @@ import pytest
 
 from streampsd import Monitor
 from streampsd.cli import main
+from streampsd.demo import precompile
 from streampsd.demo.scenario import Scenario
 from streampsd.demo.site import PUMP_RATE
 from testbed import streams
@@ -57,6 +58,12 @@ def test_the_pump_of_the_default_demo_drifts_and_makes_no_step():
     alarms = [event for result in results for event in result.events if event.alarm]
     assert {event.kind for event in alarms} == {"drift"}
     assert scenario.wear.start < alarms[0].raised_gps < scenario.duration - 10
+
+
+def test_what_is_compiled_ahead_is_a_row_like_that_of_the_demo():
+    (result,) = precompile.first_rows()
+    detector, _ = Scenario(gps_start=0, duration=4, speed=0).sensors
+    assert result.sample_rate == detector.steady.sample_rate
 
 
 @pytest.mark.parametrize(

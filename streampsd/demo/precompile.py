@@ -1,0 +1,42 @@
+"""Compiles the code of a monitor's first row while the demo starts and its first samples arrive.
+
+After a fresh install that takes about as long as the wait for the first segment. The demo's workers
+then find the code in Numba's cache.
+"""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from streampsd.core.rows import Result
+
+_RATE, _SEGMENT_SECONDS = 4096, 4
+
+
+@contextmanager
+def in_background() -> Iterator[None]:
+    """Runs this module in another process, for no longer than the block."""
+    # Whatever goes wrong there goes wrong in a worker too, which reports it.
+    command = [sys.executable, "-P", "-m", __name__]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        try:
+            yield
+        finally:
+            process.kill()
+
+
+def first_rows() -> "list[Result]":
+    """Analyses one segment of noise. The imports wait until here, so the demo starts at once."""
+    import numpy as np
+
+    from streampsd import Monitor
+
+    noise = np.random.default_rng(0).standard_normal(_RATE * _SEGMENT_SECONDS)
+    return Monitor("demo", _RATE, strain=True).push(noise)
+
+
+if __name__ == "__main__":
+    first_rows()
