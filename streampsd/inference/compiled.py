@@ -14,6 +14,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from functools import cache, cached_property, partial, reduce, update_wrapper
+from numbers import Number
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar, cast
@@ -41,8 +42,7 @@ def kernel(function: Function) -> Function:
 
     Python may call it, and so may other kernels, into which it is then inlined.
     """
-    options = _OPTIONS | _no_refcount_option() | {"pipeline_class": _Compiler}
-    compiled: Any = njit(cache=True, **options)(function)
+    compiled = _jit(function, cache=True, pipeline_class=_Compiler)
     if compiled is function:  # NUMBA_DISABLE_JIT is set.
         return function
     index = _nested_attribute(compiled, "_cache", "_cache_file")
@@ -50,8 +50,12 @@ def kernel(function: Function) -> Function:
         index._source_stamp = _source_digest(function.__module__)
     else:
         _warn_of_no_cache()
-        compiled = njit(**options)(function)
+        compiled = _jit(function, pipeline_class=_Compiler)
     return cast(Function, update_wrapper(_Kernel(compiled), function))
+
+
+def _jit(function: Callable[..., Any], **options: Any) -> Any:
+    return njit(**_OPTIONS, **_no_refcount_option(), **options)(function)
 
 
 class _Kernel(partial[Any]):
@@ -63,8 +67,9 @@ class _Kernel(partial[Any]):
 
     @cached_property
     def inlined(self) -> Any:
-        options = _OPTIONS | _no_refcount_option() | {"pipeline_class": _InlinedCompiler}
-        compiled: Any = njit(no_cpython_wrapper=True, forceinline=True, **options)(self.py_func)
+        compiled = _jit(
+            self.py_func, no_cpython_wrapper=True, forceinline=True, pipeline_class=_InlinedCompiler
+        )
         if template := getattr(compiled, "get_call_template", None):
             # Numba would compile once more for each constant that a caller passes.
             compiled.get_call_template = lambda args, keywords: template(
@@ -153,7 +158,13 @@ def _source_digest(name: str) -> bytes:
         for value in vars(module).values()
     }
     digest = hashlib.sha256(Path(str(module.__file__)).read_bytes())
+    # An imported constant is compiled in too, and does not say which module it came from.
+    digest.update(repr([value for value in vars(module).values() if _is_constant(value)]).encode())
     for origin in sorted(origins - {name}):
         if origin.startswith(f"{package}."):
             digest.update(_source_digest(origin))
     return digest.digest()
+
+
+def _is_constant(value: Any) -> bool:
+    return isinstance(value, Number) or (isinstance(value, tuple) and all(map(_is_constant, value)))

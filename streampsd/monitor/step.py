@@ -67,7 +67,7 @@ def step(
     # Each snapshot is a run of its own, so only its time tells it from the others.
     place = abs(round(segment.gps_start * 1000)) if settings.snapshots else segment.first_sample
     # The detector draws first, so events do not depend on the engine.
-    rng = np.random.Generator(np.random.PCG64(_HashSeed(settings.seed, place, name)))
+    rng = _random_stream(settings.seed, place, name)
     state, segment = _continued(state, segment, settings, plan)
     gain = power_gain(settings, plan, segment)
     data = condition(segment, plan, gain)
@@ -180,6 +180,8 @@ def _with_limits(
 ) -> tuple[DetectorState, Runs, tuple[Event, ...]]:
     """Check each limit against its value, and enter what is found in the alarm book."""
     runs, findings = check_limits(settings.limits, values, runs, detector.book, segment.gps_start)
+    if not findings:
+        return detector, runs, ()
     book, events = detector.book.updated(name, findings, segment.gps_end)
     return replace(detector, book=book), runs, tuple(events)
 
@@ -226,14 +228,19 @@ def _without_drift(
     return replace(average, wander=replace(average.wander, allan=replace(new, **kept)))
 
 
-class _HashSeed(ISeedSequence):
-    """Seeds a generator by a hash of some values, four times as fast as `SeedSequence` does."""
+def _random_stream(*keys: int | str) -> np.random.Generator:
+    seed: Any = _HashSeed(" ".join(map(str, keys)))
+    return np.random.Generator(np.random.PCG64(seed))
 
-    def __init__(self, *values: int | str) -> None:
-        self._text = " ".join(map(str, values)).encode(errors="surrogatepass")
+
+class _HashSeed(ISeedSequence):
+    """Seeds a generator by the hash of a text, several times as fast as `SeedSequence` does."""
+
+    def __init__(self, text: str) -> None:
+        self._digest = blake2b(text.encode(errors="surrogatepass")).digest()
 
     def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
-        return np.frombuffer(blake2b(self._text).digest(), dtype, n_words)
+        return np.frombuffer(self._digest, dtype, n_words)
 
 
 def _continued(

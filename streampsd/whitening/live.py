@@ -42,6 +42,8 @@ def whitening_step(
     is whitened. `suspects` are the times of recent transients and of steps not yet decided, and
     `events` were raised with this segment. A snippet that was cut short is given again when whole.
     """
+    if not (settings.whiten or suspects or events or state.unfinished):
+        return WhiteningState(), None, ()
     wanted: list[Wanted] = []
     if settings.snippets_mb_per_day:
         wanted = [*state.unfinished, *snippets.wanted_by(events)]

@@ -16,9 +16,10 @@ def inner():
 CALLER = """
 from streampsd.inference.compiled import kernel
 from toy import callee
+from toy.constants import OFFSET
 @kernel
 def outer():
-    return callee.inner()
+    return callee.inner() + OFFSET
 """
 # Numba is loaded as a release would be that had renamed one of its private names throughout.
 RENAME = """
@@ -46,7 +47,8 @@ def run(tmp_path):
     (tmp_path / "toy" / "caller.py").write_text(CALLER)
     env = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path])}
 
-    def run(constant, renamed=None):
+    def run(constant, renamed=None, offset=0):
+        (tmp_path / "toy" / "constants.py").write_text(f"OFFSET = {offset}")
         (tmp_path / "toy" / "callee.py").write_text(CALLEE.format(constant))
         code = (RENAME.format(renamed) if renamed else "") + REPORT
         done = subprocess.run([sys.executable, "-c", code], env=env, text=True, capture_output=True)
@@ -57,8 +59,9 @@ def run(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_cache_is_used_until_a_callee_in_another_module_changes(run):
+def test_the_cache_is_used_until_a_callee_or_a_constant_in_another_module_changes(run):
     assert [run(each) for each in (1, 1, 22)] == ["1 0 True 0", "1 1 True 0", "22 0 True 0"]
+    assert run(22, offset=100) == "122 0 True 0"
 
 
 @pytest.mark.slow

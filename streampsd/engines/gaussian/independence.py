@@ -10,7 +10,7 @@ accepted. If few are, or the chain does not converge soon, there is no result, a
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,8 +84,9 @@ def independence_fit(
         return None
 
     # The chain's state is its log weight, and then its curve.
-    state, draws, accepted = np.empty(1 + cells), None, 0
+    state, accepted = np.empty(1 + cells), 0
     state[0] = -math.inf
+    draws: Any = None
     for _ in range(_MOST_BATCHES):
         uniforms, log_weights = rng.random((2 + (size + 1) // 2, batch)), np.empty(batch)
         coefficients = np.empty((size + 1, batch), np.float32)
