@@ -25,7 +25,7 @@ class Upkeep:
     def __init__(self, context: DaemonContext, registry: MonitorRegistry) -> None:
         self._context = context
         self._registry = registry
-        self._states: dict[str, tuple[str, str | None, tuple[str, ...]]] = {}
+        self._states: dict[str, tuple[str, bool, tuple[str, ...]]] = {}
         self._trim_logged: dict[str, float] = {}
 
     async def run(self) -> None:
@@ -55,14 +55,9 @@ class Upkeep:
             context.notifier.note_state(monitor, state, cause)
             alarms = tuple(each.id for each in standing_alarms(monitor)) if monitor.alarms else ()
             # A cause's text may hold a changing count or time, so compare only its presence.
-            last = self._states.get(name)
-            if last and (last[0], bool(last[1]), last[2]) == (
-                state,
-                bool(cause),
-                alarms,
-            ):
+            if self._states.get(name) == (state, bool(cause), alarms):
                 continue
-            self._states[name] = state, cause, alarms
+            self._states[name] = state, bool(cause), alarms
             if entry := entry_of(context.config, name, monitor.channel):
                 context.outbox.send_state(entry.feed, name, state, cause, alarms)
 

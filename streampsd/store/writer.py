@@ -237,6 +237,7 @@ class MonitorWriter:
         return replace(repaired, damage=DamageLog())
 
     def _announce_deletion(self, index: int, first_kept: int) -> None:
+        """Commit that a group's earlier spectra have expired, before their files are deleted."""
         newest = index == len(self._earlier)
         writer = self._writer if newest else GroupWriter(self._earlier[index])
         summarise_before_deletion(writer.group, first_kept)
@@ -270,7 +271,7 @@ class MonitorWriter:
         self._plan, self._last_gps = plan, rows[-1].row.gps_start
 
     def _start_group(self, plan: Plan, rows: list[Packed]) -> None:
-        """A group appears together with its first rows. It takes the place of an empty one."""
+        """Commit a new group together with its first rows. It replaces an empty last one."""
         last = self._writer.group
         number = layout.group_number(last.folder) + bool(last.rows)
         described: dict[str, Any] = {

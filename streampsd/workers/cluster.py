@@ -41,7 +41,8 @@ class ClusterPool(WorkerPool):
 
     def __init__(self, address: str, slots: int, **certificates: Path | None) -> None:
         self._security = security(address, **certificates)
-        super().__init__(size=1, slots=slots)
+        super().__init__(most=slots, slots=slots)
+        self.size = 1
         self.hung: set[str] = set()
         """The addresses of workers that have hung. They get no calls while there are others."""
         self.addresses: dict[Worker, str] = {}

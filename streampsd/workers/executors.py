@@ -15,7 +15,7 @@ def open_executor(
 ) -> WorkerPool:
     """Opens local processes, one a core by default, or the Dask scheduler at `address`.
 
-    On a cluster, `workers` is how many calls may be in flight, and `certificates` are the
+    On a cluster, `workers` is the most calls in flight, and `certificates` are the
     `ca_file`, `cert_file` and `key_file` of a tls:// address.
     """
     if address is None:

@@ -79,8 +79,8 @@ class Worker(ABC):
 class WorkerPool(Executor, ABC):
     """A set of workers, each started by its first call. Use it from one thread."""
 
-    def __init__(self, size: int, slots: int) -> None:
-        self.size = size
+    def __init__(self, most: int, slots: int) -> None:
+        self.size = self._most = most
         """How many workers can compute at once. On a cluster, this changes as they come and go."""
         self.slots = slots
         """How many calls of `submit` in flight keep every worker busy."""
@@ -107,7 +107,7 @@ class WorkerPool(Executor, ABC):
         self, limit: TimeLimit | None, fn: Callable[..., T], /, *args: Any
     ) -> Future[T]:
         """Like `submit`, but the function also runs again if its worker hangs."""
-        worker = min(map(self.worker, range(self.size)), key=lambda each: each.unfinished)
+        worker = min(map(self.worker, range(self._most)), key=lambda each: each.unfinished)
         task = partial(without_memory, partial(fn, *args))
         return worker.queue(_with_retries, worker, task, limit)
 

@@ -28,7 +28,7 @@ _LOOK_SECONDS = 0.1
 
 class ProcessPool(WorkerPool):
     def __init__(self, workers: int) -> None:
-        super().__init__(size=workers, slots=2 * workers + 1)
+        super().__init__(most=workers, slots=2 * workers + 1)
         self._lock = Lock()
         self._processes: set[_Process] = set()
         Thread(target=self._kill_hung_workers, name="watchdog", daemon=True).start()

@@ -65,7 +65,7 @@ class BudgetRunner(Runner[BudgetStepped]):
         return " ".join(filter(None, [unmatched, faults])) or None
 
     def received(self) -> None:
-        # A segment may be completed by any channel, so every message is read at once.
+        # Any channel may complete a segment, so every message is read at once.
         self.status.backlog_seconds = self._cursor.backlog_seconds
         self._wake.set()
 

@@ -24,7 +24,7 @@ class BudgetSupervisor(Supervisor):
     def __init__(
         self, context: DaemonContext, target: MonitorSupervisor, entry: MonitorSettings
     ) -> None:
-        # This status is the budget's own. `tick` passes on what the target's should show.
+        # The budget has a status of its own. `tick` copies parts of it to the target's.
         status = MonitorStatus(target.status.name, target.status.channel, entry.analysis)
         super().__init__(context, entry.feed, status)
         self.target, self.entry = target, entry

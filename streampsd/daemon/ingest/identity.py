@@ -58,8 +58,7 @@ class Identity:
         return _read(self._folder / f"{self.token}.{suffix}")
 
     def write(self, suffix: str, data: bytes) -> None:
-        """Writes the file TOKEN.`suffix`, but only if it has changed, since the disk may be
-        full."""
+        """Writes the file TOKEN.`suffix`, but only if it has changed: the disk may be full."""
         if self.read(suffix) != data:
             make_folder(self._folder)
             replace_file(self._folder / f"{self.token}.{suffix}", data)
@@ -119,9 +118,8 @@ class Identity:
 def _entries(config: Config) -> set[str]:
     part = config.daemon.part
     entries = config.own_entries.items()
-    return {f"{part} {name} {each.channel or each.pattern}" for name, each in entries} or {
-        f"{part}"
-    }
+    named = {f"{part} {name} {each.channel or each.pattern}" for name, each in entries}
+    return named or {str(part)}
 
 
 def _still_names(path: Path, entries: set[str]) -> bool:

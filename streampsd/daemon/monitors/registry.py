@@ -35,8 +35,7 @@ class MonitorRegistry:
         self._context = context
         self._tasks = tasks
         self._running: dict[str, tuple[MonitorSupervisor, asyncio.Task[None]]] = {}
-        """This includes monitors removed from the settings that are still analysing their
-        backlog."""
+        """This includes removed monitors that are still analysing their backlog."""
         self._routes: dict[tuple[str, str], list[str]] = {}
         self._matched: set[str] = set()
         self._refused: dict[str, tuple[float, str]] = {}
@@ -144,8 +143,7 @@ class MonitorRegistry:
             await asyncio.wait(tasks)
 
     async def _known(self) -> dict[str, tuple[str, MonitorSettings]]:
-        """Returns the channel and settings of each named monitor, and of earlier pattern
-        matches."""
+        """The channel and settings of each named monitor, and of earlier matches of patterns."""
         config = self._context.config
         known = {
             name: (entry.channel, entry)

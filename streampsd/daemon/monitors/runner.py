@@ -30,7 +30,7 @@ from streampsd.workers.stepper import Outcome, Stepper
 log = logging.getLogger(__name__)
 
 _MOST_SEGMENTS = 16
-"""One call to a worker takes at most this many."""
+"""One batch of a monitor has at most this many segments."""
 _MOST_UNSAVED_BYTES = 32 << 20
 """State is saved after this much journal, which matters when data come faster than real time."""
 _LARGE_STATE_BYTES = 16 << 20
@@ -95,13 +95,16 @@ class Runner(ABC, Generic[T]):
         self._stopped = asyncio.Event()
 
     @abstractmethod
-    def _new_stepper(self, operator: OperatorInput) -> Stepper[T]: ...
+    def _new_stepper(self, operator: OperatorInput) -> Stepper[T]:
+        """Makes the object that a worker keeps, as yet without a state."""
 
     @abstractmethod
-    def _new_assembler(self, saved: Checkpoint) -> Assembler: ...
+    def _new_assembler(self, saved: Checkpoint) -> Assembler:
+        """Makes an assembler that cuts the journal from the saved position on."""
 
     @abstractmethod
-    def _operator_input(self) -> OperatorInput: ...
+    def _operator_input(self) -> OperatorInput:
+        """The acceptances and the baseline that hold for the next segments."""
 
     @abstractmethod
     def _pass_on(self, outcome: T | None) -> None:

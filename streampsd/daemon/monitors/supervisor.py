@@ -36,7 +36,7 @@ _FIRST_PAUSE, LONGEST_PAUSE = 1.0, 30.0
 _OVERDUE_PERIODS = 2
 """A snapshot is overdue once so many usual periods have passed since the last."""
 _UNKNOWN_PERIOD_SECONDS = 1800.0
-"""This stands for the period of snapshots until two have come."""
+"""The period that is assumed for snapshots until two have come."""
 
 
 class Supervisor(ABC):
@@ -71,7 +71,7 @@ class Supervisor(ABC):
     def _runner_for(
         self, settings: Analysis, files: recovery.Files, saved: Checkpoint
     ) -> Runner[Any]:
-        """It runs in a thread."""
+        """Makes the runner. It reads the disk, so it is called in a thread."""
 
     @property
     def stuck(self) -> bool:
@@ -173,7 +173,7 @@ class Supervisor(ABC):
         return self._runner is not None and awaits_first_snapshot(self._runner.settings)
 
     async def _await_snapshot(self, runner: Runner[Any]) -> bool:
-        """A runner that does not know its segment yet is replaced when the first snapshot comes."""
+        """Waits for the first snapshot, whose length sets the segment. Returns as `_serve` does."""
 
         def has_come() -> bool:
             return self.journal.end > self._searched_end and self.journal.seconds > 0
@@ -242,7 +242,7 @@ class Supervisor(ABC):
         return runner
 
     def _fitted_to_journal(self, settings: Analysis) -> Analysis:
-        """Takes the segment of snapshots from the oldest message, as a replay will do too."""
+        """Sets the segment to the length of the oldest snapshot, which a replay finds too."""
         if awaits_first_snapshot(settings):
             self._searched_end = self.journal.end
             for record in self.journal.read(self.journal.start):

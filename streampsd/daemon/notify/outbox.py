@@ -32,7 +32,8 @@ STATE = "streampsd/state/"
 DAEMON = "streampsd/daemon/"
 
 _AT_ONCE = 16
-_PAUSE_SECONDS = 0.2
+"""So many messages are sent before their acknowledgements are awaited."""
+_PAUSE_SECONDS = 0.1
 _DRAIN_SECONDS = 3.0
 _MOST_TABLED = 60
 """The lookup table covers log10 PSD values within this of zero. Strain reaches -48."""
@@ -250,9 +251,7 @@ class _BrokerQueue:
             await self._send_whitened(client)
             waiting = list(self._latest)
             for first in range(0, len(waiting), _AT_ONCE):
-                async with asyncio.TaskGroup() as tasks:
-                    for monitor in waiting[first : first + _AT_ONCE]:
-                        tasks.create_task(self._send_psd(client, monitor))
+                await self._send_psds(client, waiting[first : first + _AT_ONCE])
                 await self._send_events(client)
             if not self._added.is_set():
                 self.idle.set()
@@ -263,11 +262,9 @@ class _BrokerQueue:
     async def _send_events(self, client: aiomqtt.Client) -> None:
         while self._events:
             batch = list(islice(self._events, _AT_ONCE))
-            async with asyncio.TaskGroup() as tasks:
-                for event in batch:
-                    topic = message.topic(message.EVENTS, event.monitor)
-                    payload = json.dumps(event.to_json())
-                    tasks.create_task(client.publish(topic, payload, qos=1, timeout=math.inf))
+            topics = [message.topic(message.EVENTS, event.monitor) for event in batch]
+            payloads = [json.dumps(event.to_json()).encode() for event in batch]
+            await _publish(client, zip(topics, payloads, strict=True))
             for event in batch:
                 # A full queue may have dropped the event meanwhile.
                 if self._events and self._events[0] is event:
@@ -278,9 +275,7 @@ class _BrokerQueue:
         """Sends about what is waiting now, so that a steady stream cannot hold up the spectra."""
         for _ in range(0, len(self._whitened), _AT_ONCE):
             batch = list(islice(self._whitened, _AT_ONCE))
-            async with asyncio.TaskGroup() as tasks:
-                for topic, payload in batch:
-                    tasks.create_task(client.publish(topic, payload, qos=1, timeout=math.inf))
+            await _publish(client, batch)
             for sent in batch:
                 if self._whitened and self._whitened[0] is sent:
                     self._whitened_bytes -= len(self._whitened.popleft()[1])
@@ -291,19 +286,24 @@ class _BrokerQueue:
     async def _send_retained(self, client: aiomqtt.Client) -> None:
         while self._unsent:
             topics = [self._unsent.pop() for _ in range(min(len(self._unsent), _AT_ONCE))]
-            async with asyncio.TaskGroup() as tasks:
-                for topic in topics:
-                    payload = self.retained[topic]
-                    tasks.create_task(client.publish(topic, payload, 1, True, timeout=math.inf))
+            await _publish(client, [(each, self.retained[each]) for each in topics], retain=True)
             for topic in topics:
                 if not self.retained[topic] and topic not in self._unsent:
                     del self.retained[topic]
 
-    async def _send_psd(self, client: aiomqtt.Client, monitor: str) -> None:
-        result = self._latest[monitor]
-        topic = message.topic(message.PSD, monitor)
-        await client.publish(
-            topic, psd_payload(monitor, result), qos=1, retain=True, timeout=math.inf
-        )
-        if self._latest[monitor] is result:
-            del self._latest[monitor]
+    async def _send_psds(self, client: aiomqtt.Client, monitors: list[str]) -> None:
+        sent = {name: self._latest[name] for name in monitors}
+        messages = [(message.topic(message.PSD, n), psd_payload(n, sent[n])) for n in monitors]
+        await _publish(client, messages, retain=True)
+        for name, result in sent.items():
+            if self._latest[name] is result:
+                del self._latest[name]
+
+
+async def _publish(
+    client: aiomqtt.Client, messages: Iterable[tuple[str, bytes]], retain: bool = False
+) -> None:
+    """Sends each topic and payload at QoS 1, and waits until the broker has them all."""
+    async with asyncio.TaskGroup() as tasks:
+        for topic, payload in messages:
+            tasks.create_task(client.publish(topic, payload, 1, retain, timeout=math.inf))

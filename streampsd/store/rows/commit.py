@@ -85,7 +85,7 @@ def _parse(folder: Path, text: bytes | None) -> Commit:
     attributes = document.get("attributes", {})
     arrays = (document.get("consolidated_metadata") or {}).get("metadata", {})
     if arrays.keys() - {SIDE} == _FIRST_RELEASE:
-        # If that release appends to a newer group, it copies a manifest and checksum unread.
+        # When the first release appends to a newer group, it leaves a stale manifest and checksum.
         attributes.pop(manifest.KEY, None)
     else:
         checked_json.check(text)
@@ -99,7 +99,7 @@ def _parse(folder: Path, text: bytes | None) -> Commit:
     sizes: dict[str, int] = {}
     for name in names:
         for axis, size in zip(table.arrays[name].dimensions, arrays[name]["shape"], strict=True):
-            # This is all that checks the shapes of the first release.
+            # The first release wrote no checksum, so only this finds damage to its shapes.
             if sizes.setdefault(axis, size) != size:
                 raise ValueError("its arrays differ in size")
     return _commit(table, attributes, sizes, names)
@@ -128,7 +128,10 @@ def _commit(
 
 
 def _salvaged(folder: Path, monitor: str) -> Commit:
-    """The copies are written after each commit, so they may lack its rows but invent none."""
+    """Rebuild a damaged commit from the copies of its metadata.
+
+    They are written after each commit, so they may lack its last rows, but never have more.
+    """
     blank: dict[str, Any] = {"streampsd_format": FORMAT_VERSION, "monitor": monitor}
     blank |= {"channel": "", "unit": "", "settings": {}, "history": []}
     names = {*TIMES, "frequency", *os.listdir(folder)}

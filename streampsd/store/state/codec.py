@@ -26,7 +26,7 @@ _Builder = Callable[[Any, memoryview], Any]
 _LENGTH = struct.Struct("<I")
 _PLAIN = bool | int | float | str
 _NUMERIC_KINDS = "biufc"
-# On a smaller array, Blosc takes longer than it spares the pipe to a worker.
+# Compressing a smaller array takes longer than writing it.
 _LEAST_COMPRESSED = 20_000
 # Blosc's header ends with the size of its frame.
 _FRAME_SIZE = struct.Struct("<12xI")
@@ -91,10 +91,8 @@ def _flatten_array(array: NDArray[Any], blobs: _Blobs) -> dict[str, Any]:
         raise TypeError(f"an array of {array.dtype} cannot be saved")
     # The layout decides the order of a later sum, and so its last bits.
     order: Literal["C", "F"] = "F" if array.flags.fnc else "C"
-    flat, tree = (
-        array.ravel(order),
-        {"dtype": array.dtype.str, "shape": array.shape, "order": order},
-    )
+    flat = array.ravel(order)
+    tree = {"dtype": array.dtype.str, "shape": array.shape, "order": order}
     if not blobs.compressed or array.nbytes < _LEAST_COMPRESSED:
         return tree | {"bytes": blobs.add(flat.view(np.uint8).data)}
     shuffle = blosc.SHUFFLE if array.dtype.kind == "f" else blosc.BITSHUFFLE
@@ -103,7 +101,7 @@ def _flatten_array(array: NDArray[Any], blobs: _Blobs) -> dict[str, Any]:
 
 @cache
 def _builder(hint: Any) -> _Builder:
-    """What makes a value of this type from its tree and the blobs. Hints are slow to read."""
+    """A function that decodes a value of this type. It is cached, since hints are slow to read."""
     kind, arguments = _parts(hint)
     if kind is np.ndarray:
         return _build_array
