@@ -19,9 +19,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--faults", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--step-limit", type=float, default=1.0, help="raise it on a busy machine")
     args = parser.parse_args()
     with TemporaryDirectory() as folder:
-        tally = mixed_run(Path(folder), shuffled_faults(args.faults, args.seed), args.seed, tqdm)
+        faults = shuffled_faults(args.faults, args.seed)
+        tally = mixed_run(Path(folder), faults, args.seed, tqdm, args.step_limit)
     for what, count in sorted(tally.items()):
         print(f"{count:>9.6g}  {what}")
     print(f"After {args.faults} faults, every row and event equals the unbroken run's.")

@@ -156,14 +156,15 @@ class Daemon:
         self.wait_for(lambda: self.rows(monitor) >= count, f"{count} rows of {monitor}")
 
     def wait_for(self, condition, what="a condition", seconds=PATIENCE_SECONDS):
-        deadline = time.monotonic() + seconds
+        began = time.monotonic()
         while not condition():
-            if self.process.poll() is not None or time.monotonic() > deadline:
+            if self.process.poll() is not None or time.monotonic() > began + seconds:
                 raise AssertionError(
                     f"waited in vain for {what}; exit status {self.process.poll()}; log:\n"
                     + self.log_file.read_text()[-4000:]
                 )
-            time.sleep(0.03)
+            # Each look costs CPU time, so a long wait looks less often.
+            time.sleep(min(0.02 + (time.monotonic() - began) / 20, 0.25))
 
 
 def _entry(line):

@@ -30,16 +30,15 @@ from testbed.daemon import Daemon
 from testbed.disks import small_disk
 
 KINDS = {
-    "kill": 0.1,
-    "hung worker": 0.05,
-    "lost worker": 0.1,
-    "broker restart": 0.15,
+    "kill": 0.08,
+    "hung worker": 0.04,
+    "lost worker": 0.06,
+    "broker restart": 0.17,
     "full disk": 0.2,
-    "reload": 0.4,
+    "reload": 0.45,
 }
 """Their shares of a run. The rarest cost most, since each has to start a new worker."""
 SECONDS_A_FAULT = 12
-STEP_LIMIT_SECONDS = 1.0
 ANALYSIS = {"limits": [{"name": "hum", "band": [76, 78], "above": 10}]}
 WITNESS, BUDGET_EVERY = "X:W", 3
 
@@ -103,7 +102,7 @@ def _assert_same(store, whole):
             np.testing.assert_array_equal(*values, err_msg=name)
 
 
-def mixed_run(folder, faults, seed=0, progress=iter):
+def mixed_run(folder, faults, seed=0, progress=iter, step_limit=1.0):
     """Raises AssertionError unless the store equals an unbroken run's. Returns what was done."""
     tally, whole = Counter(), folder / "unbroken.zarr"
     chunks = _chunks(-(-len(faults) * SECONDS_A_FAULT // 120) * 120, seed)
@@ -115,7 +114,7 @@ def mixed_run(folder, faults, seed=0, progress=iter):
     tables = {
         "store": {"path": folder / "disk" / "psd.zarr", "flush_interval": 0},
         "daemon": {"checkpoint_interval": 5},
-        "executor": {"workers": 1, "step_limit": STEP_LIMIT_SECONDS},
+        "executor": {"workers": 1, "step_limit": step_limit},
         "log": {"level": "debug"},
     }
     with (
