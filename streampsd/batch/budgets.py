@@ -6,18 +6,17 @@ an interruption it is therefore made again from the start of them, and stored ro
 
 import heapq
 import logging
-from collections import deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
 from streampsd.assembly.assembler import AssemblerState
 from streampsd.assembly.joining.joiner import JoinedSegment, Joiner, JoinerState
-from streampsd.batch.run import Progress, Tally, next_done, start_batch
+from streampsd.batch.run import Tally
+from streampsd.batch.schedule import Progress, run_all
 from streampsd.core.errors import InputError
 from streampsd.core.saved import Key
 from streampsd.readers import Recording
@@ -81,27 +80,11 @@ def run(
     progress: Progress,
 ) -> None:
     """Steps run in this process if there is no pool. The events are added to the tallies."""
-    waiting = deque(tallies)
-    running: dict[Future[tuple[BudgetStepped, bytes | None]], _Work] = {}
-
-    def submit_next(work: _Work) -> None:
-        if future := work.submit(pool):
-            running[future] = work
-
-    with ExitStack() as stack:
-        while waiting or running:
-            while waiting and len(running) < (pool.slots if pool else 1):
-                submit_next(
-                    stack.enter_context(closing(_Work(waiting.popleft(), witnesses, store)))
-                )
-            for future in next_done(running, pool):
-                work = running.pop(future)
-                progress(work.store(*future.result()))
-                submit_next(work)
+    run_all((_Work(tally, witnesses, store) for tally in tallies), pool, progress)
 
 
 class _Work:
-    """One budget under way. It reads only as far ahead as one batch."""
+    """One budget under way, as `schedule.Work` describes it."""
 
     def __init__(self, tally: Tally, witnesses: Witnesses, store: Path) -> None:
         job, channel = tally.job, tally.job.recording.channel
@@ -122,21 +105,16 @@ class _Work:
         samples = job.plan.duration * sum(each.sample_rate for each in [*recordings, job.recording])
         self._batch = min(max(int(_BATCH_SAMPLES / samples), 1), _BATCH_SEGMENTS)
         self._segments: list[JoinedSegment] = []
-        self._stepper = BudgetStepper(job.name, job.settings, self._every, operator)
-        self._stepper.starting_from(before.budget, is_untried=True)
+        self.stepper = BudgetStepper(job.name, job.settings, self._every, operator)
+        self.stepper.starting_from(before.budget, is_untried=True)
 
-    def submit(self, pool: WorkerPool | None) -> Future[tuple[BudgetStepped, bytes | None]] | None:
-        """Starts the next batch, or gives None when the budget is done."""
+    def next_batch(self) -> list[JoinedSegment]:
         self._segments += islice(self._source, self._batch - len(self._segments))
         if not self._segments:
             self._finish()
-            return None
-        return start_batch(self._stepper, self._segments, pool)
+        return self._segments
 
-    def store(self, stepped: BudgetStepped, saved: bytes | None) -> float:
-        """Gives the seconds of data that were analysed."""
-        if saved is not None:
-            self._stepper.starting_from(saved)
+    def store(self, stepped: BudgetStepped) -> float:
         if stepped.cold_cause:
             log.warning("the budget of %s starts afresh: %s", self._job.name, stepped.cold_cause)
         if stepped.events:
@@ -153,10 +131,8 @@ class _Work:
         """In order of their starts, no witness's chunk is ever late for the target."""
         chunks = (each.chunks() for each in recordings)
         for chunk in heapq.merge(*chunks, key=lambda chunk: chunk.gps_start):
-            yield from (
-                each for each in self._joiner.push(chunk) if isinstance(each, JoinedSegment)
-            )
-        yield from (each for each in self._joiner.finish() if isinstance(each, JoinedSegment))
+            yield from cast(list[JoinedSegment], self._joiner.push(chunk))
+        yield from cast(list[JoinedSegment], self._joiner.finish())
 
     @property
     def _settings_text(self) -> str:
@@ -176,7 +152,7 @@ class _Work:
         return saved.before if repeats else saved.after
 
     def _finish(self) -> None:
-        after = _State(self._joiner.state, self._joiner.joined_state, self._stepper.saved())
+        after = _State(self._joiner.state, self._joiner.joined_state, self.stepper.saved())
         start = float(self._job.recording.gps_start)
         with writing(self._writer.store):
             checkpoint.save(
@@ -184,4 +160,4 @@ class _Work:
             )
         self.close()
         self._before = _State()
-        del self._stepper, self._joiner
+        del self.stepper, self._joiner

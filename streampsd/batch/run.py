@@ -3,21 +3,18 @@
 import logging
 import math
 import time
-from collections import Counter, deque
-from collections.abc import Callable, Collection, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import ExitStack, closing
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar
 
 from streampsd.assembly.health import StreamHealth
 from streampsd.batch.jobs import Job, open_writer
 from streampsd.batch.saved_run import RunFiles, ends_at
+from streampsd.batch.schedule import Progress, run_all
 from streampsd.batch.segments import NewSegments, checksum_with
 from streampsd.batch.undo import CreatedMonitors, undone_on_failure
 from streampsd.conditioning.plan import plan_for
-from streampsd.core.errors import InputError, StreampsdError
+from streampsd.core.errors import InputError
 from streampsd.core.events import Event
 from streampsd.core.rows import Flag, Result
 from streampsd.core.samples import Segment
@@ -26,23 +23,16 @@ from streampsd.store.operator_input import OperatorInput
 from streampsd.store.reader import open_monitor
 from streampsd.store.rows.packed import Packed
 from streampsd.workers.pool import WorkerPool
-from streampsd.workers.stepper import Outcome, Stepper, run_and_save
 from streampsd.workers.steps import MonitorStepper, Stepped
 
 log = logging.getLogger(__name__)
-T = TypeVar("T")
-OutcomeT = TypeVar("OutcomeT", bound=Outcome)
 
 _BATCH_SEGMENTS = 64
 _BATCH_SAMPLES = 2**18
-_FLUSH_SECONDS = 1.0
-"""Rows wait this long for others, since an append costs about the same for one as for many."""
-CLUSTER_WAIT_SECONDS = 15
-"""How long a run waits for a result before it checks whether the cluster is reachable."""
+# An append costs about the same for one row as for many. So rows wait for others, for this many
+# seconds or until they stand for this many samples, which bounds the memory.
+_APPEND_SECONDS, _APPEND_SAMPLES = 10.0, 2**21
 _EVENTS_KEPT = 8
-
-Progress = Callable[[float], object]
-"""It is called with the seconds of data that each batch has analysed."""
 
 
 @dataclass
@@ -54,9 +44,8 @@ class Tally:
     seconds: float = 0.0
     flags: Counter[Flag] = field(default_factory=Counter)
     kinds: Counter[str] = field(default_factory=Counter)
-    alarms: Counter[str] = field(default_factory=Counter)
     returns: Counter[str] = field(default_factory=Counter)
-    """How many events of each kind were alarms, and how many were returns."""
+    """How many events of each kind were returns."""
     gap_causes: Counter[str] = field(default_factory=Counter)
     events: list[Event] = field(default_factory=list)
     """The first few of each kind."""
@@ -79,7 +68,6 @@ class Tally:
                 self.last_range = tuple(result.row.bns_range_mpc)
         for event in events:
             self.kinds[event.kind] += 1
-            self.alarms[event.kind] += event.alarm
             self.returns[event.kind] += event.is_return
             self.events += [event] * (self.kinds[event.kind] <= _EVENTS_KEPT)
             if event.kind == "gap":
@@ -89,45 +77,11 @@ class Tally:
 def run(jobs: list[Job], store: Path, pool: WorkerPool | None, progress: Progress) -> list[Tally]:
     """Steps run in this process if there is no pool. Bad input leaves nothing new behind."""
     tallies = [Tally(job) for job in jobs]
-    with undone_on_failure(store) as created, ExitStack() as stack:
-        waiting = deque(tallies)
-        running: dict[Future[tuple[Stepped, bytes | None]], _Work] = {}
-
-        def submit_next(work: _Work) -> None:
-            if future := work.submit(pool):
-                running[future] = work
-
-        while waiting or running:
-            while waiting and len(running) < (pool.slots if pool else 1):
-                submit_next(stack.enter_context(closing(_Work(waiting.popleft(), store, created))))
-            for future in next_done(running, pool):
-                work = running.pop(future)
-                progress(work.store(*future.result()))
-                submit_next(work)
+    with undone_on_failure(store) as created:
+        run_all((_Work(tally, store, created) for tally in tallies), pool, progress)
         if not any(tally.rows or tally.earlier_rows for tally in tallies):
             raise InputError(f"{jobs[0].recording.source}: {why_no_rows(tallies[0])}")
     return tallies
-
-
-def start_batch(
-    stepper: Stepper[OutcomeT], segments: Sequence[Any], pool: WorkerPool | None
-) -> Future[tuple[OutcomeT, bytes | None]]:
-    """A worker returns the new state with the outcome. With no pool, the stepper keeps it."""
-    if pool:
-        return pool.submit(run_and_save, stepper, segments)
-    done: Future[tuple[OutcomeT, bytes | None]] = Future()
-    done.set_result((stepper.run(segments), None))
-    return done
-
-
-def next_done(running: Collection[Future[T]], pool: WorkerPool | None) -> set[Future[T]]:
-    """Wait for a batch. Unlike the daemon, give up if the cluster cannot be reached."""
-    while True:
-        done = wait(running, CLUSTER_WAIT_SECONDS, FIRST_COMPLETED).done
-        if done or not running:
-            return done
-        if pool and pool.error:
-            raise StreampsdError(pool.error)
 
 
 def why_no_rows(tally: Tally) -> str:
@@ -138,7 +92,7 @@ def why_no_rows(tally: Tally) -> str:
 
 
 class _Work:
-    """One job under way. It reads only as far ahead as one batch."""
+    """One monitor under way, as `schedule.Work` describes it."""
 
     def __init__(self, tally: Tally, store: Path, created: CreatedMonitors) -> None:
         self._tally, self._job = tally, tally.job
@@ -155,23 +109,18 @@ class _Work:
         self._segments: list[Segment] = []
         self._gaps: list[Event] = []
         operator = OperatorInput.read(open_monitor(store, job.name))
-        self._stepper = MonitorStepper(job.name, job.settings, operator)
-        self._stepper.starting_from(start.saved.monitor, is_untried=True)
+        self.stepper = MonitorStepper(job.name, job.settings, operator)
+        self.stepper.starting_from(start.saved.monitor, is_untried=True)
         self._unstored: list[Packed] = []
         self._flushed = -math.inf
 
-    def submit(self, pool: WorkerPool | None) -> Future[tuple[Stepped, bytes | None]] | None:
-        """Starts the next batch, or gives None when the job is done."""
+    def next_batch(self) -> tuple[Segment, ...]:
         self._read()
         if not self._segments:
             self._finish()
-            return None
-        return start_batch(self._stepper, tuple(self._segments), pool)
+        return tuple(self._segments)
 
-    def store(self, stepped: Stepped, saved: bytes | None) -> float:
-        """Gives the seconds of data that were analysed."""
-        if saved is not None:
-            self._stepper.starting_from(saved)
+    def store(self, stepped: Stepped) -> float:
         if stepped.cold_cause:
             log.warning("monitor %s starts cold: %s", self._job.name, stepped.cold_cause)
         count, progress = len(stepped.results), self._progress
@@ -184,13 +133,14 @@ class _Work:
         )
         self._tally.last = stepped.latest
         self._unstored += stepped.results
-        if time.monotonic() - self._flushed >= _FLUSH_SECONDS:
+        samples = len(self._unstored) * len(analysed[-1].samples)
+        if samples >= _APPEND_SAMPLES or time.monotonic() - self._flushed >= _APPEND_SECONDS:
             self._append(analysed[-1].gps_end)
         return sum(len(each.samples) / each.sample_rate for each in analysed)
 
     def close(self) -> None:
         self._progress = replace(self._progress, before=None, after=None, monitor=None)
-        self._stepper.starting_from(None)
+        self.stepper.starting_from(None)
         if self._created:
             self._created.record(self._job.name)
             self._created = None
@@ -207,7 +157,7 @@ class _Work:
         results, self._unstored, self._flushed = self._unstored, [], time.monotonic()
         gaps = [gap for gap in self._gaps if gap.gps < until]
         del self._gaps[: len(gaps)]
-        self._progress = replace(self._progress, monitor=self._stepper.saved())
+        self._progress = replace(self._progress, monitor=self.stepper.saved())
         with self._files.saved_with_append(self._progress):
             if results or gaps:
                 self._tally.add(results, self._writer.append(results, gaps).events)

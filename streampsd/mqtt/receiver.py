@@ -20,7 +20,7 @@ from streampsd.mqtt.broker import Broker
 
 _LEAST_READ_BYTES, _MOST_READ_BYTES = 2**17, 2**20
 _TOPIC_BYTES = 2**17
-_LONGEST_PAUSE_SECONDS = 3.0
+LONGEST_PAUSE_SECONDS = 3.0
 # The packet's type, the length of the rest, and the message's id.
 _ACKNOWLEDGEMENT = struct.Struct("!BBH")
 
@@ -79,7 +79,7 @@ class Receiver:
         if self._timer is None and (link := self._inner.socket()) is not None:
             loop = asyncio.get_running_loop()
             loop.remove_reader(link.fileno())
-            self._timer, self._paused = loop.call_later(_LONGEST_PAUSE_SECONDS, self._listen), True
+            self._timer, self._paused = loop.call_later(LONGEST_PAUSE_SECONDS, self._listen), True
 
     def resume_reading(self) -> None:
         """Resumes reading, and allows `pause_reading` to take effect again."""

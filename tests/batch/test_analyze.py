@@ -89,10 +89,10 @@ def test_a_dask_cluster_gives_the_same_rows_or_says_that_it_is_absent(
 ):
     with Cluster(tmp_path) as cluster:
         with monkeypatch.context() as patch:
-            patch.setattr("streampsd.batch.run.CLUSTER_WAIT_SECONDS", 0.1)
+            patch.setattr("streampsd.batch.schedule.CLUSTER_WAIT_SECONDS", 0.1)
             status, _, err = analyze(hdf5, "--dask", cluster.address, out="dask")
         assert status == 1 and cluster.address in err and not (tmp_path / "dask").exists()
-        monkeypatch.setattr("streampsd.batch.run.CLUSTER_WAIT_SECONDS", 120)
+        monkeypatch.setattr("streampsd.batch.schedule.CLUSTER_WAIT_SECONDS", 120)
         cluster.start_scheduler()
         cluster.start_worker()
         assert analyze(hdf5, "--dask", cluster.address, out="dask")[0] == 0

@@ -212,6 +212,7 @@ def test_a_sink_that_fails_gets_the_message_again(broker):
 @pytest.mark.parametrize("qos", [0, 1])
 def test_a_stalled_sink_holds_bounded_memory(tmp_path, monkeypatch, qos):
     monkeypatch.setattr(mqtt, "MOST_WAITING_BYTES", 80_000)
+    monkeypatch.setattr("streampsd.mqtt.receiver.LONGEST_PAUSE_SECONDS", 0.2)
 
     async def main(broker):
         async with following(broker, sink := Recorder(stalled=True)):

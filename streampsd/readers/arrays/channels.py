@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from streampsd.core.errors import InputError
 from streampsd.core.samples import Chunk
-from streampsd.readers.arrays.metadata import Metadata, group_of, scopes_of
+from streampsd.readers.arrays.metadata import Metadata, element_names, group_of, scopes_of
 from streampsd.readers.tables.own_times import is_local, is_named_for
-from streampsd.readers.tables.table import ColumnTable
+from streampsd.readers.tables.table import ColumnTable, contents_of
 from streampsd.readers.tables.typed import (
     FIRST_ROWS,
     Column,
@@ -28,7 +28,7 @@ from streampsd.readers.tables.typed import (
 from streampsd.readers.times.column import TimeColumn, time_columns
 from streampsd.readers.times.headings import read_heading, unit_seconds, words_of
 from streampsd.readers.times.order import Blocks
-from streampsd.readers.track import Stated, Track, sliced
+from streampsd.readers.track import Contents, Stated, Track, sliced
 
 # An array that is wider than this both ways is an image or a spectrogram.
 MOST_COLUMNS = 64
@@ -105,6 +105,15 @@ class _Clock:
     time: TimeColumn
     step: float
     """The typical step between its first rows, in seconds."""
+
+
+def contents_of_arrays(path: Path, arrays: list[Array], scalars: Mapping[str, Any]) -> Contents:
+    """List the channels of a file that has these arrays, and these single values by their paths."""
+    paths = [array.name for array in arrays if array.headings]
+    metadata = Metadata(scalars, paths)
+    if not (tables := array_tables(path, arrays, metadata, element_names(paths, metadata))):
+        raise no_series(path, arrays)
+    return contents_of(tables)
 
 
 def array_tables(

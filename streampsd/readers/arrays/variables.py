@@ -8,9 +8,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from streampsd.readers.arrays.channels import Array, Indexer, array_tables, no_series
-from streampsd.readers.arrays.metadata import Metadata, as_scalar, element_names
-from streampsd.readers.tables.table import contents_of
+from streampsd.readers.arrays.channels import Array, Indexer, contents_of_arrays
+from streampsd.readers.arrays.metadata import as_scalar
 from streampsd.readers.track import Contents
 
 Variables = Iterator[tuple[str, NDArray[Any]]]
@@ -32,8 +31,4 @@ def contents_of_variables(path: Path, load: Callable[[str | None], Variables]) -
             scalars[name] = as_scalar(value)
         elif value.size:
             arrays.append(Array(name, value.shape, value.dtype, partial(opened, name)))
-    paths = [array.name for array in arrays if array.headings]
-    metadata = Metadata(scalars, paths)
-    if not (tables := array_tables(path, arrays, metadata, element_names(paths, metadata))):
-        raise no_series(path, arrays)
-    return contents_of(tables)
+    return contents_of_arrays(path, arrays, scalars)

@@ -10,20 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.io import netcdf_file
 
-from streampsd.readers.arrays.channels import Array, Indexer, array_tables, no_series
-from streampsd.readers.arrays.metadata import Metadata, as_scalar
+from streampsd.readers.arrays.channels import Array, Indexer, contents_of_arrays
+from streampsd.readers.arrays.metadata import as_scalar
 from streampsd.readers.arrays.packing import Packing
-from streampsd.readers.tables.table import contents_of
 from streampsd.readers.track import Contents, reporting_damage
 
 
 def contents(path: Path) -> Contents:
     with _opened(path) as file:
-        arrays, scalars = _describe(path, file)
-    metadata = Metadata(scalars, [array.name for array in arrays])
-    if not (tables := array_tables(path, arrays, metadata)):
-        raise no_series(path, arrays)
-    return contents_of(tables)
+        described = _describe(path, file)
+    return contents_of_arrays(path, *described)
 
 
 @contextmanager

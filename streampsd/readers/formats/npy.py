@@ -9,9 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streampsd.core.errors import InputError
-from streampsd.readers.arrays.channels import Array, array_tables
-from streampsd.readers.arrays.metadata import Metadata
-from streampsd.readers.tables.table import contents_of
+from streampsd.readers.arrays.channels import Array, contents_of_arrays
 from streampsd.readers.track import Contents
 
 
@@ -28,7 +26,7 @@ def contents(path: Path) -> Contents:
         raise InputError(f"{path} holds {'one sample' if mapped.size else 'no samples'}")
     if not array.headings:
         raise InputError(f"{path} has the shape {array.shape}: not a series, nor a few columns")
-    return contents_of(array_tables(path, [array], Metadata({}, [])))
+    return contents_of_arrays(path, [array], {})
 
 
 def _mapped(path: Path) -> "np.memmap[Any, Any]":
