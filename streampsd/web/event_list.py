@@ -51,7 +51,8 @@ def event_page(events: EventSpan, label: str, words: str, page: int) -> Json:
 def alarm_summary(reader: MonitorReader, start: float, end: float) -> Json:
     """Choose the alarm to show: the newest that stands at the end, or else the last raised.
 
-    Also count the alarms that stood at any time in the span, and give the largest of them.
+    Also count the alarms that stood at any time in the span, and give the largest of them but for
+    a standing one that is shown already.
     """
     in_span, since = MonitorAlarms.read(reader, start, end), min(start, end - _LATELY_SECONDS)
     standing, during = in_span.standing, in_span.during
@@ -59,10 +60,11 @@ def alarm_summary(reader: MonitorReader, start: float, end: float) -> Json:
     last = next((each for each in earlier if max(each.event.gps, each.end_gps) >= since), None)
     shown = standing[-1] if standing else last and last.event
     back = last.closed_by if last and not standing else None
+    others = [each for each in during if not standing or each.id != standing[-1].id]
     return {
         "standing": len(standing),
         "alarms": len(during),
-        "largest": event_json(max(during, key=size_of)) if during else None,
+        "largest": event_json(max(others, key=size_of)) if others else None,
         "last_change": shown and event_json(shown),
         "came_back": back and unix_from_gps(back.gps),
         "accepted": bool(back and back.details.get("accepted")),

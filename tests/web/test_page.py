@@ -95,6 +95,20 @@ def test_a_long_span_is_thinned_and_keeps_its_changes(tmp_path):
     assert sum(history["densities"]["gap"]) == 400
 
 
+def test_a_standing_alarm_does_not_hide_the_largest_other_one(url, status):
+    quake = results.change(START + 8, power_ratio=3.0, reverts=None)
+    results.write(status.store, [], [quake, results.change(START + 16, reverts=quake.id)])
+    stored = ask(url, "stored")
+    assert (stored["last_change"]["gps"], stored["largest"]["id"]) == (START + 80.5, quake.id)
+
+
+def test_a_long_span_marks_only_the_alarms_that_do_not_cover_each_other(url, status):
+    alarms = [results.change(START + 8 + n / 1000, power_ratio=2.0 + n) for n in range(100)]
+    results.write(status.store, [], alarms)
+    marks = ask(url, "history", reference="start")["events"]
+    assert [each["gps"] for each in marks if each["alarm"]] == [alarms[-1].gps, START + 80.5]
+
+
 def test_a_change_is_listed_with_its_onset_and_has_spectra_on_both_sides(url):
     events = ask(url, "stored")["events"]
     assert [event["kind"] for event in events] == ["transient", "gap", "transient", "change"]

@@ -99,6 +99,12 @@ export function spectrogram({ span, time_edges, frequency_edges, decibels, event
   };
 }
 
+// The colours saturate, so the size of the loudest moment is also given in words.
+export function loudestText({ decibels }) {
+  const most = decibels.flat().reduce((a, b) => Math.max(a, b ?? a), 0);
+  return most > colourLimit(decibels) ? `peak +${Math.round(most)} dB` : "";
+}
+
 export function trend({ times, span, range_mpc, rms, wander_percent, events, unit }, figure) {
   const x = times.map(stamp);
   const layout = { xaxis: { ...timeAxis(span), nticks: 5 }, shapes: alarmLines(events) };

@@ -15,6 +15,7 @@ export const parts = { lines: new Part("lines", showCatalogue), line: new Part("
 
 let catalogue = null;
 let chosen = null;
+let byHand = false;
 let asked = null;
 
 // Ids begin again when a monitor loses its state, so an id alone does not name a line.
@@ -29,12 +30,13 @@ export async function want(query, version, historyVersion, redrawSpectrum) {
 
 export function clear() {
   catalogue = chosen = asked = null;
+  byHand = false;
   $("line-section").hidden = $("lines-section").hidden = true;
   plot.clear();
 }
 
 export function choose(line, scroll = false) {
-  chosen = line;
+  [chosen, byHand] = [line, true];
   plot.clear();
   parts.line.forget();
   showCatalogue(catalogue);
@@ -88,9 +90,9 @@ function wantHistory() {
 function showCatalogue(answer) {
   catalogue = answer;
   const { lines = [], columns = [] } = answer ?? {};
-  // A chosen line stays chosen after it has left the list, so that its last hours can be seen.
+  // A line that the reader chose stays chosen after it has left the list, so that its last hours can be seen.
   const listed = lines.find((line) => keyOf(line) === keyOf(chosen));
-  chosen = listed ?? chosen ?? lines[0] ?? null;
+  chosen = listed ?? (byHand ? chosen : null) ?? lines[0] ?? null;
   $("line-section").hidden = $("lines-section").hidden = !chosen;
   if (!chosen) return;
   $("line-title").textContent = chosen.title;

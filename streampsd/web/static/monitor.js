@@ -57,7 +57,9 @@ export function update(status, name, showHeader) {
 export function header({ monitor, now, store }) {
   const absent = `There is no monitor named ${view.name}`;
   const present = monitor?.state === "stalled" && monitor.rejected ? "rejected" : (monitor?.state ?? "waiting");
-  const [state, words] = monitor && (store || place().end) ? pastState() : [present];
+  const standing = present === "live" && view.storedSpan === view.span && view.stored.standing;
+  const current = standing ? ["alarm", `live, ${counted(standing, "alarm")} standing`] : [present];
+  const [state, words] = monitor && (store || place().end) ? pastState() : current;
   return {
     name: view.name,
     state,
@@ -84,7 +86,7 @@ function choose(name) {
   distribution.clear();
   lines.clear();
   moments.clear();
-  $("spectrum-time").textContent = "";
+  $("spectrum-time").textContent = $("loudest").textContent = "";
   $("range").hidden = $("wander").hidden = true;
   showEvents({ events: [] });
 }
@@ -147,6 +149,7 @@ function drawSpectrogram() {
 
 function showHistory(history) {
   view.history = history;
+  $("loudest").textContent = history ? figures.loudestText(history) : "";
   if (!history) return [plots.spectrogram, plots.trend].forEach((plot) => plot.clear());
   drawSpectrogram();
   drawTrend();
@@ -226,6 +229,7 @@ function showLastAlarm({ last_change: change, standing, came_back, accepted, row
   // In a past span, the last alarm is told only if it still stands.
   const told = past && !standing ? null : change;
   $("largest").hidden = !largest || largest.id === told?.id;
+  $("largest").firstElementChild.textContent = `Largest ${standing ? "other " : ""}alarm in this span`;
   $("last-change").hidden = Boolean(largest && !told);
   if (largest) tile("largest", when(largest.time), largest.headline + (largest.id === change?.id ? endText(change, came_back, accepted) : ""));
   $("last-change").firstElementChild.textContent =

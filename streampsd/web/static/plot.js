@@ -10,6 +10,7 @@ export function rem(count) {
   return count * parseFloat(getComputedStyle(document.documentElement).fontSize);
 }
 
+export const LEAST_DRAG_PIXELS = 6;
 const CONFIG = { displayModeBar: false, doubleClick: false, showTips: false };
 // With a fixed revision, a curve hidden through the legend stays hidden.
 const LEGEND = {
@@ -28,20 +29,19 @@ export class Plot {
   #reset;
   #onEvent;
   #onSpan;
-  #onTime;
   #make = null;
   #zoom = {};
   #dragging = false;
   #overdue = false;
 
   // With `onSpan`, a drag along the time axis asks for that span in full detail. `onTime` is
-  // given the time of a click on a heatmap.
+  // given the time of a click on the main axes.
   constructor(id, { onEvent = null, onSpan = null, onTime = null } = {}) {
     this.#node = document.getElementById(id);
     this.#reset = this.#node.parentElement.querySelector(".reset");
     this.#onEvent = onEvent;
     this.#onSpan = onSpan;
-    this.#onTime = onTime;
+    if (onTime) this.#node.addEventListener("mousedown", (press) => this.#awaitClick(press, onTime), { capture: true });
     // Plotly would take a scrolling swipe for a zoom. A tap still reaches it, as a mouse's click.
     this.#node.addEventListener("touchstart", (touch) => touch.stopPropagation(), { capture: true, passive: true });
     this.#reset.addEventListener("click", () => this.unzoom());
@@ -69,6 +69,18 @@ export class Plot {
     this.#zoom = {};
     this.#reset.hidden = true;
     this.#render();
+  }
+
+  // Plotly reports a click only after it has handled a hover there, so it loses some taps.
+  #awaitClick(press, onTime) {
+    if (press.button || !press.target.matches(".nsewdrag[data-subplot=xy]")) return;
+    const { left, width } = press.target.getBoundingClientRect();
+    const [start, end] = this.#node.layout.xaxis.range.map(unixOf);
+    const released = ({ clientX, clientY }) => {
+      if (Math.hypot(clientX - press.clientX, clientY - press.clientY) >= LEAST_DRAG_PIXELS) return;
+      onTime(start + ((end - start) * (press.clientX - left)) / width);
+    };
+    addEventListener("mouseup", released, { once: true, capture: true });
   }
 
   #release() {
@@ -114,10 +126,7 @@ export class Plot {
 
   #listen() {
     this.#node.on("plotly_doubleclick", () => this.unzoom());
-    this.#node.on("plotly_click", ({ points }) => {
-      if (points[0].customdata) this.#onEvent?.(points[0].customdata);
-      else if (points[0].data.type === "heatmap") this.#onTime?.(unixOf(points[0].x));
-    });
+    this.#node.on("plotly_click", ({ points }) => points[0].customdata && this.#onEvent?.(points[0].customdata));
     this.#node.on("plotly_relayout", (changes) => {
       if (this.#onSpan && "xaxis.range[0]" in changes && "xaxis.range[1]" in changes) {
         return this.#onSpan(...this.#node.layout.xaxis.range.map(unixOf));

@@ -4,12 +4,12 @@ import { Part } from "./api.js";
 import { $, element, fill } from "./dom.js";
 import { counted, iso, stamp, utc } from "./format.js";
 import { goToSpan } from "./place.js";
+import { LEAST_DRAG_PIXELS } from "./plot.js";
 import { timeTicks } from "./ticks.js";
 
 // These keep a request within what the server takes.
 const MOST_NAMES = 100;
 const MOST_CHARACTERS = 6000;
-const LEAST_DRAG_PIXELS = 6;
 const LEAST_LANE_PIXELS = 16;
 const USUAL = [34, 44, 59];
 const LOUDER = [USUAL, [226, 102, 43], [255, 230, 163]];
@@ -109,7 +109,8 @@ new ResizeObserver(() => drawAxis(...axis)).observe($("axis"));
 
 export function drawAxis(span, incidents) {
   axis = [span, incidents];
-  const ticks = span ? timeTicks(span, $("axis").clientWidth / 75) : [];
+  // A date needs more room than a time of day.
+  const ticks = span ? timeTicks(span, $("axis").clientWidth / (span[1] - span[0] > 2 * 86400 ? 75 : 60)) : [];
   const label = (time, step) => stamp(time).slice(...(step >= 86400 || time % 86400 === 0 ? [0, 10] : [11, step >= 60 ? 16 : step >= 1 ? 19 : 23]));
   const items = [
     ...ticks.map(([time, step]) => [percentOf(time, span), label(time, step), "tick"]),

@@ -2,6 +2,12 @@ import pytest
 
 from testbed.browser import PATIENCE_MS, chromium
 
+# The page asks for news once a second, and the tests would spend most of their time waiting for it.
+QUICK_POLLS = """{
+    const later = setTimeout;
+    setTimeout = (work, delay, ...more) => later(work, delay === 1000 ? 250 : delay, ...more);
+}"""
+
 
 @pytest.fixture(scope="package")
 def browser():
@@ -17,6 +23,7 @@ def page(browser, request):
     screen = getattr(request, "param", {"viewport": {"width": 1280, "height": 720}})
     page = browser.new_page(**screen, timezone_id="Asia/Tokyo")
     page.set_default_timeout(PATIENCE_MS)
+    page.add_init_script(QUICK_POLLS)
     faults = []
     page.on("pageerror", faults.append)
     page.on("console", lambda line: "Security Policy" in line.text and faults.append(line.text))

@@ -26,7 +26,7 @@ pytestmark = pytest.mark.slow
 def test_it_shows_the_spectrum_the_history_and_a_change(page, status):
     with serving(status) as url:
         page.goto(url)
-        expect(page.locator("#state")).to_have_text("live")
+        expect(page.locator("#state")).to_have_text("live, 1 alarm standing")
         expect(page.locator("#range")).to_contain_text("100.0 Mpc99.0 to 101.0 (90%)")
         latest = status.monitors["h1"].latest
         median = 10 ** (latest.row.log10_rolling_psd[1] / 2)
@@ -41,6 +41,7 @@ def test_it_shows_the_spectrum_the_history_and_a_change(page, status):
         assert trace(page, "spectrogram", "alarm")["x"] == ["2024-05-17 16:54:22.500"]
         expect(page.locator("#spectrogram .hm image")).to_be_visible()
         expect(page.locator("#events b")).to_have_text(["change", "transient", "gap", "transient"])
+        expect(page.locator("#spectrum")).to_have_css("filter", "none")
 
         page.click("#events .change")
         expect(page.locator("#comparison-title")).to_have_text("change at 2024-05-17 16:54:22 UTC")
@@ -109,7 +110,7 @@ def test_it_says_when_data_have_not_come_or_stop_or_the_daemon_is_gone(page, sta
         expect(page.locator("#spectrum")).to_have_css("filter", "grayscale(1)")
 
         status.monitors["h1"] = live
-        expect(state).to_have_text("live")
+        expect(state).to_have_text("live, 1 alarm standing")
         running.close()
         expect(state).to_have_text("no connection")
         expect(page.locator("#range")).not_to_contain_text("Mpc")

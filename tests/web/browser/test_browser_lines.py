@@ -20,6 +20,11 @@ def test_lines_are_marked_and_a_chosen_one_has_only_its_own_history(page, tmp_pa
         assert trace(page, "spectrum", "Lines")["x"] == [5, 3]
         assert trace(page, "line-history", "Frequency")["y"] == [None] * 70 + [5] * 10
 
+        page.fill("#to", str(START + 280))
+        page.press("#to", "Enter")
+        assert drawn(page, "line-history", "plot.data[1].y[0] === 5")
+        page.go_back()
+        assert drawn(page, "spectrum", "String(plot.data.at(-1).x) === '5,3'")
         click_mark(page, "spectrum", 1)
         expect(page.locator("#line-title")).to_have_text("Line 1 at 3.0000 Hz")
         assert trace(page, "line-history", "Frequency")["y"] == [None] * 70 + [3] * 10

@@ -214,7 +214,6 @@ def test_on_a_phone_damage_is_told_and_two_times_are_compared(page, status):
             page.touchscreen.tap(*point(page, "spectrogram", share, 0.5))
             shown = f"plot.data.length === {3 * count - 1} && plot.layout.yaxis.range"
             ranges.append(drawn(page, "spectrum", shown))
-            page.wait_for_timeout(400)  # Plotly takes two taps within 300 ms for a double click.
         first, second = result(4).row, result(37, level=-46 + 0.602).row
         decibels = 10 * (second.log10_psd[1] - first.log10_psd[1])
         np.testing.assert_allclose(trace(page, "spectrum", "Ratio")["y"], decibels, atol=0.015)
