@@ -118,7 +118,9 @@ class Window:
         self._means = halves
         if np.count_nonzero(self.packed_flags):
             halves = halves.copy()
-            _fill_hidden(codes, bias[0], np.empty((5, cells)), halves)
+            _fill_hidden(
+                codes, self.flagged.reshape(codes.shape), bias, np.empty((5, cells)), halves
+            )
         return halves
 
 
@@ -161,18 +163,12 @@ def _log_means(codes: NDArray[np.int16], flagged: Mask, bias: Singles, halves: S
 
 
 @kernel
-def _fill_hidden(codes: NDArray[np.int16], bias: Singles, scratch: Floats, halves: Singles) -> None:
-    """Replace each NaN by the earlier level, unless even the quietest block has twice its power.
-
-    `bias` is (cell,), for a single block.
-    """
-    values, wide, least, quietest, earlier = (
-        scratch[0],
-        scratch[1],
-        scratch[2],
-        scratch[3],
-        scratch[4],
-    )
+def _fill_hidden(
+    codes: NDArray[np.int16], flagged: Mask, bias: Singles, scratch: Floats, halves: Singles
+) -> None:
+    """Replace each NaN by the earlier level, unless even the quietest block has twice its power."""
+    values, wide, least = scratch[0], scratch[1], scratch[2]
+    quietest, earlier = scratch[3], scratch[4]
     cells = len(values)
     for half in range(len(halves)):
         hidden = False
@@ -187,10 +183,13 @@ def _fill_hidden(codes: NDArray[np.int16], bias: Singles, scratch: Floats, halve
             for cell in range(cells):
                 if block == 0 or wide[cell] < least[cell]:
                     least[cell] = wide[cell]
-                    quietest[cell] = values[cell] / _CODES_A_NEPER - bias[cell]
+                    quietest[cell] = values[cell] / _CODES_A_NEPER
         count = min(half, _EARLIER_HALVES)
         for cell in range(cells):
-            total = 0.0
+            total, clean = 0.0, BLOCKS_A_HALF
+            for block in range(BLOCKS_A_HALF):
+                clean -= flagged[half, block, cell]
+            quietest[cell] -= bias[max(clean, 1) - 1, cell]
             for other in range(half - count, half):
                 total += halves[other, cell]
             earlier[cell] = total / count if count else quietest[cell]
