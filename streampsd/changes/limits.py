@@ -13,7 +13,10 @@ Runs = dict[str, tuple[int, float]]
 def check_limits(
     limits: Sequence[Limit], values: Sequence[float], runs: Runs, book: AlarmBook, gps: float
 ) -> tuple[Runs, list[Finding]]:
-    """Compare each limit with its value in the segment that starts at `gps`."""
+    """Compare each limit with its value in the segment that starts at `gps`.
+
+    Returns the next `runs`, and a finding for each limit that trips or clears now.
+    """
     now: Runs = {}
     findings, subjects = [], set()
     for limit, value in zip(limits, values, strict=True):
@@ -34,7 +37,7 @@ def check_limits(
             if limit.band:
                 details |= {"f_low": limit.band[0], "f_high": limit.band[1]}
             findings.append(Finding("limit", subject, since, details, over=tripped))
-    # A limit that has been taken out of the settings can no longer stand.
-    gone = {alarm.subject for alarm in book.standing if alarm.kind == "limit"} - subjects
+    # A limit that has left the settings ends, even if accepted, or it would be silent if put back.
+    gone = {alarm.subject for alarm in book.alarms if alarm.kind == "limit"} - subjects
     findings += [Finding("limit", each, gps, {"removed": True}, over=True) for each in sorted(gone)]
     return now, findings

@@ -48,6 +48,15 @@ def test_a_limit_that_is_removed_returns():
     assert (back.reverts, back.details["removed"]) == (alarm.id, True)
 
 
+def test_an_accepted_limit_that_is_removed_and_put_back_is_raised_anew():
+    limits = [Limit(**LIMIT, hold=1)]
+    book, _ = AlarmBook().updated("m", check_limits(limits, [2], {}, AlarmBook(), 0.0)[1], 1.0)
+    book, _ = book.accepting("m", {book.alarms[0].subject}, 1.0)
+    book, ended = book.updated("m", check_limits([], [], {}, book, 1.0)[1], 2.0)
+    _, raised = book.updated("m", check_limits(limits, [2], {}, book, 2.0)[1], 3.0)
+    assert (ended, [event.alarm for event in raised]) == ([], [True])
+
+
 def test_limits_work_from_the_first_row_and_each_is_its_own_alarm():
     limits = [LIMIT | {"hold": 1}, LIMIT | {"name": "trip", "hold": 1, "severity": "critical"}]
     first, second = limit_events(Monitor("m", 100, limits=limits).push(runs([4], 1)))
