@@ -57,7 +57,7 @@ class Watcher:
         self._run_gps, self._first, self._history = gps, 0, np.empty(0)
 
     def push(self, samples):
-        """The events of whole segments."""
+        """The events of whole segments. What is left over is dropped."""
         size, events = self.plan.segment_samples, []
         for part in np.reshape(samples[: len(samples) // size * size], (-1, size)):
             segment = Segment(

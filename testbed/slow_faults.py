@@ -3,6 +3,9 @@
 import numpy as np
 
 from streampsd import Monitor
+from streampsd.conditioning.snapshots import fitted_to_snapshot
+from streampsd.settings.analysis import Analysis
+from testbed.alarms import Watcher
 from testbed.public_data import DATA
 
 BEARINGS = ("ims-2-bearing4", "femto-1_1", "femto-1_2", "femto-2_2", "femto-3_1")
@@ -39,6 +42,17 @@ def bearing_events(name):
     ]
     results += monitor.finish()
     return [(round(each.row.gps_start / every), e) for each in results for e in each.events]
+
+
+def watched_bearing(name):
+    """The same from the detectors alone, which is several times quicker."""
+    snapshots, rate, every = bearing(name)
+    settings = fitted_to_snapshot(Analysis(snapshots=True), snapshots.shape[1], rate)
+    watcher, events = Watcher(rate, snapshots=True, segment=settings.segment), []
+    for number, samples in enumerate(snapshots):
+        watcher.resume(number * every)
+        events += [(number, event) for event in watcher.push(samples)]
+    return events
 
 
 def rms_rule(snapshots):

@@ -18,7 +18,7 @@ from streampsd.changes.steps.open_steps import OpenStep
 from streampsd.conditioning.blocks import layout_for
 from streampsd.conditioning.condition import Conditioned
 from streampsd.conditioning.plan import Plan
-from streampsd.core.arrays import Floats
+from streampsd.core.arrays import Floats, Mask
 from streampsd.core.events import Event
 from streampsd.settings.analysis import Analysis
 
@@ -66,10 +66,22 @@ def follow_levels(
     return tracker.state, tracker.findings, [event]
 
 
+def stepped_cells(state: LevelState, plan: Plan) -> Mask | None:
+    """(cell,): where a step's alarm stands in the current machine state. None if nowhere."""
+    if not any(each.sudden for each in state.standing()):
+        return None
+    bands = half_octaves(plan).hertz[1:-1].searchsorted(layout_for(plan).middle_hz)
+    return state.held(drifts=False)[bands]
+
+
 def first_levels(
     open_steps: tuple[OpenStep, ...], data: Conditioned, plan: Plan
 ) -> tuple[LevelState, AlarmBook]:
-    """Start the levels and the book. The open steps are those that an earlier release saved."""
+    """Start the levels and the book.
+
+    A new channel has no open steps. In the state of a release that had no book, each becomes a
+    standing alarm, and the usual level is the present one with those steps taken out.
+    """
     bands, layout = half_octaves(plan), layout_for(plan)
     state, reference = LevelState.new(bands, data.gps_start), bands.levels(data.periodogram)
     departures: list[Departure] = []

@@ -1,9 +1,15 @@
 """Slow faults, returns, acceptance and baselines. Segments are of 1024 samples at 100 Hz."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from streampsd import InputError, Monitor
+from streampsd.changes.levels.departures import Departure
+from streampsd.changes.levels.half_octaves import half_octaves
+from streampsd.changes.levels.recent import RecentLevels
+from streampsd.changes.levels.usual import UsualRange
 from streampsd.store.state.codec import decode, encode
 from testbed.alarms import Watcher
 from testbed.slow_faults import runs, unreturned, with_gain
@@ -91,6 +97,40 @@ def test_a_step_at_the_very_start_stands_until_it_is_undone(time):
 def test_a_ramp_after_an_early_step_is_still_heard():
     step, *later = watched(noise(620, [(10, 0), (10.01, 4), (140, 4), (600, 14)]))
     assert (step.kind, [event.kind for event in later]) == ("change", ["drift"])
+
+
+@pytest.mark.slow
+def test_a_small_step_does_not_hide_a_larger_drift():
+    step, drift = watched(noise(300, [(90, 0), (90.01, 2), (150, 2), (270, 5.5)]))
+    assert (step.kind, drift.kind, drift.alarm) == ("change", "drift", True)
+    assert 3.5 < decibels(drift) < 6
+
+
+@pytest.mark.slow
+def test_the_step_search_learns_nothing_where_an_alarm_stands():
+    def learned():
+        return watcher.state.search.background.excess
+
+    watcher = Watcher(RATE)
+    before, after = np.split(noise(220, [(150, 0), (150.01, 10)], band=(25, 50)), [160 * SIZE])
+    assert len(alarms_and_returns(watcher.push(before))) == 1
+    earlier = learned()
+    watcher.push(after)
+    changed = (learned() != earlier).any(axis=0)
+    # The first search bands are the narrowest, from the lowest to the highest.
+    assert changed[:20].all() and not changed[29:33].any()
+
+
+@pytest.mark.parametrize(("left", "over"), [(0.0, True), (0.11, False)])
+def test_a_small_step_that_is_half_undone_has_not_returned(left, over):
+    bands = half_octaves(Watcher(4096).plan)
+    usual, top = np.zeros(len(bands.bins)), bands.shares(1200, 1600)
+    bounds = UsualRange.of(np.tile(usual, (64, 1))).bounds(bands, np.log(1.25))
+    recent = RecentLevels(np.arange(9.0), np.tile(left * (top > 0), (9, 1)), 9)
+    step = replace(Departure.of_step("step", 0, 0.2, top, usual, 16, bands), undone_age=0)
+    step = step.with_calm(recent, bounds, bands)
+    assert step.calm.all()
+    assert step.is_over(recent, bounds, bands) == over
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from scipy import signal
 from testbed import records, scores
 from testbed.alarms import Watcher, standing
 from testbed.ppsd import obspy_data
-from testbed.slow_faults import bearing, bearing_events, rms_rule, unreturned
+from testbed.slow_faults import bearing, rms_rule, unreturned, watched_bearing
 
 pytestmark = [pytest.mark.usefixtures("real_data"), pytest.mark.slow]
 
@@ -68,11 +68,18 @@ def test_the_earthquake_does_not_return_while_its_surface_waves_last():
 
 
 def test_a_bearing_is_quiet_while_it_is_healthy_and_is_raised_as_soon_as_by_its_rms():
-    events = bearing_events("ims-2-bearing4")
+    events = watched_bearing("ims-2-bearing4")
     numbers = [number for number, event in events if event.alarm]
     assert 500 < numbers[0] <= rms_rule(bearing("ims-2-bearing4")[0]) + 20
     assert len(numbers) <= 12
     assert "drift" in {event.kind for event in unreturned([event for _, event in events])}
+
+
+def test_a_step_while_a_bearing_runs_in_does_not_hide_its_slow_rise():
+    drifts = [
+        n for n, event in watched_bearing("femto-2_2") if event.kind == "drift" and event.alarm
+    ]
+    assert 200 < drifts[0] < 450
 
 
 def test_the_hopping_lines_of_the_mains_do_not_hide_a_new_tone():

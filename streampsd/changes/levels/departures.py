@@ -81,10 +81,15 @@ class Departure:
         """The bands that are not back yet. They learn nothing."""
         return self.sizes != 0
 
-    def covers(self) -> Floats:
-        """(side, band): how far from the usual level a band may go and still be this fault."""
+    def covers(self, further: Floats | float = ESCALATION) -> Floats:
+        """(side, band): how far from the usual level a band may go and still be this fault.
+
+        A step covers as much again as its own size, but at least `further` and at most
+        `ESCALATION`. So a small step does not hide a drift that is much larger than itself.
+        """
         sizes = SIDES * self.sizes
-        return (sizes + ESCALATION) * (sizes > 0) * (not self.receded)
+        more = np.minimum(np.maximum(sizes, further), ESCALATION) if self.sudden else ESCALATION
+        return (sizes + more) * (sizes > 0) * (not self.receded)
 
     def is_growing(self, bounds: Bounds) -> Mask:
         """Whether a step may still grow or spread, as an earthquake does with its surface waves."""
@@ -132,9 +137,13 @@ class Departure:
             needed = np.minimum(needed, max(waited // 4, 1))
         if not np.all(self.calm >= needed, where=self.bands):
             return False
-        # A small step can lie within the usual range, so the step itself must be gone too.
-        seen_undone = not self.sudden or self.undone_age is not None
-        return seen_undone or self.gone_by(recent, bands) > model.DEVIATIONS
+        if not self.sudden or self.gone_by(recent, bands) > model.DEVIATIONS:
+            return True
+        # A small step can be `back` while half of it is left. So it must have been seen undone, and
+        # the mean of its bands must be inside the usual range itself.
+        side = int(self.log_ratio > 0)
+        beyond = SIDES[side] * (recent.level(model.SMOOTHING) - bounds.middle) - bounds.usual[side]
+        return self.undone_age is not None and bands.mean(beyond, self.named) <= 0
 
     def absorbs(self, log_ratio: float, named: Mask) -> bool:
         """Whether a step in these bands is small, and only carries this drift further."""

@@ -11,7 +11,6 @@ from streampsd.changes.levels import model
 from streampsd.changes.levels.departures import Departure
 from streampsd.changes.levels.half_octaves import HalfOctaves, run_around, with_neighbours
 from streampsd.changes.levels.recent import RecentLevels
-from streampsd.changes.levels.states import States
 from streampsd.changes.levels.usual import SIDES, Bounds
 from streampsd.core.arrays import Floats, Mask
 from streampsd.core.ratios import ratio_from_log
@@ -37,10 +36,10 @@ class DriftTimers:
         """One segment later. `apart` is (band,): the level less the usual one."""
         distances = SIDES * apart
         left = np.where(distances > bounds.usual, self.left_gps, gps)
-        if not np.count_nonzero(distances > bounds.out):
+        if not np.count_nonzero(distances > bounds.alike):
             zeros = np.zeros(left.shape)
             return DriftTimers(zeros, zeros + gps, left)
-        excess = distances / thresholds(bounds.out, departures)
+        excess = distances / _drift_thresholds(bounds, departures)
         beyond = paused = excess > 1
         # Time far beyond the threshold counts for more, since wander seldom goes there.
         weight = np.maximum(excess - 0.5, 1) ** 2
@@ -54,11 +53,13 @@ class DriftTimers:
         return DriftTimers(self.outside * paused + beyond * weight, crossed, left)
 
 
-def thresholds(out: Floats, departures: Sequence[Departure]) -> Floats:
-    """(side, band): the distances `out`, raised wherever a standing alarm accounts for more."""
+def _drift_thresholds(bounds: Bounds, departures: Sequence[Departure]) -> Floats:
+    """(side, band): how far from the usual level a band must stay, to raise a drift."""
+    further, covered = np.where(bounds.learned, bounds.out, ESCALATION), np.zeros(bounds.out.shape)
     for departure in departures:
-        out = np.maximum(out, departure.covers())
-    return out
+        covered = np.maximum(covered, departure.covers(further))
+    # The allowance for a short history would last as long as the alarm, which stops the learning.
+    return np.where(covered > 0, np.maximum(covered, bounds.alike), bounds.out)
 
 
 def moved_with(index: int, apart: Floats, bounds: Bounds) -> Mask:
@@ -72,16 +73,15 @@ def drifted(
     recent: RecentLevels,
     bounds: Bounds,
     departures: Sequence[Departure],
-    states: States,
+    state: int,
     bands: HalfOctaves,
 ) -> tuple[Finding, Departure] | None:
     """A drift that has lasted, if there is one, and the new or widened departure that holds it."""
     if not np.count_nonzero(timers.outside):
         return None
     # A band that has had an alarm since its youth has learned little, but the alarm can get worse.
-    learned = states.usual.is_learned
-    due = (timers.outside >= np.where(learned, bounds.hold, model.MOST_HOLD)).any(axis=0)
-    due &= np.any([learned, *(each.held for each in departures)], axis=0)
+    due = (timers.outside >= np.where(bounds.learned, bounds.hold, model.MOST_HOLD)).any(axis=0)
+    due &= np.any([bounds.learned, *(each.held for each in departures)], axis=0)
     if not due.any():
         return None
     apart = recent.level(model.SMOOTHING) - bounds.middle
@@ -112,6 +112,6 @@ def drifted(
     else:
         covered = any(each.sizes[index] * size > 0 for each in departures)
         gps = (timers.crossed_gps if covered else timers.left_gps)[side, index]
-        subject = f"drift {states.current} {index} {gps:.3f}"
-        departure = Departure.of(subject, False, states.current, size, bounds.middle, run)
+        subject = f"drift {state} {index} {gps:.3f}"
+        departure = Departure.of(subject, False, state, size, bounds.middle, run)
     return Finding("drift", departure.subject, float(gps), details, size), departure

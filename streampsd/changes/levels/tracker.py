@@ -15,7 +15,7 @@ from scipy.special import ndtr
 from streampsd.changes.book import MOST_STANDING, Finding
 from streampsd.changes.levels import model
 from streampsd.changes.levels.departures import Departure
-from streampsd.changes.levels.drift import DriftTimers, drifted, moved_with, thresholds
+from streampsd.changes.levels.drift import DriftTimers, drifted, moved_with
 from streampsd.changes.levels.half_octaves import HalfOctaves
 from streampsd.changes.levels.state import Jump, LevelState
 from streampsd.changes.levels.states import distance, steady_samples
@@ -150,7 +150,8 @@ class LevelTracker:
         """The bands that neither a state's usual range nor its standing alarms account for."""
         bounds, standing = self._bounds(state), self.state.standing(state)
         error = model.DEVIATIONS * self.bands.error(count)
-        explained = bounds.within(levels, np.hypot(thresholds(bounds.alike, standing), error))
+        covered = np.max([bounds.alike, *(each.covers() for each in standing)], axis=0)
+        explained = bounds.within(levels, np.hypot(covered, error))
         for each in standing:
             both = np.hypot(error, model.DEVIATIONS * self.bands.error(each.reference_segments))
             explained |= bounds.within(levels, np.hypot(bounds.alike, both), each.reference)
@@ -244,7 +245,7 @@ class LevelTracker:
         timers = self.state.timers.updated(
             apart, bounds, standing, recent.time(model.SMOOTHING // 2)
         )
-        if drift := drifted(timers, recent, bounds, standing, states, bands):
+        if drift := drifted(timers, recent, bounds, standing, states.current, bands):
             self.findings.append(drift[0])
             self._put(drift[1])
         if recent.since_jump > model.SAMPLE_EVERY and recent.since_jump % model.SAMPLE_EVERY == 0:

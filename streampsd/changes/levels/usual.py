@@ -37,6 +37,8 @@ class Bounds:
     """(band,): the number of segments for which it must stay."""
     steady: Mask
     """(band,): whether the band wanders little, beyond the scatter of Gaussian noise."""
+    learned: Mask
+    """(band,): whether there are samples enough to raise a drift. A baseline needs only two."""
 
     def within(self, levels: Floats, distances: Floats, middle: Floats | None = None) -> Mask:
         """(band,): whether the levels lie within some distances of the middle, or of another."""
@@ -108,11 +110,6 @@ class UsualRange:
     def middle(self) -> Floats:
         return self.quantiles[1] if self.pinned is None else self.pinned
 
-    @property
-    def is_learned(self) -> Mask:
-        """(band,): whether there are samples enough to raise a drift. A baseline needs only two."""
-        return self.counts >= (model.LEAST_SAMPLES if self.pinned is None else 2)
-
     def bounds(self, bands: HalfOctaves, least_log_ratio: float) -> Bounds:
         """The thresholds that follow from this range, none of them under `least_log_ratio`."""
         if least_log_ratio not in self._bounds:
@@ -134,7 +131,8 @@ class UsualRange:
         young = np.minimum(wander, model.MOST_MARGIN) * model.YOUNG_SEGMENTS / segments
         alike, out = (np.maximum(usual + margin + more, least_log_ratio) for more in (0, young))
         steady = wander < np.maximum(model.MOST_MARGIN / 2, 2 * noise)
-        return Bounds(self.middle, usual, (usual + alike) / 2, alike, out, hold, steady)
+        learned = self.counts >= (model.LEAST_SAMPLES if self.pinned is None else 2)
+        return Bounds(self.middle, usual, (usual + alike) / 2, alike, out, hold, steady, learned)
 
 
 def _used(counts: Ints) -> Ints:

@@ -79,8 +79,9 @@ class StepBackground:
     def updated(self, bands: BandLevels, evidence: Evidence, held: Mask | None) -> "StepBackground":
         """Learn one shift of each span, from data older than any undecided step.
 
-        `held` is (band,), and marks where an alarm stands. Those bands learn nothing, unless the
-        background is too young to do without them.
+        `held` is (band,), and marks where a step's alarm stands. Those bands learn nothing, unless
+        the background is still young. Learning goes on under a drift, which may be a daily cycle
+        whose stronger wander would otherwise raise false steps.
         """
         learning, added = bands.noise_variance < _ONLY_LINES_VARIANCE, 1
         if held is not None and self.counts[0] >= model.LEARNED_SEGMENTS:

@@ -24,6 +24,8 @@ _MOST_PARTS, _LEAST_PART_SHAPE = 4, 30
 
 @dataclass(frozen=True)
 class Step:
+    """A step's time with its 90% interval, its cells, and the natural log of its power ratio."""
+
     gps: Annotated[float, Key("gps")]
     gps_low: Annotated[float, Key("gps_low")]
     gps_high: Annotated[float, Key("gps_high")]
@@ -49,10 +51,9 @@ class Spectrogram:
     def level(
         self, cells: slice, reference: Floats | Singles, apart: Sequence[slice] = ()
     ) -> Floats:
-        """(half,): the weighted mean over `cells` of the log power less `reference`, which is
-        (cell,).
+        """(half,): the weighted mean over `cells` of the log power less `reference`.
 
-        The cells in `apart` get almost no weight.
+        `reference` is (cell,). The cells in `apart` get almost no weight.
         """
         weights = self.bands.cell_weights.copy()
         for each in apart:
@@ -69,8 +70,10 @@ class Spectrogram:
         return self.log_power[stretch].mean(axis=0, dtype=float)
 
     def changed_cells(self, near: slice, before: slice, after: slice) -> tuple[slice, float]:
-        """Of all runs of cells that touch `near`, the one that shifted most significantly, and its
-        shift."""
+        """Find the run of cells that shifted most significantly between two stretches of time.
+
+        The run must touch the cells `near`. Returns it, and its shift in log power.
+        """
         weights = self.bands.cell_weights / (1 / _length(before) + 1 / _length(after))
         moved = self.mean(after) - self.mean(before)
         total, sums = (np.append(0, np.cumsum(each)) for each in (weights, weights * moved))
@@ -106,6 +109,7 @@ class Spectrogram:
         return Step(float(gps), float(low), float(high), cells.start, cells.stop, log_ratio)
 
     def _parts(self, cells: slice) -> list[slice]:
+        """Split the cells into a few parts of equal weight."""
         weights = self.bands.cell_weights
         sums = np.cumsum(weights[cells]) / BLOCKS_A_HALF
         count = int(np.clip(sums[-1] // _LEAST_PART_SHAPE, 1, _MOST_PARTS))

@@ -18,9 +18,12 @@ _TIMING_HALVES = 8
 
 @dataclass(frozen=True)
 class LastingStep:
+    """A step that is about to be reported, with what the search knew of it."""
+
     step: Step
     probability: float
     before: slice
+    """The half segments that give the level before it."""
     span: int
     """The number of half segments after it that its evidence rests on."""
     deviation: float
@@ -65,6 +68,7 @@ class OpenStep:
         return self.step.cells
 
     def earlier(self, seconds: float) -> "OpenStep":
+        """After the clock was set back by so much."""
         times = {key: getattr(self.step, key) - seconds for key in ("gps", "gps_low", "gps_high")}
         return replace(self, step=replace(self.step, **times))
 

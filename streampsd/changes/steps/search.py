@@ -8,7 +8,7 @@ import numpy as np
 
 from streampsd.changes.steps import model
 from streampsd.changes.steps.background import StepBackground
-from streampsd.changes.steps.bands import BandLevels
+from streampsd.changes.steps.bands import BandLevels, search_bands
 from streampsd.changes.steps.decision import Decision, decide
 from streampsd.changes.steps.excursions import find_excursion
 from streampsd.changes.steps.measure import Spectrogram
@@ -55,6 +55,7 @@ def search(
     state: SearchState,
     window: Window,
     masked: Mask,
+    stepped: Mask | None,
     open_steps: tuple[OpenStep, ...],
     from_start: bool,
     settings: Analysis,
@@ -63,7 +64,8 @@ def search(
 ) -> tuple[SearchState, Search | None]:
     """The next state, and what was found. That is None if there are too few data to search.
 
-    `masked` is (cell,), and marks the cells that hold a line. `from_start` is as for `decide`.
+    `masked` and `stepped` are (cell,). They mark the cells that hold a line, and those in which a
+    step's alarm stands, if any does. `from_start` is as for `decide`.
     """
     times, half = window.half_times, BLOCKS_A_HALF * layout.hop
     if len(times) < 3 or np.count_nonzero(masked) == len(masked):
@@ -71,8 +73,7 @@ def search(
     halves = window.log_power(layout)
     bands = BandLevels.of(halves, masked, state.background.subband_wander(layout), layout)
     spectra = Spectrogram(window, halves, bands, layout)
-    (gaps,) = (times[1:] - times[:-1] > model.LONG_GAP * half).nonzero()
-    gap = int(gaps[-1]) + 1 if gaps.size and not settings.snapshots else 0
+    gap = 0 if settings.snapshots else _after_last_gap(times, half)
     evidence = state.background.evidence(bands, math.log(settings.least_change), gap, layout)
     single, prior = single_point_factors(evidence), Prior.of(settings.false_alarms_per_day, layout)
     warm_halves = times.searchsorted(state.warm_gps - half / 2)
@@ -88,8 +89,9 @@ def search(
     per_day = prior.least_setting(single, layout) if decision.change else math.inf
     found = Search(spectra, decision, back, excursion, draws.any_probability, per_day)
 
+    held = None if stepped is None else search_bands(layout).mostly_in(stepped, layout)
     background, recent = (
-        state.background.updated(bands, evidence, None),
+        state.background.updated(bands, evidence, held),
         state.recent.after(spectra),
     )
     for each in reversed(back):
@@ -97,3 +99,10 @@ def search(
         background = background.after_return(lasted, each.step.log_ratio > 0)
         recent = recent.restored(each.step.cells, each.before)
     return SearchState(background, recent, times[draws.best[0]], draws.best[1].copy()), found
+
+
+def _after_last_gap(times: Floats, half: float) -> int:
+    """The first half segment after the last long gap, or 0. One lasts `half` seconds."""
+    if times[-1] - times[0] < len(times) * half:
+        return 0
+    return int(np.flatnonzero(np.diff(times) > model.LONG_GAP * half).max(initial=-1)) + 1

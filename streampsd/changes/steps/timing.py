@@ -28,8 +28,10 @@ class PowerTrack:
 
     power: Floats
     shape: float
+    """The shape of the Gamma distribution of one block's power."""
     before: float
     after: float
+    """The mean power on either side of the step."""
 
 
 def step_time(

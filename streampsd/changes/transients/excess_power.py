@@ -58,17 +58,25 @@ def find_hits(
     _whiten(spectra, baseline, floor, contrast, masked, layout.cell_edges, white, live)
     pixels = np.empty((rows, (len(times) + 1) * 2 * quarter))
     _lay_out(np.fft.ifft(white, norm="ortho", out=white), _window_power(width), pixels)
-    level = np.sort(pixels[:, quarter:-quarter])[:, len(times) * quarter]
-    level = np.maximum(level / (math.log(2) * np.maximum(live, 1 / width)), 1)
-    shapes, best = _tile_shapes(rows, width), np.zeros((len(times) + 1, 6))
-    scratch = np.empty((2, pixels.shape[1]))
-    if not _best_tiles(pixels, live, level, shapes, least_snr**2 / 2, width // 2, scratch, best):
+    shapes, scratch = _tile_shapes(rows, width), np.empty((2, pixels.shape[1]))
+
+    def tiles(level: Floats) -> Floats | None:
+        best, least = np.zeros((len(times) + 1, 6)), least_snr**2 / 2
+        found = _best_tiles(pixels, live, level, shapes, least, width // 2, scratch, best)
+        return best[best[:, 0] > 1] if found else None
+
+    # No row's level is below 1, so most segments are cleared without taking the medians.
+    if tiles(np.ones(rows)) is None:
+        return []
+    median = np.sort(pixels[:, quarter:-quarter])[:, len(times) * quarter]
+    level = np.maximum(median / (math.log(2) * np.maximum(live, 1 / width)), 1)
+    if (best := tiles(level)) is None:
         return []
     hop = times[-1] - times[-2]
     pixel = 2 * hop / width
     origin = times[-1] - len(times) * hop - pixel / 2
     hits = []
-    for _, row, first, shape, energy, expected in best[best[:, 0] > 1]:
+    for _, row, first, shape, energy, expected in best:
         height, columns = shapes[int(shape)]
         bins = layout.first_bin - 0.5 + np.array([row, row + height]) * width
         low, high = np.clip(bins / layout.duration, *layout.cell_hz[[0, -1]]).tolist()

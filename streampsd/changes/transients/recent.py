@@ -33,6 +33,8 @@ _WIDE_CELLS, _RAISED = 9, 2.5
 
 @dataclass(frozen=True)
 class Transient:
+    """A burst or a dip, with the fields of its event. Frequencies are in Hz."""
+
     gps: Annotated[float, Key("gps")]
     gps_low: Annotated[float, Key("gps_low")]
     gps_high: Annotated[float, Key("gps_high")]
@@ -51,6 +53,8 @@ class Transient:
 
 @dataclass(frozen=True)
 class BurstBackground:
+    """How loud the recent bursts were, in a few wide bands."""
+
     loudest: Annotated[Singles, Key("loudest")]
     """(segment, band): the greatest SNR in each of the last segments, or zero."""
 
@@ -73,6 +77,7 @@ class BurstBackground:
 
 
 def _bands(hit: Hit, layout: Layout) -> slice:
+    """The bands that a hit touches. They are evenly spaced in the square root of frequency."""
     low, high = np.sqrt(layout.cell_hz[[0, -1]])
     first, last = (np.sqrt([hit.f_low, hit.f_high]) - low) / (high - low) * _BANDS
     return slice(min(int(first), _BANDS - 1), min(int(last) + 1, _BANDS))
@@ -102,7 +107,7 @@ def with_hits(
 
 
 def covered(transient: Transient, times: Floats, layout: Layout) -> tuple[Mask, Mask]:
-    """The blocks that it touches, and the cells of its own band."""
+    """Masks of the blocks, given their middle times, and of the cells that a transient touches."""
     blocks = (times > transient.gps_low - layout.reach) & (
         times < transient.gps_high + layout.reach
     )
