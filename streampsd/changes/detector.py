@@ -43,6 +43,7 @@ from streampsd.core.ratios import ratio_from_log
 from streampsd.core.saved import Key
 from streampsd.lines.catalogue import Catalogue, follow_lines
 from streampsd.lines.footprints import Footprints
+from streampsd.lines.reports import Changes
 from streampsd.settings.analysis import Analysis
 
 _MOST_OPEN_STEPS = 8
@@ -50,6 +51,9 @@ _MOST_OPEN_STEPS = 8
 _BASELINE_BLOCKS = 4 * BLOCKS_A_SEGMENT
 # The earlier of a segment's two frames begins this many blocks before the segment's end.
 _FRAMED_BLOCKS = BLOCKS_A_SEGMENT + BLOCKS_A_HALF
+# A burst with this many times the noise's power, in most cells, hides the lines and would be
+# measured as their power. The catalogue skips such a segment.
+_SWAMPING_EXCESS = 1e5
 
 
 @dataclass
@@ -110,7 +114,10 @@ def detect(
     leaking = leaking_cells(baseline, layout)
     bursts = _remove_bursts(state, blocks, recent, baseline, leaking, settings, layout)
 
-    catalogue, occupied, told = follow_lines(state.catalogue, data, plan)
+    if state.catalogue and bursts and np.median(bursts.excess.max(axis=0)) > _SWAMPING_EXCESS:
+        catalogue, occupied, told = state.catalogue, Footprints.none(plan), Changes([], [])
+    else:
+        catalogue, occupied, told = follow_lines(state.catalogue, data, plan)
     state.catalogue = catalogue
     masked = _mask_lines(state, occupied, now) | leaking
 

@@ -38,6 +38,19 @@ def test_a_spike_of_any_size_stays_out_of_the_rolling_psd(noise, spike, at):
     assert list(map(level, results[12:])) == pytest.approx([2 * np.log10(noise)] * 8, abs=0.1)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("spike", "at"), [(1e3, 128), (1e11, 128), (1e99, 255)])
+def test_a_spike_is_not_taken_for_the_power_of_a_tone(spike, at):
+    samples = NOISE + 3 * np.sin(2 * np.pi * 7.3 / 64 * np.arange(len(NOISE)))
+    samples[SIZE * 16 + at] = spike
+    results, events = analysed(samples)
+    assert [event.kind for event in events] == ["transient"]
+    for result in results[16:]:
+        moved = result.row.log10_rolling_psd[1] - results[15].row.log10_rolling_psd[1]
+        assert np.abs(moved).max() < 0.5
+        assert [line.rms for line in result.lines] == pytest.approx([3 / 2**0.5], rel=0.1)
+
+
 @pytest.mark.parametrize(("before", "after"), [(1e-109, 1e99), (1e99, 1e-109)])
 def test_a_step_across_the_whole_range_is_one_alarm(before, after):
     results, events = analysed(NOISE * np.repeat([before, after], SIZE * 12))
