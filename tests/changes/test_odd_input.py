@@ -29,6 +29,14 @@ def test_any_plan_sees_a_large_step(rate, settings):
     assert [each.gps / watcher.plan.duration for each in rises] == pytest.approx([12], abs=0.5)
 
 
+def test_a_burst_of_any_size_has_a_finite_snr():
+    samples = 1e-100 * np.random.default_rng(0).standard_normal(8 * 1024)
+    samples[4200:5000] += 1e90 * np.sin(np.arange(800))
+    events = Watcher(100).push(samples)
+    json.dumps([event.to_json() for event in events], allow_nan=False)
+    assert "transient" in {event.kind for event in events}
+
+
 @pytest.mark.parametrize(
     "noiseless", [np.zeros_like, np.sin, lambda t: t, lambda t: 1.0 * (t % 700 == 0)]
 )

@@ -85,10 +85,8 @@ def test_loud_bursts_leave_the_rolling_psd_alone():
 def test_the_kernel_agrees_with_plain_sums():
     rng, shapes, hop = np.random.default_rng(0), np.array([[1, 4], [3, 2], [6, 1]]), 4
     pixels, live = rng.exponential(12, (6, 16)), rng.uniform(0.5, 1, 6)
-    level, best, plain = rng.uniform(1, 2, 6), np.zeros((4, 6)), np.zeros(4)
-    assert _best_tiles(
-        pixels * level[:, None], live, level, shapes, 40.0, hop, np.empty((2, 16)), best
-    )
+    level, best, plain = rng.uniform(1, 2, 6), np.zeros((4, 7)), np.zeros(4)
+    _best_tiles(pixels * level[:, None], live, level, shapes, 40.0, hop, np.empty((2, 16)), best)
     for rows, ticks in shapes:
         sums = np.lib.stride_tricks.sliding_window_view(pixels, (rows, ticks)).sum(axis=(2, 3))
         expected = np.convolve(live, np.ones(rows), "valid")[:, None] * ticks

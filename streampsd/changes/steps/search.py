@@ -78,9 +78,8 @@ def search(
     single, prior = single_point_factors(evidence), Prior.of(settings.false_alarms_per_day, layout)
     warm_halves = times.searchsorted(state.warm_gps - half / 2)
     warm = zip(warm_halves.tolist(), state.warm_bands.tolist(), strict=True)
-    draws = sample_change_points(
-        evidence, Births.of(single, prior.log_odds), prior.log_odds, rng, warm
-    )
+    births = Births.of(single, prior.log_odds)
+    draws = sample_change_points(evidence, births, prior.log_odds, rng, warm)
 
     decision = decide(spectra, evidence, draws, prior, state.recent, open_steps, from_start)
     excursion = decision.loud_start or find_excursion(spectra, evidence.scatter[1])
@@ -90,10 +89,8 @@ def search(
     found = Search(spectra, decision, back, excursion, draws.any_probability, per_day)
 
     held = None if stepped is None else search_bands(layout).mostly_in(stepped, layout)
-    background, recent = (
-        state.background.updated(bands, evidence, held),
-        state.recent.after(spectra),
-    )
+    background = state.background.updated(bands, evidence, held)
+    recent = state.recent.after(spectra)
     for each in reversed(back):
         lasted = (times[-1] - each.step.gps) / half - each.span
         background = background.after_return(lasted, each.step.log_ratio > 0)

@@ -51,46 +51,57 @@ def find_hits(
     marks the cells to leave out.
     """
     times, width = blocks.times, max(4, 2 ** round(math.log2(layout.bins) / 2))
-    rows, quarter = -(-layout.bins // width), width // 4
-    white, live = np.zeros((len(times), rows, width), complex), np.zeros(rows)
-    spectra, floor = np.ascontiguousarray(blocks.spectra), without_lines(baseline)
-    contrast = _LINE_CONTRAST * (1 + 4 / baseline_blocks)
-    _whiten(spectra, baseline, floor, contrast, masked, layout.cell_edges, white, live)
-    pixels = np.empty((rows, (len(times) + 1) * 2 * quarter))
-    _lay_out(np.fft.ifft(white, norm="ortho", out=white), _window_power(width), pixels)
-    shapes, scratch = _tile_shapes(rows, width), np.empty((2, pixels.shape[1]))
-
-    def tiles(level: Floats) -> Floats | None:
-        best, least = np.zeros((len(times) + 1, 6)), least_snr**2 / 2
-        found = _best_tiles(pixels, live, level, shapes, least, width // 2, scratch, best)
-        return best[best[:, 0] > 1] if found else None
-
-    # No row's level is below 1, so most segments are cleared without taking the medians.
-    if tiles(np.ones(rows)) is None:
+    pixels, live = _pixels(blocks.spectra, baseline, baseline_blocks, masked, width, layout)
+    # No row's level is below 1, so most segments are cleared without taking the rows' medians.
+    if not _passing_tiles(pixels, live, np.ones(len(live)), width, least_snr):
         return []
-    median = np.sort(pixels[:, quarter:-quarter])[:, len(times) * quarter]
+    median = np.sort(pixels[:, width // 4 : -width // 4])[:, len(times) * width // 4]
     level = np.maximum(median / (math.log(2) * np.maximum(live, 1 / width)), 1)
-    if (best := tiles(level)) is None:
-        return []
-    hop = times[-1] - times[-2]
-    pixel = 2 * hop / width
-    origin = times[-1] - len(times) * hop - pixel / 2
-    hits = []
-    for _, row, first, shape, energy, expected in best:
-        height, columns = shapes[int(shape)]
-        bins = layout.first_bin - 0.5 + np.array([row, row + height]) * width
-        low, high = np.clip(bins / layout.duration, *layout.cell_hz[[0, -1]]).tolist()
-        start, end = float(origin + first * pixel), float(origin + (first + columns) * pixel)
-        background = level[int(row) :][:height].mean()
+    hop = float(times[-1] - times[-2])
+    pixel, (lowest, highest) = 2 * hop / width, layout.cell_hz[[0, -1]].tolist()
+    origin, hits = float(times[-1]) - len(times) * hop - pixel / 2, []
+    for _, *place, energy, expected in _passing_tiles(pixels, live, level, width, least_snr):
+        row, first, height, length = map(int, place)
+        low, high = (
+            min(max((layout.first_bin - 0.5 + edge * width) / layout.duration, lowest), highest)
+            for edge in (row, row + height)
+        )
         # The SNR is against the past level, since a loud burst's ringing lifts its rows' median.
-        snr = math.sqrt(2 * (energy - expected) * background)
-        hits.append(Hit(start, end, low, high, snr, float(energy / expected)))
+        snr = math.sqrt(2 * (energy - expected)) * math.sqrt(level[row : row + height].mean())
+        start, end = origin + first * pixel, origin + (first + length) * pixel
+        hits.append(Hit(start, end, low, high, snr, energy / expected))
     return hits
 
 
 def without_lines(level: Floats) -> Floats:
     """The running median of each cell's power, which lines do not move."""
     return running_median(level, _FLOOR_CELLS)
+
+
+def _pixels(
+    spectra: Complexes, baseline: Floats, averaged: int, masked: Mask, width: int, layout: Layout
+) -> tuple[Floats, Floats]:
+    """The whitened power as (row, time), and the share of each row that is free of lines.
+
+    A row holds `width` bins. `baseline` is an average of so many blocks.
+    """
+    rows, contrast = -(-layout.bins // width), _LINE_CONTRAST * (1 + 4 / averaged)
+    white, live = np.zeros((len(spectra), rows, width), complex), np.zeros(rows)
+    spectra, floor = np.ascontiguousarray(spectra), without_lines(baseline)
+    _whiten(spectra, baseline, floor, contrast, masked, layout.cell_edges, white, live)
+    pixels = np.empty((rows, (len(spectra) + 1) * width // 2))
+    _lay_out(np.fft.ifft(white, norm="ortho"), _window_power(width), pixels)
+    return pixels, live
+
+
+def _passing_tiles(
+    pixels: Floats, live: Floats, level: Floats, width: int, least_snr: float
+) -> list[list[float]]:
+    """The best tile of each hop in which one passes its threshold, as `_best_tiles` gives it."""
+    hop, shapes = width // 2, _tile_shapes(len(live), width)
+    best, scratch = np.zeros((pixels.shape[1] // hop, 7)), np.empty((2, pixels.shape[1]))
+    _best_tiles(pixels, live, level, shapes, least_snr**2 / 2, hop, scratch, best)
+    return [tile for tile in best.tolist() if tile[0]]
 
 
 @kernel
@@ -171,14 +182,14 @@ def _best_tiles(
     hop: int,
     scratch: Floats,
     best: Floats,
-) -> bool:
-    """Find the most significant tile of each hop, and return whether any passed its threshold.
+) -> None:
+    """Find the most significant tile of each hop, among those that pass their threshold.
 
-    A row of `best` gets the tile's excess over its threshold, its first row and column, the index
-    of its shape, its energy and the energy expected of noise. A row of pixels counts against its
-    `level`, and a tile's length is a power of two.
+    A row of `best` gets the tile's excess over its threshold, its first row and column, its height
+    and length, its energy, and the energy expected of noise. A row of pixels counts against its
+    `level`. A tile's length is a power of two.
     """
-    (rows, columns), found = pixels.shape, False
+    rows, columns = pixels.shape
     for shape in range(len(shapes)):
         height, length = shapes[shape, 0], shapes[shape, 1]
         for start in range(0, rows - height + max(height // 2, 1), max(height // 2, 1)):
@@ -205,6 +216,4 @@ def _best_tiles(
                 out = best[(first + length // 2) // hop]
                 if energy - expected > margin * max(out[0], 1.0):
                     out[0], out[1], out[2] = (energy - expected) / margin, row, first
-                    out[3], out[4], out[5] = shape, energy, expected
-                    found = True
-    return found
+                    out[3], out[4], out[5], out[6] = height, length, energy, expected
