@@ -5,7 +5,7 @@ another that appears, and would be an alarm. Once several lines have hopped toge
 known to hop, and further changes of that size are its usual behaviour.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
@@ -14,7 +14,7 @@ from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats, Mask
 from streampsd.core.saved import Key
 from streampsd.lines.profile import WIDE
-from streampsd.lines.table import ABOVE, ABSENT, BELOW, NEW, USUAL, Table
+from streampsd.lines.table import ABOVE, BELOW, NEW, USUAL, Record, Table
 from streampsd.lines.upkeep import NOTABLE
 
 # Two changes that began within so many segments are simultaneous.
@@ -30,21 +30,25 @@ _LEAP_BINS, _MOST_TIMES = 3.0, 16
 
 
 def sizes(table: Table) -> Floats:
-    """(line,): each line's power, or its usual power if that is more."""
+    """Return (line,): each line's power, or its usual power if that is more."""
     usual = table["power_range"]
     return np.maximum(table["power"], np.where(usual["count"] > 0, np.exp(usual["centre"]), 0))
 
 
-def origin_of(table: Table, index: int, plan: Plan) -> int | None:
-    """The index of the line that left its place just as this one rose nearby, if there is one."""
-    line, power, size = table[index], table["power_range"], sizes(table)
-    if line["faded"]:
-        return None
-    gone = np.isin(power["state"], (BELOW, ABSENT)) & _near(power["since"], line, plan)
+def risen(table: Table, untold: Mask) -> list[int]:
+    """Return the indices of the `untold` lines that are new or have grown, and still show."""
+    state = table["power_range"]["state"]
+    found = untold & ((state == NEW) | (state == ABOVE)) & (table["faded"] == 0)
+    return [int(index) for index in np.flatnonzero(found)]
+
+
+def origin_of(table: Table, index: int, plan: Plan, now: float) -> int | None:
+    """Return the index of the line that left its place just as this one rose nearby, if any."""
+    line, size = table[index], sizes(table)
     distance = np.abs(table["frequency"] - line["frequency"])
-    reach = max(_REACH * (line["frequency"] + plan.first_bin), _REACH_BINS)
+    near = distance < max(_REACH * (line["frequency"] + plan.first_bin), _REACH_BINS)
     alike = (size < _SAME_POWER * size[index]) & (size[index] < _SAME_POWER * size)
-    found = np.flatnonzero(gone & alike & (distance < reach))
+    found = np.flatnonzero(near & alike & _at_rise(_left_at(table), line, plan, now))
     return int(found[distance[found].argmin()]) if len(found) else None
 
 
@@ -61,45 +65,47 @@ class Hops:
             return self
         if self.times and now - self.times[-1] > _MEMORY_SEGMENTS * plan.duration:
             return Hops()
-        power, frequency = table["power_range"], table["frequency_range"]
-        hops = self
-        for index in np.flatnonzero(untold & np.isin(power["state"], (NEW, ABOVE))).tolist():
-            if origin_of(table, index, plan) is None:
+        power, times = self.power, set(self.times)
+        for index in risen(table, untold) if untold.any() else ():
+            if (origin := origin_of(table, index, plan, now)) is None:
                 continue
-            line = table[index]
-            together = (power["state"] != USUAL) & _near(power["since"], line, plan)
-            together |= (frequency["state"] != USUAL) & _near(frequency["since"], line, plan)
-            if hops.power or together.sum() >= _LEAST_TOGETHER:
-                hops = hops._at(float(power["since"][index]))
-                hops = replace(hops, power=max(hops.power, float(sizes(table)[together].max())))
-        if hops.power:
-            leapt = (table["leap"] > _LEAP_BINS) & (table["half_width"] < WIDE)
-            if (leapt & (table["contrast"] > NOTABLE) & (table["trial"] == 0)).any():
-                hops = hops._at(now - plan.duration / 2)
-        return hops
+            together = _at_rise(_left_at(table), table[index], plan, now)
+            for usual in (table["power_range"], table["frequency_range"]):
+                changed = usual["candidate"] != USUAL
+                together |= changed & _at_rise(usual["since"], table[index], plan, now)
+            if power or together.sum() >= _LEAST_TOGETHER:
+                power = max(power, float(sizes(table)[together].max()))
+                times.add(float(_left_at(table)[origin]))
+        if power and (leapt := table["leap"] > _LEAP_BINS).any():
+            lines = table[leapt]
+            if ((lines["half_width"] < WIDE) & (lines["contrast"] > NOTABLE)).any():
+                times.add(now - plan.duration / 2)
+        return Hops(power, tuple(sorted(times)[-_MOST_TIMES:]))
 
     def covers(self, size: float) -> bool:
         """Whether lines of about this power come and go on this channel."""
         return size < _EXCUSED_RATIO * self.power
 
-    def explains(self, table: Table, index: int, plan: Plan, now: float) -> bool:
+    def explains(self, line: Record, size: float, plan: Plan, now: float) -> bool:
         """Whether a line rose at the time of a hop. One that rose at any other time is news."""
-        if not self.power:
-            return False
-        line, slack = table[index], _SAME_TIME * plan.duration
-        # A new line began between its estimated start and the time when it was found.
-        earliest = line["power_range"]["since"]
-        latest = max(earliest, now - line["age"] * plan.duration)
-        if line["power_range"]["state"] == ABOVE:
-            # A faint line's filter takes some segments to believe that it has grown.
-            earliest -= min(line["power_range"]["excursion_count"], _SAME_TIME) * plan.duration
-        at_a_hop = any(earliest - slack < time < latest + slack for time in self.times)
-        return at_a_hop and self.covers(float(sizes(table)[index]))
-
-    def _at(self, gps: float) -> "Hops":
-        return replace(self, times=tuple(sorted({*self.times, gps})[-_MOST_TIMES:]))
+        return self.covers(size) and bool(_at_rise(np.array(self.times), line, plan, now).any())
 
 
-def _near(times: Floats, line: Table, plan: Plan) -> Mask:
-    """Which of the GPS times are simultaneous with the start of the line's change of power."""
-    return np.abs(times - line["power_range"]["since"]) < _SAME_TIME * plan.duration
+def _left_at(table: Table) -> Floats:
+    """Return (line,): the GPS time at which each established tone faded or weakened, or NaN."""
+    usual = table["power_range"]
+    times = np.where(usual["state"] == BELOW, usual["since"], np.nan)
+    times = np.where(table["faded"] > 0, table["faded"], times)
+    # A line that noise drives fades all the time.
+    return np.where((table["coherent"] > 0.5) & (usual["count"] > _SAME_TIME), times, np.nan)
+
+
+def _at_rise(times: Floats, line: Record, plan: Plan, now: float) -> Mask:
+    """Mark the GPS times that are simultaneous with the start of a line's rise."""
+    usual, slack = line["power_range"], _SAME_TIME * plan.duration
+    # A new line began between its estimated start and the time when it was found.
+    earliest, latest = usual["since"], max(usual["since"], now - line["age"] * plan.duration)
+    if usual["state"] == ABOVE:
+        # A faint line's filter takes some segments to believe that it has grown.
+        earliest -= min(usual["excursion_count"], _SAME_TIME) * plan.duration
+    return (earliest - slack < times) & (times < latest + slack)

@@ -46,6 +46,7 @@ def window_radius(line: Record) -> float:
 
 @kernel
 def add_lines(table: Table, means: Singles, narrow: Floats, wide: Floats, covered: Mask) -> None:
+    """Add the lines to the three arrays of `LineSpectra`."""
     for line in table:
         centre = line["centre"] = off_grid(line["centre"])
         width = max(line["half_width"], 0.0)
@@ -69,6 +70,7 @@ def add_lines(table: Table, means: Singles, narrow: Floats, wide: Floats, covere
 
 @kernel
 def _locate(table: Table, last: Floats, floor: Floats, owners: Ints) -> None:
+    """`owners` (bin,) is scratch space of -1, for the index of the narrow line in each bin."""
     top = len(last) - 1
     for i in range(len(table)):
         line = table[i]
@@ -88,12 +90,14 @@ def _locate(table: Table, last: Floats, floor: Floats, owners: Ints) -> None:
 
 @kernel
 def _follow_tone(table: Table, index: int, last: Floats, floor: Floats, owners: Ints) -> None:
+    """Centre a strong tone on its peak in the periodogram `last`, which may have moved."""
     line = table[index]
     share, start = peak_share(line["half_width"]), round(line["centre"])
     low = share * min(line["power"], line["mean_power"]) / _ALIKE
     high = share * max(line["power"], line["mean_power"]) * _ALIKE
     peak = _highest_peak(last, floor, owners, index, start, 2, math.inf)
-    if peak < 0 or last[peak] < low / 2:
+    here = max(last[int(line["centre"])], last[math.ceil(line["centre"])])
+    if here < low / 2 and (peak < 0 or last[peak] < low / 2):
         far = _highest_peak(last, floor, owners, index, start, _REACH, high)
         if far >= 0 and last[far] > low:
             peak = far
@@ -105,11 +109,8 @@ def _follow_tone(table: Table, index: int, last: Floats, floor: Floats, owners: 
         line["modelled"] = min(line["modelled"], last[start] / share)
         return
     # Three magnitudes of a Hann spectrum give a sinusoid's frequency exactly (Grandke 1983).
-    left, middle, right = (
-        math.sqrt(last[peak - 1]),
-        math.sqrt(last[peak]),
-        math.sqrt(last[peak + 1]),
-    )
+    left, right = math.sqrt(last[peak - 1]), math.sqrt(last[peak + 1])
+    middle = math.sqrt(last[peak])
     centre = off_grid(peak + min(max(2 * (right - left) / (left + 2 * middle + right), -0.6), 0.6))
     edge = edge_term(centre, line["half_width"])
     line["centre"] = centre

@@ -12,7 +12,7 @@ from streampsd.core.events import Kind
 from streampsd.core.saved import Key
 from streampsd.lines.combs import Comb, find_comb
 from streampsd.lines.fields import comb_fields, hertz, line_fields, log_ratios, power_ratio
-from streampsd.lines.hops import Hops, origin_of, sizes
+from streampsd.lines.hops import Hops, origin_of, risen, sizes
 from streampsd.lines.profile import WIDE
 from streampsd.lines.table import ABOVE, ABSENT, BELOW, JUMPED, NEW, USUAL, Table
 from streampsd.lines.unrest import HOLD, Unrest
@@ -172,7 +172,7 @@ class _Teller:
             usual["told"][index] = state
             return
         rising, held = state in _RISEN, usual["held"][index]
-        hopped = rising and self.hops.explains(table, index, self.plan, self.now)
+        hopped = rising and self.hops.explains(table[index], self._size(index), self.plan, self.now)
         if hopped or (not rising and self._is_excused(index)):
             usual["told"][index] = state
             return
@@ -195,8 +195,8 @@ class _Teller:
     def tell_first_hop(self, untold: Mask) -> None:
         """Say once that the channel's lines have moved. Its later hops are not told."""
         table, power = self.table, self.table["power_range"]
-        for index in np.flatnonzero(untold & np.isin(power["state"], _RISEN)).tolist():
-            if (origin := origin_of(table, index, self.plan)) is not None:
+        for index in risen(table, untold):
+            if (origin := origin_of(table, index, self.plan, self.now)) is not None:
                 before = hertz(table["frequency_range"]["centre"], self.plan)[origin]
                 details = line_fields(table, index, "moved", self.plan)
                 details["previous_frequency"] = float(before)
@@ -249,7 +249,8 @@ class _Teller:
         if state == usual["told"][index]:
             return
         restless = usual["held"][index] < HOLD and self._is_restless(index)
-        if (restless or table["absent"][index]) and state in (ABOVE, BELOW):
+        faint = not is_notable(table[index], 1.5 * table["contrast"][index])
+        if (restless or faint) and state in (ABOVE, BELOW):
             return
         usual["told"][index] = state
         if state == USUAL:

@@ -91,7 +91,9 @@ def track(table: Table, data: Spectrum, floor: Floats, narrow: Floats, wide: Flo
         fast = min(abs(line["centre"] - frequency), line["leap"]) > _OWN_FRAME_SPEED
         alone = is_narrow and (line["contrast"] > _OWN_FRAME_CONTRAST or fast)
         sums = _moments(line, data, floor, narrow, wide, alone)
-        line["floor"] = floor[nearest] + (wide[nearest] if is_narrow else 0.0)
+        # Other resonances count as floor. A wide line is itself a part of `wide`.
+        own = 0.0 if is_narrow else line["modelled"] * peak_share(line["half_width"])
+        line["floor"] = floor[nearest] + max(wide[nearest] - own, 0.0)
         _update(line, sums, not alone and data.frames > 1)
         line["frequency"] = min(max(line["frequency"], 0.0), len(floor) - 1.0)
         power_step = math.log(max(line["power"], line["floor"]) / power)
@@ -183,6 +185,10 @@ def _update(line: Record, sums: _Moments, two_frames: bool) -> None:
     driven = 1.0 if width >= WIDE else 1 - line["tone"]
     variance += driven * _DRIVEN_CENTROID * width * power * max(line["power"], power / 4)
     shift = min(max(sums.residual1 / (gain * power), -2 * radius), 2 * radius)
+    if width >= WIDE and abs(shift) > radius / 2:
+        # Something else fills one side of the window. To follow it would be to change lines.
+        line["leap"] = 0.0
+        return
     tone, unit = cross * power * _TONE_CENTROID, share * (area / (gain * power)) ** 2
     single, averaged = _OPPOSED_FRAMES if two_frames else (1.0, 1.0)
     single, averaged = unit * (variance + single * tone), unit * (variance + averaged * tone)

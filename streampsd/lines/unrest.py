@@ -27,6 +27,8 @@ _UNLIKE_RATIO = 30.0
 # A steady tone is at least this sure to be a sinusoid, moves by under so many bins, and has lasted
 # so many segments.
 _STEADY_COHERENT, _STEADY_BINS, _STEADY_AGE = 0.8, 0.3, 12
+# In the first segments a resonance is taken for narrow lines, which then seem to pass.
+_FIRST_SEGMENTS = 12
 _MOST_KEPT = 256
 _SEGMENT, _FREQUENCY, _POWER, _REPORTED = range(4)
 
@@ -53,11 +55,12 @@ class Unrest:
 
     def covers(self, line: Record, power: float, segment: int, first_bin: int) -> bool:
         """Whether changes like this line's, of about this `power`, are common near it."""
-        changes = self.changes[self.changes[:, _SEGMENT] > segment - _MEMORY_SEGMENTS]
+        first = max(segment - _MEMORY_SEGMENTS, 0 if line["new"] else _FIRST_SEGMENTS)
+        changes = self.changes[self.changes[:, _SEGMENT] >= first]
         reach = max(_REACH * (line["frequency"] + first_bin), _REACH_BINS)
         alike = np.abs(changes[:, _FREQUENCY] - line["frequency"]) < reach
         alike &= changes[:, _POWER] > power / _UNLIKE_RATIO
-        if _is_steady_tone(line) or (line["age"] > HOLD and not line["new"]):
+        if _is_steady_tone(line) or (line["power_range"]["count"] > HOLD and not line["new"]):
             # Such a line is no passing one.
             alike &= changes[:, _REPORTED] > 0
         return len(set(changes[alike, _SEGMENT].tolist())) >= _LEAST_CHANGES

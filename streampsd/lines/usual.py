@@ -25,9 +25,7 @@ _LEAP = 1.5
 _FIRST_SEGMENTS, _LEAST_SEGMENTS, _MEMORY = 16, 4, 32768.0
 # In segments: how long a state must hold if it came abruptly, and if it came gradually.
 _HOLD_ABRUPT, _HOLD = 3, 5
-# A tone cannot fade if its log power has kept within this span, and it has this contrast.
-_STEADY, _SURE = 0.7, 25.0
-# Any other line has vanished once a fade this long has a probability of exp(-this).
+# A line has vanished once a fade this long has a probability of exp(-this).
 _FADE_EVIDENCE = 17.0
 # A line that has left its range and returned this often is restless: its excursions are learnt.
 RESTLESS_EPISODES = 3
@@ -46,10 +44,8 @@ def judge(table: Table, gps: float, first_bin: int) -> None:
         if line["trial"] or line["dropped"]:
             continue
         if not line["power_range"]["count"]:
-            line["usual_log_floor"], line["usual_log_peak"] = (
-                math.log(line["floor"]),
-                log_peak(line),
-            )
+            line["usual_log_floor"] = math.log(line["floor"])
+            line["usual_log_peak"] = log_peak(line)
         _judge_power(line, gps)
         if not line["absent"]:
             _judge_frequency(line, gps, first_bin)
@@ -82,8 +78,6 @@ def _margin(usual: Record, extreme: float, least: float) -> float:
 def _hold_of_absence(line: Record) -> int:
     """Return the segments after which a line cannot have faded under the floor by chance."""
     usual, contrast = line["power_range"], usual_contrast(line)
-    if usual["high"] - usual["low"] < _STEADY and line["coherent"] > 0.5 and contrast > _SURE:
-        return _HOLD_ABRUPT
     # An exponential power is under 3 floors with the probability 3 / contrast.
     hold = _FADE_EVIDENCE / math.log(max(contrast / 3, 1.5))
     # A line that has been seen to fade slowly stays low for longer.
@@ -229,11 +223,8 @@ def _learn(usual: Record, value: float, error: float, inside: bool) -> bool:
 @kernel
 def make_usual(usual: Record, value: float) -> None:
     """Move a range so that `value` is its centre, and end whatever state it was in."""
-    shift = value - usual["centre"]
-    usual["centre"], usual["high"], usual["low"] = (
-        value,
-        usual["high"] + shift,
-        usual["low"] + shift,
-    )
+    usual["high"] += value - usual["centre"]
+    usual["low"] += value - usual["centre"]
+    usual["centre"] = value
     usual["state"] = usual["candidate"] = usual["told"] = USUAL
     usual["excursion_count"] = 0.0
