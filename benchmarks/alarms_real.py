@@ -15,8 +15,6 @@ from testbed import records, scores
 from testbed.alarms import standing, with_step
 from testbed.slow_faults import unreturned
 
-RATIOS = (1.5, 2, 0.5, 10)
-STEPPED = ("ANMO 121", "ANMO 122", "KW1", "STS2")
 WITHIN, DATED = 16, 2
 """Segments."""
 
@@ -88,8 +86,8 @@ class Cusum:
         return bool(np.any(np.diff(above * 1) > 0))
 
 
-def report(name, trials, listed):
-    events, tried, plan = run(name, RATIOS if name in STEPPED and trials else (), trials)
+def report(name, ratios, trials, listed):
+    events, tried, plan = run(name, ratios if trials else (), trials)
     changes, alarms = standing(events, "change"), [event for event in events if event.alarm]
     counts = [len(standing(events, kind)) for kind in ("transient", "line")]
     kinds, still = Counter(alarm.kind for alarm in alarms), len(unreturned(events))
@@ -109,11 +107,13 @@ def report(name, trials, listed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("records", nargs="*", default=[*records.SENSORS, *records.STRAIN])
+    parser.add_argument("--stepped", nargs="*", default=["ANMO 122", "STS2"], help="get steps")
+    parser.add_argument("--ratios", type=float, nargs="+", default=[1.5, 2, 10], help="of power")
     parser.add_argument("--trials", type=int, default=100, help="steps of each size in a record")
     parser.add_argument("--list", action="store_true", help="print each alarm")
     options = parser.parse_args()
     for name in options.records:
-        report(name, options.trials, options.list)
+        report(name, options.ratios, options.trials * (name in options.stepped), options.list)
 
 
 if __name__ == "__main__":

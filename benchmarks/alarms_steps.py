@@ -5,8 +5,11 @@ import math
 
 import numpy as np
 
+from streampsd import Monitor
+from streampsd.conditioning.plan import plan_for
 from streampsd.demo.simulator import Step
-from testbed.alarms import SLOW_RATE, STRAIN_RATE, Watcher, simulator, standing
+from streampsd.settings.analysis import Analysis
+from testbed.alarms import SLOW_RATE, STRAIN_RATE, simulator, standing
 from testbed.cusum import Cusum
 
 ALL = 0, math.inf
@@ -28,11 +31,12 @@ BEFORE, AFTER = 32, 16
 
 def trial(rate, step, seed, cusum, threshold):
     """The changes, the true time, and CUSUM's delay. Both answer at the end of a segment."""
-    watcher = Watcher(rate)
-    duration, size = watcher.plan.duration, watcher.plan.segment_samples
+    plan = plan_for(Analysis(), rate)
+    duration, size = plan.duration, plan.segment_samples
     time = (BEFORE + np.random.default_rng(seed).random()) * duration
     samples = simulator(rate, [Step(time, *step)], seed=seed).read((BEFORE + 1 + AFTER) * size)
-    changes = standing(watcher.push(samples), "change")
+    results = Monitor("m", rate).push(samples)
+    changes = standing([event for result in results for event in result.events], "change")
     delay = math.nan
     if cusum and (above := np.flatnonzero(cusum.statistic(cusum.scores(samples)) > threshold)).size:
         delay = math.ceil((above[0] / 2 + 1) / duration) * duration - time
@@ -65,6 +69,7 @@ def median(values, form):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=40)
+    parser.add_argument("--cases", type=int, nargs="+", help="only these rows, counted from 0")
     parser.add_argument("--rate", type=int, choices=list(STEPS), default=STRAIN_RATE)
     parser.add_argument(
         "--threshold", type=float, default=31.4, help="CUSUM's, from benchmarks.alarms_false"
@@ -77,6 +82,8 @@ def main():
     )
     covered = []
     for case, step in enumerate(STEPS[options.rate]):
+        if options.cases and case not in options.cases:
+            continue
         trials = [
             trial(options.rate, step, [case, index], cusum, options.threshold)
             for index in range(options.trials)

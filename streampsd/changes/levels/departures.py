@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Annotated
 
 import numpy as np
@@ -172,8 +173,11 @@ class Departure:
 
 
 def _widened(distances: Floats, bands: HalfOctaves, *segments: int) -> Floats:
-    """Allow for the errors of medians of so many segments. The bounds allow for a full median."""
-    variance = (
-        sum(bands.error(count) ** 2 for count in segments) - bands.error(model.SMOOTHING) ** 2
-    )
-    return np.sqrt(distances**2 + model.DEVIATIONS**2 * variance)
+    """Add the errors of medians of so many segments, less the one that the bounds allow for."""
+    return np.sqrt(distances**2 + _further_error(bands, segments))
+
+
+@lru_cache
+def _further_error(bands: HalfOctaves, segments: tuple[int, ...]) -> Floats:
+    variance = sum(bands.error(count) ** 2 for count in segments)
+    return model.DEVIATIONS**2 * (variance - bands.error(model.SMOOTHING) ** 2)
