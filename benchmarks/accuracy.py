@@ -14,7 +14,7 @@ from testbed import spectra
 FREQUENCIES = plan_for(Analysis(), 4096).frequencies
 
 
-def real_strain(data, picture):
+def real_strain(data):
     print("| file | over mean Welch | over median Welch |")
     rolling = {}
     for name in (*spectra.QUIET_FILES, "V-V1_GWOSC_4KHZ_R1-1186741846-32.hdf5"):
@@ -27,24 +27,6 @@ def real_strain(data, picture):
     for site, ours, theirs in (("H1", hanford, published[1]), ("L1", livingston, published[2])):
         ratio = np.interp(published[0], FREQUENCIES, ours[1]) / theirs
         print(f"{site} over BayesWave, quartiles:", np.quantile(ratio, [0.25, 0.5, 0.75]).round(3))
-    if picture:
-        draw(hanford, published, picture)
-
-
-def draw(ours, published, path):
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(9, 4), layout="constrained")
-    axes = figure.subplots()
-    low, median, high = np.sqrt(ours)
-    axes.fill_between(FREQUENCIES, low, high, alpha=0.35, linewidth=0)
-    axes.loglog(FREQUENCIES, median, linewidth=0.8, label="streampsd, rolling, 90% interval")
-    axes.loglog(published[0], np.sqrt(published[1]), linewidth=0.8, label="BayesWave (GWTC-1)")
-    axes.set(
-        xlabel="Frequency (Hz)", ylabel="ASD (1/√Hz)", title="H1 around GW150914", xlim=(20, 1600)
-    )
-    axes.legend(loc="upper left")
-    figure.savefig(path, dpi=100)
 
 
 def known_spectrum(engine, segments):
@@ -68,11 +50,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--segments", type=int, default=640)
     parser.add_argument("--engine", default="logspline")
-    parser.add_argument("--plot", type=Path, help="draw H1's PSD over the published one")
     args = parser.parse_args()
     data = Path(os.environ.get("STREAMPSD_TEST_DATA", "../shared/data"))
     if data.is_dir():
-        real_strain(data, args.plot)
+        real_strain(data)
     else:
         print(f"no real data in {data}: set STREAMPSD_TEST_DATA")
     known_spectrum(args.engine, args.segments)

@@ -13,7 +13,7 @@ from streampsd.budget.estimator import Estimator
 from streampsd.budget.transforms import clock_limit_hz, frames_of
 from streampsd.changes.book import AlarmBook, Finding
 from streampsd.conditioning.plan import Plan, plan_for
-from streampsd.conditioning.response import epoch_changes, power_gain
+from streampsd.conditioning.response import epoch_changes, gain_at
 from streampsd.core.arrays import Floats, Ints
 from streampsd.core.budget_rows import BudgetRow, WitnessSamples
 from streampsd.core.events import Event
@@ -134,7 +134,7 @@ def _finding(state: BudgetState, change: CouplingChange) -> Finding:
 def _row(state: BudgetState, so_far: RowSoFar, settings: Analysis, segment: Segment) -> BudgetRow:
     estimator, plan = state.estimator, state.plan
     residual, bands = estimator.residual, bands_for(plan)
-    response = power_gain(settings, plan, segment)
+    response = gain_at(settings, plan, segment.gps_start)
     gain = 1.0 if response is None else response
     marginals = residual.marginals(gain)
     return BudgetRow(

@@ -87,10 +87,10 @@ def condition(segment: Segment, plan: Plan, gain: Floats | None = None) -> Condi
         once, flat_response = once * gain, flat_response * gain
     plain, cubed, differ = periodograms(data.spectra, plan.length, plan.rate)
     frames = hann_frames = _input_psd(plain, data, flat_response, plan)
-    correlation = np.full(len(once), HANN_CORRELATION)
+    correlation = _hann_correlation(len(once))
     if (leaking := leaking_bins(plain, cubed, differ)) is not None:
         frames = _input_psd(np.where(leaking, cubed, plain), data, flat_response, plan)
-        correlation[leaking[plan.bins]] = CUBED_CORRELATION
+        correlation = np.where(leaking[plan.bins], CUBED_CORRELATION, correlation)
     return Conditioned(
         gps_start=segment.gps_start,
         samples=data.differenced_once,
@@ -120,15 +120,19 @@ def _flattened(segment: Segment, plan: Plan) -> _Flattened:
     differences = 1
     while True:
         spectra = hann_spectra(flat, starts, *_mean_fit(plan.length))
-        if differences == _MOST_DIFFERENCES or (
-            _mean_square(spectra[:, 2:4]) < _TOO_RED * _mean_square(spectra[:, 5:13])
-        ):
+        if differences == _MOST_DIFFERENCES or not _is_too_red(spectra):
             return _Flattened(downsampled, once, flat, differences, starts, spectra)
         flat, differences = _differenced(flat), differences + 1
 
 
-def _mean_square(values: Complexes) -> float:
-    return complex(np.vdot(values, values)).real / values.size
+@kernel
+def _is_too_red(spectra: Complexes) -> bool:
+    low = high = 0.0
+    for frame in range(len(spectra)):
+        for k in range(2, 13):
+            power = spectra[frame, k].real ** 2 + spectra[frame, k].imag ** 2
+            low, high = (low + power / 2, high) if k < 4 else (low, high + power / 8 * (k > 4))
+    return not low < _TOO_RED * high
 
 
 @lru_cache
@@ -142,10 +146,16 @@ def _mean_fit(length: int) -> tuple[Floats, Floats]:
 
 def _differenced(samples: Floats) -> Floats:
     """Take first differences. The first is extrapolated, so that a trend leaves no kink."""
-    out = np.empty_like(samples)
-    np.subtract(samples[1:], samples[:-1], out=out[1:])
-    out[0] = 2 * out[1] - out[2]
+    out = np.empty(len(samples))
+    _fill_differences(samples, out)
     return out
+
+
+@kernel
+def _fill_differences(samples: Floats, out: Floats) -> None:
+    for i in range(samples.size - 1):
+        out[i + 1] = samples[i + 1] - samples[i]
+    out[0] = 2 * out[1] - out[2]
 
 
 def _quantisation_psd(segment: Segment) -> float:
@@ -155,6 +165,11 @@ def _quantisation_psd(segment: Segment) -> float:
         return 0.0
     count = np.abs(np.diff(samples)[moved]).min()
     return float(count**2 / 6 / segment.sample_rate)
+
+
+@lru_cache
+def _hann_correlation(bins: int) -> Floats:
+    return np.full(bins, HANN_CORRELATION)
 
 
 @lru_cache

@@ -41,11 +41,6 @@ def hann_spectra(samples: Floats, starts: Ints, trends: Floats, fit: Floats) -> 
     return np.fft.rfft(spans)
 
 
-def squared(spectra: Complexes) -> Floats:
-    """Return the squares of the magnitudes."""
-    return spectra.real**2 + spectra.imag**2
-
-
 def periodograms(spectra: Complexes, length: int, rate: float) -> tuple[Floats, Floats, Mask]:
     """Return the one-sided PSDs of frames of `length` samples, from their `hann_spectra`.
 
@@ -56,7 +51,7 @@ def periodograms(spectra: Complexes, length: int, rate: float) -> tuple[Floats, 
     """
     frames, bins = spectra.shape
     plain, cubed = np.empty((frames, bins)), np.empty((frames, bins))
-    differ, scratch = np.ones(bins, bool), np.empty((3, bins + _LEAK_BINS))
+    differ, scratch = np.empty(bins, bool), np.empty((3, bins + _LEAK_BINS))
     parts = spectra.view(float)
     _fill_periodograms(parts, length, 2 / (rate * length), scratch, plain, cubed, differ)
     return plain, cubed, differ
@@ -132,7 +127,7 @@ def _fill_periodograms(
             total = 0.0
             for near in range(_LEAK_BINS):
                 total += excess[k + near]
-            differ[k] &= total > 0
+            differ[k] = (total > 0) & (differ[k] | (frame == 0))
 
 
 @kernel

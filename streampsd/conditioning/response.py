@@ -14,7 +14,6 @@ from streampsd.conditioning.plan import GridAnalysis, Plan
 from streampsd.core.arrays import Floats
 from streampsd.core.errors import InputError
 from streampsd.core.gpstime import utc_text
-from streampsd.core.samples import Segment
 from streampsd.settings.analysis import Analysis
 
 # The window hides a segment's ends, so an epoch may miss them: this costs at most 0.04 dB.
@@ -67,16 +66,12 @@ class ChannelAnalysis(GridAnalysis):
     loaded_response: Response | None = Field(default=None, exclude=True, repr=False)
 
 
-def power_gain(settings: Analysis, plan: Plan, segment: Segment) -> Floats | None:
-    """Input units squared for one physical unit squared, on `plan.frequencies`.
-
-    It is None without a response. Raises InputError if the response lacks the time or the band.
-    """
-    return gain_at(settings, plan, segment.gps_start)
-
-
 def gain_at(settings: Analysis, plan: Plan, gps: float) -> Floats | None:
-    """For the segment that starts at `gps`. Two epochs are mixed as the window weighs them."""
+    """Return (bin,): the power gain from physical units to the input's, or None with no response.
+
+    It is for the segment that starts at `gps`. Two epochs are mixed as the window weighs them.
+    Raises InputError if the response does not cover the time or the band.
+    """
     if (response := _response(settings)) is None:
         return None
     total, covered = np.zeros(len(plan.frequencies)), 0.0

@@ -39,3 +39,19 @@ def _running_median(values: Floats, windows: Floats, out: Floats) -> None:
         old, new = new, old
         if centre >= 0:
             out[centre] = old[1 + width // 2]
+
+
+@kernel
+def median_of_first(values: Floats, count: int) -> float:
+    """Return the median of the first `count` values, by ranking those that may still be it."""
+    total = 0.0
+    for rank in range((count - 1) // 2, count // 2 + 1):
+        low, high = -np.inf, np.inf
+        for i in range(count):
+            if low < values[i] < high:
+                lower = 0
+                for j in range(count):
+                    lower += values[j] < values[i]
+                low, high = (values[i], high) if lower <= rank else (low, values[i])
+        total += low
+    return total / (2 - count % 2)

@@ -18,7 +18,7 @@ from streampsd.conditioning.blocks import Blocks, blocks_of
 from streampsd.conditioning.clean import cleaned
 from streampsd.conditioning.condition import Conditioned, condition
 from streampsd.conditioning.plan import Plan, plan_for
-from streampsd.conditioning.response import epoch_changes, power_gain
+from streampsd.conditioning.response import epoch_changes, gain_at
 from streampsd.core.arrays import Floats
 from streampsd.core.events import Event
 from streampsd.core.rows import Flag, Result, Row, Snippet
@@ -69,7 +69,7 @@ def step(
     # The detector draws first, so events do not depend on the engine.
     rng = _random_stream(settings.seed, place, name)
     state, segment = _continued(state, segment, settings, plan)
-    gain = power_gain(settings, plan, segment)
+    gain = gain_at(settings, plan, segment.gps_start)
     data = condition(segment, plan, gain)
     blocks, memory = blocks_of(data, plan), settings.memory_segments
     gap = (segment.gps_start - state.gps_end) / plan.duration if state else math.inf

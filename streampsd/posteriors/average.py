@@ -62,7 +62,7 @@ class AverageSpectrum:
     ) -> "AverageSpectrum":
         """Start from `logs`, the log of a mean of `frames` periodograms. Both are (bin,)."""
         means = RunningMeans.of(logs, frames, 1 + len(detail.MEMORIES))
-        counts = counts_of(means, means.variances(memories_for(memory)[:1]))
+        counts = 1 / means.variances(_memories(memory)[:1], _OVERLAP)[0]
         shape = fit_shape(logs, counts, correlation, spline_for(plan), None)
         segments = min(max(float(frames.mean()), 1.0), memory)
         scores = detail.initial_scores(len(logs))
@@ -79,6 +79,10 @@ class AverageSpectrum:
             np.log(data.frames[-1]), data.weights[-1], data.correlation, wander, memory, plan
         )
 
+    def variances(self) -> Floats:
+        """Return (memory, bin): the variance of each of `means`, over that of one periodogram."""
+        return self.means.variances(_memories(self.memory), _OVERLAP)
+
     def updated(
         self,
         data: Cleaned,
@@ -89,7 +93,7 @@ class AverageSpectrum:
         plan: Plan,
     ) -> "AverageSpectrum":
         """Add a segment. The `detail.predictions` and the log `shape` were made before it."""
-        basis, memories, means = level_grid_for(plan).at_bins, memories_for(memory), self.means
+        basis, memories, means = level_grid_for(plan).at_bins, _memories(memory), self.means
         if lines and np.count_nonzero(lines.stale):
             means = means.forgetting(lines.stale)
         ignored = lines.changing_cells if lines else None
@@ -102,13 +106,12 @@ class AverageSpectrum:
         weight = _divide_by_levels(*frames, *levels, shape, means.weight, logs, weights, seen)
         scores = detail.updated_scores(self.scores, predictions, seen)
         means = means.added(logs, weights, memories)
-        correlation = (self.correlation + (data.correlation - self.correlation) / 4).astype(
-            np.float32
-        )
+        correlation = self.correlation.copy()
+        _follow(data.correlation, correlation)
 
         logs = means.logs[0] + basis.curve(wander.mean_levels)
         known, tones = (lines.bins, lines.tones) if lines else (None, Tones())
-        counts = counts_of(means, means.variances(memories[:1]))
+        counts = 1 / means.variances(memories[:1], _OVERLAP)[0]
         fitted = fit_shape(logs, counts, correlation, spline_for(plan), self.shape, known)
         segments = min(self.segments + weight, memory)
         bursts = self.bursts
@@ -145,14 +148,9 @@ class AverageSpectrum:
 
 
 @lru_cache
-def memories_for(memory: int) -> Floats:
+def _memories(memory: int) -> Floats:
     """Return the time constants of `AverageSpectrum.means` in frames, given the longest."""
     return np.minimum([memory, *detail.MEMORIES], float(memory))
-
-
-def counts_of(means: RunningMeans, variances: Floats) -> Floats:
-    """Return (bin,): how many independent periodograms the long mean is worth."""
-    return np.where(means.weight > 1, 1 / _OVERLAP, 1.0) / variances[0]
 
 
 def _snr(burst_psd: Floats, log_noise: Floats, plan: Plan) -> float:
@@ -198,3 +196,10 @@ def _divide_by_levels(
         seen[1, i] = weights[last, i] * (known[i] > 0)
         total += max(frame_weights[0, i], frame_weights[last, i])
     return total / level.size
+
+
+@kernel
+def _follow(newest: Floats, mean: Singles) -> None:
+    """Update a running `mean` whose memory is four segments."""
+    for i in range(mean.size):
+        mean[i] += (newest[i] - mean[i]) / 4

@@ -14,15 +14,13 @@ from streampsd.conditioning.periodogram import HANN_CORRELATION
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats, Ints, Mask, Singles
 from streampsd.inference.compiled import kernel
-from streampsd.inference.vector_math import vector_log
 from streampsd.posteriors import detail
-from streampsd.posteriors.average import AverageSpectrum, counts_of, memories_for
+from streampsd.posteriors.average import AverageSpectrum
 from streampsd.posteriors.derived import band_weights
 from streampsd.posteriors.marginals import NORMAL_SCORES, Marginals
 from streampsd.posteriors.reference import Reference
-from streampsd.posteriors.shape import spline_for
+from streampsd.posteriors.shape import median_bias, spline_for
 from streampsd.wander.basis import interpolated, interpolated_variance, level_grid_for
-from streampsd.wander.kalman import JUMP
 
 # These three factors were set on simulations (benchmarks/rolling_simulated.py). Linear
 # interpolation between nodes misses this fraction of the wander's variance, times the cube of the
@@ -63,12 +61,12 @@ class Rolling:
     def of(cls, average: AverageSpectrum, plan: Plan) -> "Rolling":
         grid, spline = level_grid_for(plan), spline_for(plan)
         wander, means, fit, tones = average.wander, average.means, average.shape, average.tones
-        variances = means.variances(memories_for(average.memory))
+        variances = average.variances()
         missed = _missed_shares(plan) * (wander.model.size + wander.model.flicker)
         terms = np.empty((6, len(fit.lines)))
         count = _fill_terms(
             *(fit.log_smooth(spline), fit.variance(spline)),
-            *(fit.lines, means.logs, counts_of(means, variances)),
+            *(fit.lines, means.logs, variances[0]),
             *(grid.at_bins.below, grid.at_bins.share),
             *(wander.mean_levels, wander.levels.total, missed),
             terms,
@@ -108,8 +106,8 @@ class Rolling:
             with_tones[tones.bins] = True
             lines = lines if with_tones.all() else with_tones
         levels, covariance = later.wander.latest(later.memory / 2)
-        moves, usual = levels - self.levels, self.average.wander.model.process_noise.sum(axis=0)
-        if np.count_nonzero(moves * moves >= JUMP**2 * usual):
+        moves = levels - self.levels
+        if np.count_nonzero(np.abs(moves) >= self.average.wander.model.least_jump):
             # A step is left to the engine: straight lines between the nodes would blur its edges.
             moves = np.zeros(len(moves))
         count = max(round(self.count), 1)
@@ -119,8 +117,8 @@ class Rolling:
 
     def wander(self) -> tuple[Floats, Floats]:
         """Return each RMS band's standard deviation of log power, and its time constant in s."""
-        sums = self.average.wander.model.summary.dot(_band_shares(self.plan))
-        return np.sqrt(sums[0]), np.exp(sums[1] / sums[0]) * self.plan.duration
+        bands = self.average.wander.model.in_bands(_band_shares(self.plan))
+        return bands[0], bands[1] * self.plan.duration
 
     def _with_levels(self, levels: Floats, covariance: Floats) -> Marginals:
         basis, shape, tones = (
@@ -165,9 +163,9 @@ def _with_bursts(noise: Marginals, psd: Floats, error: Floats, plan: Plan) -> Ma
 
 @lru_cache
 def _band_shares(plan: Plan) -> Floats:
-    """Return (node, band): the weight of each level in each RMS band. Each band's add up to 1."""
-    shares = level_grid_for(plan).at_bins.sums(band_weights(plan)).T
-    return shares / shares.sum(axis=0)
+    """Return (band, node): the weight of each level in each RMS band. Each band's add up to 1."""
+    shares = level_grid_for(plan).at_bins.sums(band_weights(plan))
+    return shares / shares.sum(axis=1, keepdims=True)
 
 
 @lru_cache
@@ -181,7 +179,7 @@ def _fill_terms(
     spline_variance: Floats,
     lines: Mask,
     means: Singles,
-    counts: Floats,
+    variance: Floats,
     below: Ints,
     share: Floats,
     mean_levels: Floats,
@@ -208,15 +206,14 @@ def _fill_terms(
         over_floor[i] = steady[i] = own[i] = 0.0
         fine[i] = interpolated(missed, below[i], share[i])
         if lines[i]:
-            # The posterior's median lies above the mean, by minus `shape.median_bias`.
-            over_floor[i] = means[0, i] - 3 * vector_log(1 - 1 / (9 * counts[i])) - shape[i]
+            over_floor[i] = means[0, i] - median_bias(variance[i]) - shape[i]
             shape[i] += over_floor[i]
             log_average[i] += over_floor[i]
             steady[i] = mean_level - interpolated(levels, below[i], share[i])
-            own[i] = (1 + 0.5 / counts[i]) / counts[i]
+            own[i] = (1 + variance[i] / 2) * variance[i]
         else:
             fine[i] += _SPLINE_SHARE * spline_variance[i]
-        total += counts[i]
+        total += 1 / variance[i]
     return total / spline.size
 
 

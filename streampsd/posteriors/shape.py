@@ -3,9 +3,10 @@
 The posterior of the coefficients is a Laplace approximation, under the prior of `roughness`.
 
 Bins that a smooth curve cannot describe are left out of the spline and get a level of their own.
-They are called lines here, though they include sidebands, notches and the tops of resonances. The
-test for them uses that the cube root of a mean of m periodograms, over the true level, is nearly
-normal, with the mean 1 - 1 / 9m and the variance 1 / 9m (Wilson and Hilferty 1931).
+They are called lines here, though they include sidebands, notches and the tops of resonances, which
+the catalogue of lines does not hold. The test for them uses that the cube root of a mean of m
+periodograms, over the true level, is nearly normal, with the mean 1 - 1 / 9m and the variance
+1 / 9m (Wilson and Hilferty 1931).
 """
 
 import math
@@ -24,8 +25,8 @@ from streampsd.inference import banded
 from streampsd.inference.bases import SplineBasis, spline_basis
 from streampsd.inference.compiled import kernel
 from streampsd.inference.laplace import BandedFit, fit_path
-from streampsd.inference.medians import running_median
-from streampsd.inference.vector_math import vector_exp
+from streampsd.inference.medians import median_of_first, running_median
+from streampsd.inference.vector_math import vector_exp, vector_log
 from streampsd.posteriors.roughness import FIRST_ROUGHNESS, SlopeChanges
 
 # Knots this close carry the flanks of a resonance of Q 300. Its top is a line.
@@ -35,6 +36,8 @@ _LEAST_KNOT_BINS = 2.0
 _FIRST_ROUNDS, _YOUNG_ROUNDS, _YOUNG_COUNT = 4, 2, 24
 # The first fit is to a running median of so many bins, which lines do not move.
 _MEDIAN_BINS = 21
+# Each later fit starts from the last, shifted to match at most so many bins.
+_ALIGNED_BINS = 512
 # The normal scores that a bin of smooth noise passes with these probabilities.
 _PEAK, _SHOULDER, _NOTCH = -ndtri(3e-5), -ndtri(0.15), ndtri(1e-6)
 # With a greater share of lines than this, there is no smooth level to speak of.
@@ -114,20 +117,15 @@ def fit_shape(
     The arrays are (bin,). `known` marks the bins of catalogued lines. Marking the lines and
     fitting the spline to the other bins alternate.
     """
-    scale = float(logs.sum()) / len(logs)
-    logs, weights = (logs - scale).clip(-_WIDEST_LOG, _WIDEST_LOG), counts / correlation
+    centred, weights = np.empty(len(logs)), counts / correlation
+    scale, logs = _centre(logs, centred), centred
     if before:
-        roughness, mode = before.roughness, before.fit.mode
-        # The level may have moved since that fit. A few hundred bins tell by how much.
-        smooth, some = _curve(spline, mode), slice(None, None, 1 + len(logs) // 512)
-        errors = logs[some] - smooth[some] - median_bias(counts[some])
-        errors.sort()
-        shift = (errors.item(len(errors) // 2) + errors.item((len(errors) - 1) // 2)) / 2
-        mode, smooth = mode + shift, smooth + shift
+        roughness, smooth = before.roughness, _curve(spline, before.fit.mode)
+        mode = before.fit.mode + _align(logs, counts, np.empty(_ALIGNED_BINS), smooth)
         rounds = _YOUNG_ROUNDS if counts.min() < _YOUNG_COUNT else 1
     else:
         roughness, rounds = np.full(len(spline.bends.spacing), FIRST_ROUGHNESS), _FIRST_ROUNDS
-        robust = running_median(logs - median_bias(counts), _MEDIAN_BINS)
+        robust = running_median(logs - 3 * np.log1p(-1 / 9 / counts), _MEDIAN_BINS)
         mode = _fit(spline, robust, weights, np.zeros(len(logs), bool), roughness, None).mode
     for round_ in range(rounds):
         smooth = smooth if before and not round_ else _curve(spline, mode)
@@ -140,11 +138,6 @@ def fit_shape(
     # This fills the cache, which spares the rolling posterior a second inversion.
     vars(shape)["covariance"] = covariance
     return shape
-
-
-def median_bias(counts: Floats) -> Floats:
-    """Return log(median / true level) for a mean of `counts` periodograms."""
-    return 3 * np.log1p(-1 / 9 / counts)
 
 
 def _curve(spline: Spline, coefficients: Floats) -> Floats:
@@ -170,6 +163,37 @@ def _fit(
 
 
 @kernel
+def median_bias(variance: float) -> float:
+    """Return log(median / true level) for a mean of 1 / `variance` periodograms."""
+    return 3 * vector_log(1 - variance / 9)
+
+
+@kernel
+def _centre(logs: Floats, centred: Floats) -> float:
+    """Fill `centred` with `logs` minus their mean, and return that mean."""
+    mean = 0.0
+    for i in range(logs.size):
+        mean += logs[i]
+    mean /= logs.size
+    for i in range(logs.size):
+        centred[i] = min(max(logs[i] - mean, -_WIDEST_LOG), _WIDEST_LOG)
+    return mean
+
+
+@kernel
+def _align(logs: Floats, counts: Floats, scratch: Floats, smooth: Floats) -> float:
+    """Shift the last fit, `smooth`, by the median residual of a sample of bins, and return that."""
+    stride, taken = 1 + logs.size // scratch.size, 0
+    for i in range(0, logs.size, stride):
+        scratch[taken] = logs[i] - smooth[i] - median_bias(1 / counts[i])
+        taken += 1
+    shift = median_of_first(scratch, taken)
+    for i in range(logs.size):
+        smooth[i] += shift
+    return shift
+
+
+@kernel
 def _mark_lines(logs: Floats, smooth: Floats, counts: Floats, scores: Floats, lines: Mask) -> None:
     """Mark notches, and peaks with the raised bins beside them. `scores` is scratch space.
 
@@ -182,9 +206,9 @@ def _mark_lines(logs: Floats, smooth: Floats, counts: Floats, scores: Floats, li
     peak = False
     for i in range(logs.size):
         raised = scores[i] > _SHOULDER
-        lines[i] = (lines[i] & raised) | (scores[i] < _NOTCH)
         start = start if raised else i + 1
         peak = raised & (peak | (scores[i] > _PEAK))
+        lines[i] = (lines[i] & raised) | (scores[i] < _NOTCH)
         while peak and start <= i:
             lines[start], start = True, start + 1
     for i in range(logs.size):

@@ -15,15 +15,13 @@ from streampsd.core.arrays import Floats
 from streampsd.core.saved import Key
 from streampsd.inference.compiled import kernel
 from streampsd.wander.measurement import Measurement
-from streampsd.wander.model import WanderModel
+from streampsd.wander.model import JUMP, WanderModel
 
 _TERMS = 4
 _WALK, _PROCESS, _FLICKER, _MEAN = range(_TERMS)
 # The weights of the terms in a level, and in a level minus its running mean, with and without the
 # flicker.
 _LEVEL, _OVER_MEAN, _LASTING = np.array([[1.0, 1, 1, 0], [1, 1, 1, -1], [1, 1, 0, -1]])
-JUMP = 4.0
-"""An innovation beyond so many standard deviations is a jump: the process noise grows to fit it."""
 # A jump is shared between the terms like the process noise, plus this variance for the walk. So on
 # a steady channel a jump is taken to be permanent.
 _LEAST_WALK = 1e-4
@@ -89,8 +87,24 @@ class Levels:
 
     def _combined(self, weights: Floats) -> tuple[Floats, Floats]:
         """Return the mean and covariance of a weighted sum of the terms."""
-        rows = weights.dot(self.covariance.reshape(_TERMS, -1))
-        return weights.dot(self.mean), weights @ rows.reshape(-1, *self.mean.shape)
+        nodes = self.mean.shape[1]
+        mean, covariance = np.zeros(nodes), np.zeros((nodes, nodes))
+        _add_terms(weights, self.mean, self.covariance, mean, covariance)
+        return mean, covariance
+
+
+@kernel
+def _add_terms(
+    weights: Floats, means: Floats, covariances: Floats, mean: Floats, covariance: Floats
+) -> None:
+    nodes = mean.size
+    for i in range(len(covariances)):
+        term, a = i // nodes, i % nodes
+        mean[a] += weights[term] * means[term, a]
+        for other in range(_TERMS):
+            weight = weights[term] * weights[other]
+            for b in range(nodes):
+                covariance[a, b] += weight * covariances[i, other * nodes + b]
 
 
 @kernel

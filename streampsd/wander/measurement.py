@@ -9,6 +9,7 @@ from streampsd.core.arrays import Floats, Ints
 from streampsd.inference import banded
 from streampsd.inference.bases import BANDS
 from streampsd.inference.compiled import kernel
+from streampsd.inference.medians import median_of_first
 from streampsd.inference.vector_math import vector_exp
 from streampsd.wander.basis import LinearBasis, interpolated
 
@@ -47,22 +48,6 @@ def noise_of(shapes: Floats, basis: LinearBasis) -> Floats:
 
 
 @kernel
-def _median(values: Floats, count: int) -> float:
-    """Return the median of the first `count` values, by ranking those that may still be it."""
-    total = 0.0
-    for rank in range((count - 1) // 2, count // 2 + 1):
-        low, high = -math.inf, math.inf
-        for i in range(count):
-            if low < values[i] < high:
-                lower = 0
-                for j in range(count):
-                    lower += values[j] < values[i]
-                low, high = (values[i], high) if lower <= rank else (low, values[i])
-        total += low
-    return total / (2 - count % 2)
-
-
-@kernel
 def _fit(
     below: Ints,
     share: Floats,
@@ -84,7 +69,7 @@ def _fit(
         bias = 0.5 / shape + square * (1 / 12 - square * (1 / 120 - square / 252))
         unbiased[i], roots[i] = logs[i] + bias, math.sqrt(abs(shape))
         residuals[i] = unbiased[i] - interpolated(expected, below[i], share[i])
-    shift = _median(residuals, logs.size)
+    shift = median_of_first(residuals, logs.size)
     for node in range(levels.size):
         levels[node] = expected[node] + shift
     for round_ in range(_HUBER_ROUNDS + _LIKELIHOOD_ROUNDS):

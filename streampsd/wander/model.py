@@ -18,6 +18,9 @@ from streampsd.inference.compiled import kernel
 from streampsd.inference.vector_math import single_log
 from streampsd.wander.allan import LAGS, AllanVariances
 
+JUMP = 4.0
+"""A level that moves by more than so many standard deviations has jumped."""
+
 # The grid: standard deviations of the log power, and time constants in segments.
 _FLICKERS = (0.0, 0.05, 0.1, 0.2, 0.35, 0.6, 1.0)
 _SIZES = (0.0, 0.02, 0.04, 0.07, 0.11, 0.17, 0.27, 0.42, 0.65, 1.0, 1.6)
@@ -57,6 +60,11 @@ class WanderModel:
         return np.array([self.drift, self.size * -np.expm1(-2 / self.memory), self.flicker])
 
     @cached_property
+    def least_jump(self) -> Floats:
+        """(node,): a level that moves this far in a segment has jumped."""
+        return JUMP * np.sqrt(self.process_noise.sum(axis=0))
+
+    @cached_property
     def decay(self) -> Floats:
         """(term * node,): what a segment leaves of the walk, process, flicker and running mean."""
         decay = np.ones((4, len(self.memory)))
@@ -70,12 +78,29 @@ class WanderModel:
         np.log(np.maximum(self.adjacent_correlation, 1e-6)).cumsum(out=place[1:])
         return np.exp(-np.abs(place[:, None] - place))
 
-    @cached_property
-    def summary(self) -> Floats:
-        """(2, node): the sum of the terms' variances, and of each times its log time constant."""
-        walk = self.drift * _WALK_SEGMENTS
-        logs = self.flicker * math.log(0.5) + walk * math.log(_WALK_SEGMENTS)
-        return np.array([self.flicker + self.size + walk, logs + self.size * np.log(self.memory)])
+    def in_bands(self, shares: Floats) -> Floats:
+        """Return (2, band): the standard deviation of log power, and its time constant in segments.
+
+        `shares` is (band, node), and each of its rows adds up to 1.
+        """
+        out = np.empty((2, len(shares)))
+        _fill_bands(self.flicker, self.size, self.drift, self.memory, shares, out)
+        return out
+
+
+@kernel
+def _fill_bands(
+    flicker: Floats, size: Floats, drift: Floats, memory: Floats, shares: Floats, out: Floats
+) -> None:
+    """The time constant is the geometric mean of the three terms', weighted by their variances."""
+    for band in range(len(shares)):
+        variance = logs = 0.0
+        for node in range(size.size):
+            share, walk = shares[band, node], drift[node] * _WALK_SEGMENTS
+            variance += share * (flicker[node] + size[node] + walk)
+            logs += share * (flicker[node] * math.log(0.5) + walk * math.log(_WALK_SEGMENTS))
+            logs += share * size[node] * math.log(memory[node])
+        out[0, band], out[1, band] = math.sqrt(variance), math.exp(logs / variance)
 
 
 def fit_model(allan: AllanVariances) -> WanderModel:

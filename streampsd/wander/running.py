@@ -49,10 +49,13 @@ class RunningMeans:
         """Restart the bins `stale`, so that their next value replaces the means."""
         return RunningMeans(self.logs, self.weight * ~stale, self.fall)
 
-    def variances(self, memories: Floats) -> Floats:
-        """Return (memory, bin): the variance of each mean, over that of one value."""
+    def variances(self, memories: Floats, overlap: float = 1.0) -> Floats:
+        """Return (memory, bin): the variance of each mean, over that of one value.
+
+        Successive values may be correlated, so that `overlap` of them are worth one.
+        """
         out = np.empty((len(memories), len(self.weight)))
-        _fill_variances(self.weight, memories, out)
+        _fill_variances(self.weight, memories, overlap, out)
         return out
 
 
@@ -96,7 +99,7 @@ def _add(
 
 
 @kernel
-def _fill_variances(weight: Singles, memories: Floats, out: Floats) -> None:
+def _fill_variances(weight: Singles, memories: Floats, overlap: float, out: Floats) -> None:
     # A plain mean until the weight reaches the memory, which then relaxes to an exponential one.
     for row in range(memories.size):
         memory = memories[row]
@@ -104,4 +107,5 @@ def _fill_variances(weight: Singles, memories: Floats, out: Floats) -> None:
         for i in range(weight.size):
             count = max(weight[i], 0.5)
             fading = single_exp(min(max(2 - 2 * count * rate, -80.0), 0.0))
-            out[row, i] = 1 / count if count < memory else settled + (rate - settled) * fading
+            variance = 1 / count if count < memory else settled + (rate - settled) * fading
+            out[row, i] = variance * overlap if count > 1 else variance

@@ -24,10 +24,8 @@ _MEMORIES = np.array([_MEMORY])
 _TOLERATED_VARIANCE = 1.5
 # A cell's squared residual, and the change of its baseline, are limited to these, in log power.
 _LARGEST_SQUARE, _LARGEST_MOVE = 9.0, 0.5
-# The model changes slowly, so it is fitted anew only when this share of its data is new,
-# or after so many segments.
+# The model changes slowly, so it is fitted anew only when this share of its data is new.
 _REFIT_SHARE = 1 / 16
-_LONGEST_WAIT = 4
 
 
 @dataclass(frozen=True)
@@ -76,7 +74,7 @@ class Wander:
         """
         measured, baseline, excess_variance = self._measured(power, blocks, plan, ignored)
         allan, model, unfitted = self.allan.updated(measured), self.model, self.unfitted + 1
-        if unfitted >= min(_REFIT_SHARE * max(allan.counts[0].tolist()), _LONGEST_WAIT):
+        if unfitted >= _REFIT_SHARE * max(allan.counts[0].tolist()):
             model, unfitted = fit_model(allan), 0
         segments = self.segments + 1
         newest = _newest_share(segments, memory)

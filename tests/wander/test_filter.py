@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from scipy.linalg import toeplitz
 
+from streampsd.inference.medians import median_of_first
 from streampsd.wander.allan import LAGS, AllanVariances
 from streampsd.wander.basis import LinearBasis
 from streampsd.wander.kalman import Levels
-from streampsd.wander.measurement import Measurement, _median, measure, noise_of
+from streampsd.wander.measurement import Measurement, measure, noise_of
 from streampsd.wander.model import WanderModel, fit_model
 from streampsd.wander.running import RunningMeans
 from testbed.wandering import gauss_markov
@@ -118,7 +119,7 @@ def test_the_first_segments_errors_are_those_of_a_perfect_fit():
 @pytest.mark.parametrize("count", [1, 2, 7, 40])
 def test_the_median_is_numpys_even_with_ties(count):
     for values in np.random.default_rng(count).integers(0, 9, (50, 41)) * 1.0:
-        assert _median(values, count) == np.median(values[:count])
+        assert median_of_first(values, count) == np.median(values[:count])
 
 
 def test_a_running_mean_has_the_stated_variance_and_restarts_after_a_drop():
