@@ -13,7 +13,7 @@ from streampsd.conditioning.blocks import BLOCKS_A_SEGMENT, Blocks, Layout
 from streampsd.core.arrays import Floats, Mask, Singles
 from streampsd.core.saved import Key
 from streampsd.inference.compiled import kernel
-from streampsd.inference.vector_math import single_exp, single_log
+from streampsd.inference.vector_math import vector_exp, vector_log
 
 BLOCKS_A_HALF = BLOCKS_A_SEGMENT // 2
 WINDOW_HALVES = 80
@@ -131,40 +131,33 @@ def _mean_over_median(layout: Layout) -> Floats:
 
 
 @lru_cache
-def _log_mean_bias(layout: Layout) -> Singles:
+def _log_mean_bias(layout: Layout) -> Floats:
     """(blocks - 1, cell): the bias of the log of a mean of so many blocks, less that of four."""
     shapes = np.arange(1, BLOCKS_A_HALF + 1)[:, None] * layout.freedom
     biases = digamma(shapes) - np.log(shapes)
-    return (biases - biases[-1]).astype(np.float32)
+    return biases - biases[-1]
 
 
 @kernel
-def _log_means(codes: NDArray[np.int16], flagged: Mask, bias: Singles, halves: Singles) -> None:
+def _log_means(codes: NDArray[np.int16], flagged: Mask, bias: Floats, halves: Singles) -> None:
     """Write the log of the mean power in the clean blocks, or NaN where there is none.
 
     `codes` and `flagged` are (half, block, cell).
     """
-    scale, zero, one = np.float32(1 / _CODES_A_NEPER), np.float32(0), np.float32(1)
-    absent, least = np.float32(-1e6), np.float32(-80)
     for half in range(len(halves)):
         for cell in range(halves.shape[1]):
-            top, total, count = absent, zero, zero
+            total, count = 0.0, 0
             for block in range(BLOCKS_A_HALF):
-                code = np.float32(codes[half, block, cell])
-                top = max(top, absent if flagged[half, block, cell] else code)
-            for block in range(BLOCKS_A_HALF):
-                code, flag = np.float32(codes[half, block, cell]), flagged[half, block, cell]
-                total += single_exp(least if flag else max((code - top) * scale, least))
-                count += zero if flag else one
-            mean = top * scale + single_log(total / max(count, one))
-            for blocks in range(1, BLOCKS_A_HALF):
-                mean -= bias[blocks - 1, cell] * (one if count == np.float32(blocks) else zero)
-            halves[half, cell] = mean if count else np.float32(math.nan)
+                clean = not flagged[half, block, cell]
+                total += clean * vector_exp(codes[half, block, cell] / _CODES_A_NEPER)
+                count += clean
+            mean = vector_log(total / max(count, 1)) - bias[max(count, 1) - 1, cell]
+            halves[half, cell] = mean if count else math.nan
 
 
 @kernel
 def _fill_hidden(
-    codes: NDArray[np.int16], flagged: Mask, bias: Singles, scratch: Floats, halves: Singles
+    codes: NDArray[np.int16], flagged: Mask, bias: Floats, scratch: Floats, halves: Singles
 ) -> None:
     """Replace each NaN by the earlier level, unless even the quietest block has twice its power."""
     values, wide, least = scratch[0], scratch[1], scratch[2]

@@ -73,11 +73,6 @@ def find_hits(
     return hits
 
 
-def without_lines(level: Floats) -> Floats:
-    """The running median of each cell's power, which lines do not move."""
-    return running_median(level, _FLOOR_CELLS)
-
-
 def _pixels(
     spectra: Complexes, baseline: Floats, averaged: int, masked: Mask, width: int, layout: Layout
 ) -> tuple[Floats, Floats]:
@@ -87,7 +82,7 @@ def _pixels(
     """
     rows, contrast = -(-layout.bins // width), _LINE_CONTRAST * (1 + 4 / averaged)
     white, live = np.zeros((len(spectra), rows, width), complex), np.zeros(rows)
-    spectra, floor = np.ascontiguousarray(spectra), without_lines(baseline)
+    spectra, floor = np.ascontiguousarray(spectra), running_median(baseline, _FLOOR_CELLS)
     _whiten(spectra, baseline, floor, contrast, masked, layout.cell_edges, white, live)
     pixels = np.empty((rows, (len(spectra) + 1) * width // 2))
     _lay_out(np.fft.ifft(white, norm="ortho"), _window_power(width), pixels)
