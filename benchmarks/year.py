@@ -16,8 +16,10 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from itertools import cycle, takewhile
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -191,23 +193,33 @@ def commands(store):
     return costs
 
 
-def daemon(folder, store, rows=20):
-    """The seconds from a segment's message to its stored row, with and without a busy page."""
+def daemon(folder, store, rows=30):
+    """The seconds from a segment's message to its stored row, with and without a busy page.
+
+    The two cases take turns, so that other work on the machine slows both alike.
+    """
     monitors = {"h1": {"channel": "X:OLD"}, "live": {"channel": "X:A", "segment": 4.0}}
     chunks = streams.cut(streams.quiet(4 * (2 * rows + 12)), sizes=[4 * streams.RATE])
-    requests, done = [each for view in views(store).values() for each in view], threading.Event()
+    requests = cycle(each for view in views(store).values() for each in view)
 
-    def browse(url):
-        while not done.is_set():
-            ask(url, requests)
+    def wait(chunk):
+        count, began = running.rows("live"), time.perf_counter()
+        streams.send(broker, [chunk])
+        while running.rows("live") == count:
+            time.sleep(0.005)
+        return time.perf_counter() - began
 
-    def waits(chunks):
-        for chunk in chunks:
-            count, began = running.rows("live"), time.perf_counter()
-            streams.send(broker, [chunk])
-            while running.rows("live") == count:
-                time.sleep(0.005)
-            yield time.perf_counter() - began
+    def wait_beside_views(chunk):
+        done = threading.Event()
+        with ThreadPoolExecutor(1) as browser:
+            asked = browser.submit(
+                ask, running.url, takewhile(lambda _: not done.is_set(), requests)
+            )
+            time.sleep(0.05)
+            seconds = wait(chunk)
+            done.set()
+            asked.result()
+        return seconds
 
     with (
         Mosquitto(folder) as broker,
@@ -215,18 +227,13 @@ def daemon(folder, store, rows=20):
     ):
         running.store = store
         streams.send(broker, chunks[:12])
-        running.wait_for_rows("live", 10)
-        time.sleep(2)
-        alone = list(waits(chunks[12 : 12 + rows]))
-        browser = threading.Thread(target=browse, args=[running.url])
-        browser.start()
-        beside = list(waits(chunks[12 + rows :]))
-        done.set()
-        browser.join()
+        running.wait_for_rows("live", 12)
+        pairs = zip(chunks[12::2], chunks[13::2], strict=True)
+        waits = np.array([(wait(first), wait_beside_views(second)) for first, second in pairs])
     for made in (store / "live", f"{store}.journal"):
         shutil.rmtree(made)
-    for name, seconds in (("no views", alone), ("views without a pause", beside)):
-        print(f"a row's wait, {name}: median {np.median(seconds):.2f} s, most {max(seconds):.2f} s")
+    for name, seconds in zip(("no views", "views without a pause"), waits.T, strict=True):
+        print(f"a row's wait, {name}: median {np.median(seconds):.3f} s, most {max(seconds):.3f} s")
 
 
 def main(folder, days, parts):

@@ -7,16 +7,14 @@ the writer and any reader may make them. One that is missing, damaged or out of 
 import json
 import math
 import os
-import threading
 import zlib
-from collections import OrderedDict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from uuid import uuid4
 
 import numpy as np
@@ -31,10 +29,10 @@ _VERSION = 3
 _WEEK_DAYS = 7
 # The end of a file holds the checksum of its last line, and so tells it from another of its size.
 _TAIL_BYTES = 32
-# Tables are also kept in memory, up to about this many bytes for the whole process.
-_CACHE_BYTES = 16e6
-# An alarm may stand for any time, so those of every week are read, and are kept in memory too.
+# An alarm may stand for any time, so those of every week are read, and are kept in memory.
 _MOST_CACHED_PERIODS = 100_000
+# The newest day's index is kept only in memory, for this many monitors.
+_MOST_GROWING = 256
 
 Period = tuple[int, ...]
 """The numbers of one GPS day, or of all the days of one GPS week that have events."""
@@ -46,6 +44,10 @@ class _File(NamedTuple):
     modified: int
     size: int
     committed_size: int
+
+
+_alarms: dict[str, tuple[list[_File], list[Event]]] = {}
+_growing: dict[str, "Index"] = {}
 
 
 @dataclass(frozen=True)
@@ -98,20 +100,17 @@ class EventIndex:
         return found
 
     def table(self, period: Period) -> EventTable:
-        files = self._files(period)
-        cached_files, index = _indexes.get(self._key(period))
-        if index is not None and cached_files == files:
+        key, is_growing = self._key(period), period[-1] == self._days[-1]
+        index = (_growing.get(key) if is_growing else None) or self._saved(period)
+        if index is not None and self._is_current(index, period, self._files(period)):
             return index.table
-        index = index or self._saved(period)
-        if index is None or not self._is_current(index, period, files):
-            index = self._of_day(period, index) if len(period) == 1 else self._of_week(period)
-            # Each reader must meet the damage, in order to tell of it.
-            if any(map(self.log.is_damaged, period)):
-                return index.table
-            # The newest day's file is still growing.
-            if period[-1] < self._days[-1]:
+        index = self._of_day(period, index) if len(period) == 1 else self._of_week(period)
+        # The index of a damaged file is not kept, so that each reader meets and reports the damage.
+        if not any(map(self.log.is_damaged, period)):
+            if is_growing:
+                _remember(_growing, _MOST_GROWING, key, index)
+            else:
                 self._save(period, index)
-        _indexes.put(self._key(period), files, index)
         return index.table
 
     def complete_days(self, events: Sequence[Event], last_day: list[int]) -> None:
@@ -125,7 +124,6 @@ class EventIndex:
             weeks = [each for each in self.periods(-math.inf, math.inf) if ended & set(each)]
             with suppress(OSError):
                 for period in [*((day,) for day in ended), *weeks]:
-                    _indexes.drop(self._key(period))
                     self.table(period)
 
     def events_in(self, table: EventTable) -> list[Event]:
@@ -150,10 +148,8 @@ class EventIndex:
             found = [event for day in period for event in self._alarms_of((day,))]
         else:
             found = self.log.alarms_of(period[0])
-        if len(_alarms) >= _MOST_CACHED_PERIODS:
-            _alarms.clear()
         if not any(map(self.log.is_damaged, period)):
-            _alarms[key] = files, found
+            _remember(_alarms, _MOST_CACHED_PERIODS, key, (files, found))
         return found
 
     def _of_day(self, period: Period, earlier: Index | None) -> Index:
@@ -216,43 +212,11 @@ class EventIndex:
         self._folder.save(write)
 
 
+def _remember(cache: dict[str, Any], most: int, key: str, value: Any) -> None:
+    if len(cache) >= most and key not in cache:
+        cache.clear()
+    cache[key] = value
+
+
 def _name(period: Period) -> str:
     return str(period[0] * DAY) if len(period) == 1 else f"week-{period[0] // _WEEK_DAYS}"
-
-
-class _Cache:
-    """The indexes that were used last, each with the state of its files at that time."""
-
-    def __init__(self) -> None:
-        self._lock = threading.RLock()
-        self._items: OrderedDict[str, tuple[list[_File], Index]] = OrderedDict()
-        self._bytes = 0
-
-    def get(self, key: str) -> tuple[list[_File], Index | None]:
-        with self._lock:
-            if key not in self._items:
-                return [], None
-            self._items.move_to_end(key)
-            return self._items[key]
-
-    def put(self, key: str, files: list[_File], index: Index) -> None:
-        with self._lock:
-            self.drop(key)
-            self._items[key] = files, index
-            self._bytes += self._cost(index)
-            while self._bytes > _CACHE_BYTES and len(self._items) > 1:
-                self.drop(next(iter(self._items)))
-
-    def drop(self, key: str) -> None:
-        with self._lock:
-            if key in self._items:
-                self._bytes -= self._cost(self._items.pop(key)[1])
-
-    @staticmethod
-    def _cost(index: Index) -> int:
-        """The Python objects around the entries take about 2 kB."""
-        return index.table.entries.nbytes + 2000
-
-
-_indexes = _Cache()
-_alarms: dict[str, tuple[list[_File], list[Event]]] = {}

@@ -3,12 +3,15 @@
 That release's own `make_format_1` made the archive, with one monitor. It is never made again.
 """
 
+import io
 import os
 import re
+import shlex
 import subprocess
-import sys
 import tarfile
+from contextlib import redirect_stdout
 from pathlib import Path
+from string import Template
 
 import numpy as np
 import xarray
@@ -27,19 +30,18 @@ def follow(heading, daemon):
     block = re.search(rf"^## {heading}\n.*?```sh\n(.*?)```", page, re.DOTALL | re.MULTILINE)[1]
     names = {"CONFIG": daemon.config, "STORE": daemon.store, "BACKUP": daemon.folder / "backup"}
     environment = os.environ | {name: str(path) for name, path in names.items()}
-    prelude = f'streampsd() {{ "{sys.executable}" -m streampsd "$@"; }}; '
-    said = ""
-    for line in block.splitlines():
-        if line.startswith("systemctl stop"):
-            assert daemon.process is None or daemon.stop() == 0
-        elif line.startswith("systemctl start"):
-            daemon.start()
-        elif not line.startswith("pip "):
-            command = ["sh", "-c", prelude + line]
-            done = subprocess.run(command, env=environment, capture_output=True, text=True)
-            assert done.returncode == 0, (line, done.stdout, done.stderr)
-            said += done.stdout
-    return said
+    with redirect_stdout(io.StringIO()) as said:
+        for line in block.splitlines():
+            if line.startswith("systemctl stop"):
+                assert daemon.process is None or daemon.stop() == 0
+            elif line.startswith("systemctl start"):
+                daemon.start()
+            elif line.startswith("streampsd "):
+                # A process for each command would spend a second on its imports.
+                assert main(shlex.split(Template(line).substitute(names))[1:]) == 0, line
+            elif not line.startswith("pip "):
+                subprocess.run(["sh", "-c", line], env=environment, check=True)
+    return said.getvalue()
 
 
 def test_upgrade_back_up_restore_and_repair(tmp_path, broker):
