@@ -1,6 +1,8 @@
 """What happened to a channel. Events are the authority; rows hold what was known at the time."""
 
+import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from hashlib import sha256
@@ -124,3 +126,20 @@ class Event:
         id, *common = (details.pop(key) for key in ("id", "monitor", "kind", "gps", "raised_gps"))
         event = cls(common[0], common[1], common[2], common[3], details)
         return event if id == event.fingerprint else replace(event, stored_id=str(id))
+
+
+def size_of(event: Event) -> float:
+    """Give a number by which to rank alarms, or the events of one kind.
+
+    It is a transient's SNR, a gap's length, or else the absolute natural log of a ratio of power.
+    """
+    fields = event.details
+    # The first release's events have no checksum, so a field may hold anything.
+    with suppress(TypeError, ValueError, OverflowError):
+        if size := fields.get("snr") or fields.get("duration"):
+            return float(size)
+        if fields.get("value") and fields.get("threshold"):
+            return 2 * abs(math.log(fields["value"] / fields["threshold"]))
+        ratio = fields.get("power_ratio") or (fields.get("gain_ratio") or 0) ** 2
+        return abs(math.log(ratio or fields.get("contrast") or 1))
+    return 0.0

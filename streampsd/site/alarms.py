@@ -104,14 +104,6 @@ def same_fault(events: Iterable[Event], alarm_id: str) -> list[Event]:
     return [event for event in open_alarms if latest[event.id] == latest.get(alarm_id)]
 
 
-def size_of(event: Event) -> float:
-    """Give the absolute natural log of an event's ratio of power, or 0 if it has no ratio."""
-    fields = event.details
-    if fields.get("value") and fields.get("threshold"):
-        return 2 * abs(math.log(fields["value"] / fields["threshold"]))
-    return abs(math.log(fields.get("power_ratio") or (fields.get("gain_ratio") or 1) ** 2))
-
-
 def _successors(events: list[Event]) -> dict[str, Event]:
     """Map the id of each alarm to the alarm that takes its place. The events are in time order."""
     successors = {e.details["escalates"]: e for e in events if e.alarm and _escalates(e)}

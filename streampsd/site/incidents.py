@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from scipy.special import gammainc
 
-from streampsd.core.events import Event
-from streampsd.site.alarms import Alarm, alarms, size_of
+from streampsd.core.events import Event, size_of
+from streampsd.site.alarms import Alarm, alarms
 
 CONTEXT_SECONDS = 43200.0
 """The site's rate of alarms is taken over this time on either side, which spans a daily cycle."""

@@ -7,8 +7,8 @@ from functools import cached_property
 from pathlib import Path
 
 from streampsd.core.errors import InputError
-from streampsd.core.events import Event
-from streampsd.site.alarms import size_of, standing_in, stored_alarms
+from streampsd.core.events import Event, size_of
+from streampsd.site.alarms import standing_in, stored_alarms
 from streampsd.site.incidents import CONTEXT_SECONDS, Incident, incidents
 from streampsd.store.reader import MonitorReader, monitors, open_monitor
 

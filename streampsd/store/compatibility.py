@@ -1,4 +1,4 @@
-"""What will become of a monitor's stored rows under some settings. It changes nothing."""
+"""Telling, for `check`, whether new rows will join a monitor's stored group or start another."""
 
 from pathlib import Path
 

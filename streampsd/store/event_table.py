@@ -1,16 +1,14 @@
 """A table with one small entry for each event, which is enough to count, rank and find them."""
 
-import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streampsd.core.arrays import Ints
-from streampsd.core.events import Event
+from streampsd.core.events import Event, size_of
 
 ENTRY = np.dtype(
     [
@@ -30,6 +28,7 @@ LARGEST_KEPT = 100
 """A thinned table still has this many of the largest events of each label."""
 
 _RETURN = 0
+_LARGEST_SIZE = float(np.finfo(np.float32).max)
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,8 @@ class EventTable:
         numbers, rows = {"return": _RETURN}, []
         for offset, length, event in placed:
             label = _RETURN if event.is_return else numbers.setdefault(event.kind, len(numbers))
-            rows.append((event.gps, offset, length, _size(event), 1, label, event.alarm))
+            size = min(size_of(event), _LARGEST_SIZE)
+            rows.append((event.gps, offset, length, size, 1, label, event.alarm))
         return cls(list(numbers), np.array(rows, ENTRY))
 
     @classmethod
@@ -115,16 +115,3 @@ class EventTable:
         labels = self.entries["label"].astype(np.int64)
         groups: Ints = 2 * (columns * len(self.labels) + labels) + self.entries["alarm"]
         return groups
-
-
-def _size(event: Event) -> float:
-    """A number by which to rank the events of one label: SNR, duration, or a log of a ratio."""
-    fields = event.details
-    with suppress(TypeError, ValueError, OverflowError):
-        if size := fields.get("snr") or fields.get("duration"):
-            return min(float(size), 1e38)
-        if fields.get("value") and fields.get("threshold"):
-            return 2 * abs(math.log(fields["value"] / fields["threshold"]))
-        ratio = fields.get("power_ratio") or (fields.get("gain_ratio") or 0) ** 2
-        return abs(math.log(ratio or fields.get("contrast") or 1))
-    return 0.0

@@ -23,7 +23,7 @@ from streampsd.store.eventlog import EventLog
 from streampsd.store.files.damage import Damage, Damaged, DamageLog
 from streampsd.store.groups import read_groups
 from streampsd.store.rows.chunks import scaled
-from streampsd.store.rows.group_reader import SAME_TIME, GroupReader
+from streampsd.store.rows.group_reader import SAME_TIME, GroupReader, Piece
 from streampsd.store.rows.schema import METADATA
 from streampsd.store.rows.spectrum import Posterior, Spectrum
 from streampsd.store.rows.timeline import in_time_order
@@ -139,7 +139,8 @@ class MonitorReader:
                 return part, row
         return None
 
-    def rows_in(self, start: float, end: float) -> list[tuple[GroupReader, range]]:
+    def rows_in(self, start: float, end: float) -> list[Piece]:
+        """The rows that hold some of a GPS span, in order of time."""
         return [(part, rows) for part in self.parts if (rows := part.rows_in(start, end))]
 
     def spectrum_at(self, gps: float, posterior: Posterior = "rolling") -> Spectrum | None:
@@ -214,6 +215,7 @@ class MonitorReader:
     def events(
         self, start: float = -math.inf, end: float = math.inf, kind: str | None = None
     ) -> Iterator[Event]:
+        """Parse the events of a GPS span, in order of time."""
         return self._log.between(start, end, kind)
 
     def alarm_events(self, start: float = -math.inf, end: float = math.inf) -> list[Event]:

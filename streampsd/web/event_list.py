@@ -1,8 +1,9 @@
 """A monitor's alarms and one page of its events, for the status page."""
 
+from streampsd.core.events import size_of
 from streampsd.core.gpstime import unix_from_gps
 from streampsd.products.text.events import detail
-from streampsd.site.alarms import size_of, stored_alarms
+from streampsd.site.alarms import stored_alarms
 from streampsd.site.monitors import MonitorAlarms
 from streampsd.store.event_span import EventSpan
 from streampsd.store.reader import MonitorReader

@@ -9,10 +9,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from streampsd.core.errors import InputError
+from streampsd.core.events import size_of
 from streampsd.core.gpstime import gps_from_unix, unix_from_gps
 from streampsd.products.text.quantities import band_text
 from streampsd.products.text.site import incident_text
-from streampsd.site.alarms import size_of, standing_in
+from streampsd.site.alarms import standing_in
 from streampsd.site.deviation import SHOWN_SPREADS, strip
 from streampsd.site.incidents import Incident
 from streampsd.site.monitors import MonitorAlarms, Site, SiteAlarms, segment_at
@@ -38,6 +39,8 @@ _NO_ALARMS = MonitorAlarms([], [])
 
 
 class Overview:
+    """Reads all monitors. It keeps recent answers, since each page asks every second."""
+
     def __init__(self, store: Path) -> None:
         self._store = store
         self._lock = threading.Lock()

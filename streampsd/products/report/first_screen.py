@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streampsd.core.events import Event
+from streampsd.core.events import Event, size_of
 from streampsd.core.gpstime import utc_text
 from streampsd.products.report.markup import tag
 from streampsd.products.report.monitor import usual_values
@@ -13,7 +13,6 @@ from streampsd.products.span import Span
 from streampsd.products.text.events import headline
 from streampsd.products.text.quantities import band_text, counted, duration_text, number_text
 from streampsd.products.text.site import incident_text
-from streampsd.site.alarms import size_of
 from streampsd.site.monitors import SiteAlarms
 
 # With more than these, the summary would not fit a laptop's screen.

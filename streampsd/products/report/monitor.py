@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from streampsd.core.arrays import Floats
+from streampsd.core.events import size_of
 from streampsd.core.gpstime import utc_text
 from streampsd.core.rows import Flag
 from streampsd.products.budget import view_by
@@ -26,7 +27,7 @@ from streampsd.products.text.quantities import (
     time_text,
     wander_text,
 )
-from streampsd.site.alarms import size_of, standing_in
+from streampsd.site.alarms import standing_in
 from streampsd.store.lines import line_history, lines_by
 from streampsd.store.summaries.trends import flag_counts
 

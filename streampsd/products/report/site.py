@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.colors import to_hex, to_rgb
 
+from streampsd.core.events import size_of
 from streampsd.core.gpstime import unix_from_gps, utc_text
 from streampsd.core.rows import Flag
 from streampsd.products.figures.colours import BLUE, ORANGE
@@ -17,7 +18,6 @@ from streampsd.products.span import Span
 from streampsd.products.text.events import headline
 from streampsd.products.text.quantities import counted
 from streampsd.products.text.site import ASSOCIATION, incident_text, verdict_text, witness_text
-from streampsd.site.alarms import size_of
 from streampsd.site.deviation import SHOWN_SPREADS, strip
 from streampsd.site.explain import explain
 from streampsd.site.incidents import Incident

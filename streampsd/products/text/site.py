@@ -13,7 +13,6 @@ from streampsd.products.text.quantities import (
     power_ratio_text,
     printable,
 )
-from streampsd.site.alarms import size_of
 
 # These would import SciPy, which takes longer than most commands that print an event.
 if TYPE_CHECKING:
@@ -32,7 +31,7 @@ _MENTIONED_LOG_BAYES = math.log(10)
 def incident_text(incident: Incident) -> str:
     """Say which monitors raised an alarm, what the largest was, and whether it is over."""
     names = [printable(name) for name in incident.monitors]
-    largest = max(incident.changes, key=size_of)
+    largest = incident.largest
     text = f"{names[0]}: {headline(largest)}"
     if len(names) > 1:
         listed = ", ".join(names[:_NAMES_SHOWN])

@@ -41,7 +41,7 @@ class BudgetReader:
     """
 
     table: MonitorReader
-    """It gives the unit, the damage found, and single arrays over a span by `columns`."""
+    """The budget's groups, read as a monitor's are: for the unit, any damage, and single arrays."""
 
     @property
     def start_gps(self) -> float:

@@ -2,9 +2,9 @@
 
 import { Part } from "./api.js";
 import { $ } from "./dom.js";
-import { curve, frequencyAxis } from "./figures.js";
+import { colourBar, curve, frequencyAxis } from "./figures.js";
 import { plain } from "./format.js";
-import { colour, Plot, rem } from "./plot.js";
+import { colour, Plot } from "./plot.js";
 
 // The colours end where those of ObsPy's PPSD do, so that the two pictures compare.
 const FULL_PERCENT = 30;
@@ -39,7 +39,7 @@ function picture({ frequencies, frequency_edges, decibel_edges, percent, percent
     zmin: 0,
     zmax: FULL_PERCENT,
     colorscale: "Viridis",
-    colorbar: { title: { text: "Segments (%)", side: "right", font: { size: rem(0.95) } }, thickness: rem(0.8), outlinewidth: 0, x: 1, ypad: 0 },
+    colorbar: colourBar("Segments (%)"),
     hoverongaps: false,
     hovertemplate: "%{x:.4~g} Hz, %{y} dB: %{z}%<extra></extra>",
   };

@@ -38,7 +38,7 @@ export function spectrum({ frequencies, rolling, segment, periodogram, baseline,
   return { data: data.filter(Boolean), layout };
 }
 
-// A bar under each band, as high as its power is restless.
+// A bar under each band, whose height is the standard deviation of its wander.
 function wanderLane(wander, frequencies) {
   const inside = (hertz) => Math.min(Math.max(hertz, frequencies[0]), frequencies.at(-1));
   const bars = wander.map((each) => ({ ...each, edges: each.edges.map(inside) }));
@@ -73,10 +73,7 @@ export function spectrogram({ span, time_edges, frequency_edges, decibels, event
     zmin: -limit,
     zmax: limit,
     colorscale: DIVERGING,
-    colorbar: {
-      title: { text: "Power ratio (dB)", side: "right", font: { size: rem(0.95) } },
-      thickness: rem(0.8), outlinewidth: 0, x: 1, ypad: 0,
-    },
+    colorbar: colourBar("Power ratio (dB)"),
     hoverongaps: false,
     hovertemplate: "%{x|%H:%M:%S}, %{y:.4~g} Hz: %{z} dB<extra></extra>",
   };
@@ -177,11 +174,7 @@ export function whitened({ origin, start, step, samples, time_edges, frequency_e
     zmin: 0,
     zmax: top,
     colorscale: "Viridis",
-    colorbar: {
-      title: { text: "Normalised energy", side: "right", font: { size: rem(0.95) } },
-      tickvals: energies.map(Math.sqrt), ticktext: energies.map(String),
-      thickness: rem(0.8), outlinewidth: 0, x: 1, y: 0, yanchor: "bottom", len: 0.62, ypad: 0,
-    },
+    colorbar: { ...colourBar("Normalised energy"), tickvals: energies.map(Math.sqrt), ticktext: energies.map(String), y: 0, yanchor: "bottom", len: 0.62 },
     hovertemplate: "%{x:.4~g} s, %{y:.4~g} Hz<extra></extra>",
   };
   const layout = {
@@ -212,6 +205,10 @@ export function beside({ traces, time }) {
     return { ...curve(`trace ${index}`, times.map(stamp), decibels, line), yaxis: `y${axis}`, hoverinfo: "x+y" };
   });
   return { data, layout };
+}
+
+export function colourBar(text) {
+  return { title: { text, side: "right", font: { size: rem(0.95) } }, thickness: rem(0.8), outlinewidth: 0, x: 1, ypad: 0 };
 }
 
 export function shadeOf(index) {

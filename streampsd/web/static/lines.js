@@ -1,7 +1,7 @@
 // A monitor's lines: their marks on the spectrum, their table, and the chosen one's history.
 
 import { Part } from "./api.js";
-import { $, element, fill } from "./dom.js";
+import { $, element, fill, keyed } from "./dom.js";
 import { banded, shadeOf, timeAxis } from "./figures.js";
 import { counted, plain, stamp } from "./format.js";
 import { goToSpan } from "./place.js";
@@ -100,17 +100,14 @@ function showCatalogue(answer) {
   $("lines-count").textContent = `${counted(lines.length, "line")}; click one for its history`;
   const used = columns.map((_, at) => lines.some((line) => line.cells[at]));
   const row = (tag, cells) => cells.filter((_, at) => used[at]).map((text) => element(tag, text));
-  const focused = document.activeElement?.dataset.line;
   // In order of frequency, rows stay in their places while the contrasts change.
   const ordered = [...lines].sort((a, b) => !a.name - !b.name || a.frequency - b.frequency);
   fill($("lines"), [columns, ...ordered.map((line) => ({ line, current: line === chosen }))], ({ line, current }, index) => {
     if (!index) return element("tr", "", {}, row("th", columns));
     const onkeydown = ({ key }) => key === "Enter" && choose(line);
     const made = element("tr", "", { tabIndex: 0, ariaCurrent: String(current), onclick: () => choose(line), onkeydown }, row("td", line.cells));
-    made.dataset.line = keyOf(line);
-    return made;
+    return keyed(keyOf(line), made);
   });
-  if (focused) $("lines").querySelector(`[data-line="${focused}"]`)?.focus({ preventScroll: true });
   asked?.redrawSpectrum();
 }
 
