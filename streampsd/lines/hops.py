@@ -14,6 +14,7 @@ from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats, Mask
 from streampsd.core.saved import Key
 from streampsd.lines.profile import WIDE
+from streampsd.lines.search import TRIAL_SEGMENTS
 from streampsd.lines.table import ABOVE, BELOW, NEW, USUAL, Record, Table
 from streampsd.lines.upkeep import NOTABLE
 
@@ -103,8 +104,9 @@ def _left_at(table: Table) -> Floats:
 def _at_rise(times: Floats, line: Record, plan: Plan, now: float) -> Mask:
     """Mark the GPS times that are simultaneous with the start of a line's rise."""
     usual, slack = line["power_range"], _SAME_TIME * plan.duration
-    # A new line began between its estimated start and the time when it was found.
-    earliest, latest = usual["since"], max(usual["since"], now - line["age"] * plan.duration)
+    # A new line began between its estimated start and the time when it was judged to be new.
+    earliest, latest = usual["since"], now - (usual["held"] + TRIAL_SEGMENTS) * plan.duration
+    latest = max(earliest, latest)
     if usual["state"] == ABOVE:
         # A faint line's filter takes some segments to believe that it has grown.
         earliest -= min(usual["excursion_count"], _SAME_TIME) * plan.duration

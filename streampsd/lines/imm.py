@@ -17,8 +17,8 @@ PRIOR, LEAVE, WALK, FIRST_SLOPE, ACCELERATION, NOISE_DRIVEN = range(6)
 """The columns of a table of models. In each segment a model is left with the probability LEAVE, and
 the next is drawn by PRIOR. The following three are standard deviations a segment."""
 
-# The probability of a jump in each segment.
-_JUMP = 3e-4
+# The probability of a jump in any segment, and just after one. A jump within a segment takes two.
+_JUMP, _SECOND_JUMP = 3e-4, 0.2
 # A real swing accelerates steadily, and not at random, so the filter lags it by more than it knows.
 # This many times the slope's variance covers that, on sinusoids with periods of 12 to 200 segments.
 _UNSEEN_BEND = 0.45
@@ -73,7 +73,7 @@ def predict(bank: Floats, models: Floats, scale: float, scatter: float, coherent
             own[VARIANCE] += 2 * own[COVARIANCE] + own[SLOPE_VARIANCE]
             own[COVARIANCE] += own[SLOPE_VARIANCE]
         own[VARIANCE] += (scale * models[i, WALK]) ** 2
-    bank[-1, WEIGHT] = _JUMP
+    bank[-1, WEIGHT] = _JUMP + _SECOND_JUMP * bank[-1, WEIGHT]
 
 
 @kernel

@@ -37,7 +37,7 @@ _MOST_CORRELATED = 4.0
 # A jump is uniform over this span of log power, or this many bins.
 _POWER_SPAN, _FREQUENCY_SPAN = 14.0, 24.0
 # A tone seldom turns into noise, or noise into a tone: this fraction of the changes of model do.
-_KIND_CHANGE = 0.001
+_KIND_CHANGE = 1e-4
 # The relative change of a width in one segment.
 _WIDTH_WALK = 0.005
 # The time constant, in segments, of the means against which a line is steady or not. It is not if

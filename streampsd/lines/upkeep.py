@@ -17,6 +17,8 @@ NOTABLE = 10.0
 # A narrow, strong peak has this log height over the mean within so many bins. That leaves out faint
 # and wide lines, which at a noisy site fill most of the band.
 _PEAK_HEIGHT, _PEAK_REACH = math.log(4.25), 12
+# A peak of this contrast may be an erratic line that has come from up to so many bins away.
+_ERRATIC_CONTRAST, _ERRATIC_BINS = 14.0, 24.0
 # On trial, a line's peak must be this many times its flanks in each segment.
 _SEEN = 3.0
 # The lowest of four bins of noise is rarely this far under their mean, in log power.
@@ -46,6 +48,9 @@ def review(
     `mean` is the segment's PSD, and `free` its log without the known lines. `recent` is the mean
     log PSD of the last segments without the narrow lines. All are (bin,).
     """
+    for line in table:
+        if line["peaked"] < TRIAL_SEGMENTS - 1 and line["contrast"] > _ERRATIC_CONTRAST:
+            _continue_peak(line, table)
     for line in table:
         centre, width = line["frequency"], max(line["half_width"], 0.0)
         at, log_peak = round(centre), math.log(line["floor"] * (1 + line["contrast"]))
@@ -80,6 +85,15 @@ def review(
             line["dropped"] = 1.0
     for i in range(1, len(table)):
         _merge_if_double(table[i - 1], table[i])
+
+
+@kernel
+def _continue_peak(line: Record, table: Table) -> None:
+    """Count a strong peak as lasting if another stood nearby in the last segments."""
+    for other in table:
+        near = abs(other["frequency"] - line["frequency"]) < _ERRATIC_BINS
+        if near and other["mean_power"] > _ERRATIC_CONTRAST * other["floor"]:
+            line["peaked"] = max(line["peaked"], min(other["peaked"], TRIAL_SEGMENTS - 1))
 
 
 @kernel

@@ -103,7 +103,8 @@ def _judge_power(line: Record, gps: float) -> None:
     if line["psd_before"] > 0 and usual["count"] < _FIRST_SEGMENTS:
         if is_new(line) and is_notable(line, line["contrast"]) and line["age"] >= TRIAL_SEGMENTS:
             usual["state"] = usual["candidate"] = state = wanted = NEW
-            usual["since"], line["psd_before"], line["new"] = line["born"], 0.0, 1.0
+            usual["since"], usual["held"] = line["born"], 0.0
+            line["psd_before"], line["new"] = 0.0, 1.0
     else:
         line["psd_before"] = 0.0
     if usual["count"] < _LEAST_SEGMENTS and not line["absent"]:
