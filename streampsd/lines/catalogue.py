@@ -11,7 +11,7 @@ from streampsd.conditioning.condition import Conditioned
 from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats
 from streampsd.core.saved import Key
-from streampsd.lines import model, search, tracking, upkeep, usual
+from streampsd.lines import combs, model, search, tracking, upkeep, usual
 from streampsd.lines.floor import SHORT, SHORT_MEMORY, WHOLE, Floor, Spectrum
 from streampsd.lines.footprints import Footprints, footprints
 from streampsd.lines.listing import LineList
@@ -94,6 +94,8 @@ class Catalogue:
         tracking.track(as_table(matrix), spectrum, curve.psd, lines.narrow, lines.wide)
         matrix = _by_frequency(matrix)
         table = as_table(matrix)
+        if len(peaks):
+            combs.mark_teeth(table, floor.segments, plan)
         upkeep.review(table, spectrum.mean, free, floor.means[SHORT], plan.first_bin, gps)
         _make_room(table)
         usual.judge(table, gps + plan.duration / 2, plan.first_bin)

@@ -1,16 +1,25 @@
-"""Finding a comb, which is a set of evenly spaced lines, among the lines that have changed."""
+"""Finding a comb, which is a set of evenly spaced lines."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from streampsd.core.arrays import Floats, Ints
+from streampsd.conditioning.plan import Plan
+from streampsd.core.arrays import Floats, Ints, Mask
+from streampsd.lines.profile import WIDE
+from streampsd.lines.search import LEAST_TEETH
+from streampsd.lines.table import Table
+
+FIRST_SEGMENTS = 16
+"""Lines that are found within so many segments of the start are taken to have been there."""
 
 # Spacings are tried from the distances to so many neighbours, whole and halved.
 _NEIGHBOURS = 6
 # In bins. Closer teeth cannot be resolved.
 _LEAST_SPACING = 2.5
+# In bins. A line that is placed less well is given this error, lest it fit any comb.
+_LARGEST_ERROR = 0.3
 # A comb ends after so many missing teeth in a row.
 _MOST_MISSING = 3
 # The log odds against a chance alignment that a comb needs, beyond the number of spacings tried.
@@ -42,6 +51,31 @@ def find_comb(frequencies: Floats, errors: Floats, seed: int, band: float) -> Co
         ):
             best, most = comb, evidence
     return best
+
+
+def comb_through(table: Table, among: Mask, index: int, field: str, plan: Plan) -> Comb | None:
+    """Find a comb through one line, `among` others. Its members are indices into the table.
+
+    `field` names the frequency to use. The comb's spacing and offset are in bins.
+    """
+    among = among & (table["dropped"] == 0)
+    among[index] = True
+    candidates = np.flatnonzero(among)
+    errors = np.minimum(np.sqrt(table["frequency_variance"][candidates]), _LARGEST_ERROR)
+    frequencies, seed = table[field][candidates] + plan.first_bin, np.count_nonzero(among[:index])
+    comb = find_comb(frequencies, errors, int(seed), len(plan.frequencies))
+    return comb and comb._replace(members=candidates[comb.members])
+
+
+def mark_teeth(table: Table, segments: int, plan: Plan) -> None:
+    """Mark a comb through a faint line that has just been found. Such teeth come one by one."""
+    late = (table["age"] < segments - FIRST_SEGMENTS) & (table["half_width"] < WIDE)
+    late &= table["absent"] == 0
+    new = np.flatnonzero(late & (table["age"] == 1) & (table["trial"] + table["tooth"] == 0))
+    if len(new) and np.count_nonzero(late) >= LEAST_TEETH:
+        comb = comb_through(table, late, int(new[len(new) // 2]), "frequency", plan)
+        if comb and len(comb.members) >= LEAST_TEETH:
+            table["tooth"][comb.members] = 1.0
 
 
 def _tolerance(error: float, spacing: float) -> float:

@@ -11,6 +11,7 @@ from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Floats, Ints, Mask
 from streampsd.core.saved import Key
 from streampsd.inference.compiled import kernel
+from streampsd.lines.combs import FIRST_SEGMENTS
 from streampsd.lines.model import STRONG_TONE
 from streampsd.lines.profile import WIDE, edge_term, off_grid, profile
 from streampsd.lines.search import TRIAL_SEGMENTS
@@ -22,8 +23,6 @@ _DISTURBING = 3.0
 # A tone's model replaces the average where it is this many times the floor and holds this fraction
 # of the tone's power. Further out, a real tone's modulation matters more than the window.
 _MODELLED_CONTRAST, _MODELLED_SHARE = 10.0, 0.05
-# A comb that is found within so many segments of the start was there all along.
-_FIRST_SEGMENTS = 16
 # A rougher tone is erratic, and an average predicts it better than its last value does.
 _SMOOTH = 0.45
 # A line that has been this far above its usual log power for so many segments may be growing.
@@ -90,7 +89,7 @@ def _comb_factor(table: Table, over_floor: Floats, segments: int) -> Floats | No
     """Return `Footprints.comb`. A comb that was there from the start is part of the usual level."""
     if not np.count_nonzero(table["tooth"]):
         return None
-    late = (table["tooth"] > 0) & (table["age"] < segments - _FIRST_SEGMENTS)
+    late = (table["tooth"] > 0) & (table["age"] < segments - FIRST_SEGMENTS)
     if not late.any():
         return None
     lowest, highest = table["frequency"][late][[0, -1]]

@@ -10,7 +10,7 @@ from streampsd.conditioning.plan import Plan
 from streampsd.core.arrays import Mask
 from streampsd.core.events import Kind
 from streampsd.core.saved import Key
-from streampsd.lines.combs import Comb, find_comb
+from streampsd.lines.combs import FIRST_SEGMENTS, Comb, comb_through
 from streampsd.lines.fields import comb_fields, hertz, line_fields, log_ratios, power_ratio
 from streampsd.lines.hops import Hops, origin_of, risen, sizes
 from streampsd.lines.profile import WIDE
@@ -25,6 +25,7 @@ STRONG = 25.0
 _OPPOSITE = {"appeared": "vanished", "grew": "weakened", "slid": "slid"}
 _OPPOSITE |= {after: before for before, after in _OPPOSITE.items()}
 _WHAT = {NEW: "appeared", ABOVE: "grew", BELOW: "weakened", ABSENT: "vanished"}
+_RISING = ("appeared", "grew")
 _RISEN, _FALLEN = (NEW, ABOVE), (BELOW, ABSENT)
 # The states of the power in which each kind of report still holds for a line.
 _HOLDS = {
@@ -39,8 +40,6 @@ _MOVED = math.log(1.6)
 _SKIRT_RATIO, _SKIRT_BINS = 30.0, 12.0
 # While more lines are still being found, an event waits for up to this many segments.
 _LONGEST_WAIT = 3
-# Lines that are found in so many segments after the start are taken to have been there.
-_FIRST_SEGMENTS = 16
 # Lines slide as one family if their relative changes of frequency agree to this fraction.
 _SAME_SLIDE = 0.25
 # A narrow and a wide line that grows by itself is told from these contrasts on. Until then, it is
@@ -139,7 +138,7 @@ class _Teller:
         else:
             holds = np.isin(table["power_range"]["state"], _HOLDS[report.what])
         holds &= np.isin(table["id"], report.line_ids) & (table["dropped"] == 0)
-        if report.what in ("appeared", "grew") and 2 * holds.sum() < len(report.line_ids):
+        if report.what in _RISING and 2 * holds.sum() < len(report.line_ids):
             # Once most teeth have vanished, those that are out of sight have not merely faded.
             holds &= table["absent"] == 0
         return holds
@@ -156,7 +155,8 @@ class _Teller:
             if report.what == "slid":
                 details["previous_frequency"] = report.details["frequency"]
             if report.what == "appeared":
-                details["contrast"] = report.details["contrast"]
+                # What the tracker says of a line that has gone is only noise.
+                details |= {name: report.details[name] for name in ("frequency", "contrast")}
         else:
             details["power_ratio"] = power_ratio(self.table[members], details["what"])
         return min(max(float(since[members].max()), report.gps), self.now), details
@@ -173,7 +173,11 @@ class _Teller:
             return
         rising, held = state in _RISEN, usual["held"][index]
         hopped = rising and self.hops.explains(table[index], self._size(index), self.plan, self.now)
-        if hopped or (not rising and self._is_excused(index)):
+        in_comb = rising and any(
+            each.kind == "comb" and each.what in _RISING and table["id"][index] in each.line_ids
+            for each in self.reports
+        )
+        if hopped or in_comb or (not rising and self._is_excused(index)):
             usual["told"][index] = state
             return
         if rising and (table["faded"][index] or (table["trial"].any() and held <= _LONGEST_WAIT)):
@@ -221,7 +225,7 @@ class _Teller:
         if rising:
             table["tooth"][members] = 1.0
             # Teeth that were found while the channel was watched are new, however slowly they came.
-            table["new"][members[table["age"][members] < self.segment - _FIRST_SEGMENTS]] = 1.0
+            table["new"][members[table["age"][members] < self.segment - FIRST_SEGMENTS]] = 1.0
             young = members[(table["psd_before"][members] > 0) & (table["trial"][members] == 0)]
             table["psd_before"][young] = 0.0
             usual["state"][young] = usual["candidate"][young] = NEW
@@ -322,14 +326,5 @@ class _Teller:
             moved = np.isin(usual["state"], (NEW, ABOVE)) | young | (change > _MOVED)
         else:
             moved = np.isin(usual["state"], (BELOW, ABSENT)) | (change < -_MOVED)
-        moved[index] = True
-        candidates = np.flatnonzero(
-            moved & (table["dropped"] == 0) | (np.arange(len(moved)) == index)
-        )
-        lines, seed = table[candidates], int(np.searchsorted(candidates, index))
-        frequencies = lines["frequency"] if rising else lines["mean_frequency"]
-        errors = np.minimum(np.sqrt(lines["frequency_variance"]), 0.3)
-        comb = find_comb(
-            frequencies + self.plan.first_bin, errors, seed, len(self.plan.frequencies)
-        )
-        return comb and comb._replace(members=candidates[comb.members])
+        field = "frequency" if rising else "mean_frequency"
+        return comb_through(table, moved, index, field, self.plan)

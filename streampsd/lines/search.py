@@ -23,6 +23,9 @@ NO_PEAKS = np.empty((0, 6))
 LEAST_QUALITY = 5.0
 """A peak whose frequency is under this many times its width is part of the floor."""
 TRIAL_SEGMENTS = 3
+"""A peak is confirmed as a line once it has been seen in so many segments."""
+LEAST_TEETH = 8
+"""So many evenly spaced lines are treated as a comb at once, before any event."""
 
 # In standard deviations. White noise then gives a false line about once in a million bins.
 _SIGNIFICANT = 4.8
@@ -35,9 +38,9 @@ _STRONG, _STRONG_TOOTH, _STRONG_TOOTH_HEIGHT = 20.0, 8.0, 2.0
 _FLANKS = np.array([[-1], [1]]) * np.arange(3, 11)
 # The least heights, as logs, of a narrow and a wide line over their flanks.
 _LEAST_NARROW, _LEAST_WIDE = 0.5, math.log(2)
-# The teeth of a dense comb are each other's flanks. They are found as a run of so many peaks, each
+# The teeth of a dense comb are each other's flanks. They are found as a run of peaks, each
 # so many standard deviations above its valleys, with equal gaps of at most so many bins.
-_RUN, _TOOTH, _WIDEST_GAP = 8, 3.5, 12.0
+_TOOTH, _WIDEST_GAP = 3.5, 12.0
 # The long mean changes slowly, so after the first segments it is searched only now and then.
 _YOUNG_SEGMENTS, _SEARCH_EVERY = 16, 4
 _MOST_PEAKS = 512
@@ -50,7 +53,7 @@ def sudden_peaks(periodogram: Floats, logs: Floats, expected: Floats, table: Tab
     """
     high = np.flatnonzero(periodogram[2:-2] > _STRONG_TOOTH * expected[2:-2]) + 2
     peaks, known = NO_PEAKS, None
-    if len(high) >= _RUN:
+    if len(high) >= LEAST_TEETH:
         peaks, known = np.empty((_MOST_PEAKS, 6)), _known(table, len(logs))
         own, teeth = np.log(periodogram).astype(np.float32), np.empty((len(high), 3))
         peaks = peaks[: _add_teeth(own, high, _STRONG_TOOTH_HEIGHT, known, teeth, peaks, 0)]
@@ -95,7 +98,7 @@ def lasting_peaks(floor: Floor, newest: Floats, table: Table, first_bin: int) ->
         start, deviation = count, math.sqrt(floor.variances[row])
         least = max(_TOOTH * deviation, _LEAST_NARROW)
         bins = tops[: _find_tops(means[row], least, np.empty(len(newest), np.float32), tops)]
-        if len(bins) >= _RUN:
+        if len(bins) >= LEAST_TEETH:
             teeth = np.empty((len(bins), 3))
             count = _add_teeth(means[row], bins, least, known, teeth, peaks, count)
             for tooth in peaks[start:count]:
@@ -247,12 +250,12 @@ def _add_teeth(
             teeth[found, PEAK], teeth[found, FLANK] = logs[j], valley
             found += 1
     first = 0
-    while first + _RUN <= found:
+    while first + LEAST_TEETH <= found:
         end, gap = first + 2, teeth[first + 1, POSITION] - teeth[first, POSITION]
         while end < found and abs(teeth[end, POSITION] - teeth[end - 1, POSITION] - gap) < 0.7:
             gap = (teeth[end, POSITION] - teeth[first, POSITION]) / (end - first)
             end += 1
-        if end - first < _RUN or gap > _WIDEST_GAP:
+        if end - first < LEAST_TEETH or gap > _WIDEST_GAP:
             first += 1
             continue
         for k in range(first, end):
