@@ -20,19 +20,14 @@ PPSD_SCRIPT = """
 import sys
 import obspy
 from obspy.signal import PPSD
-data, response, out, seconds, overlap = sys.argv[1:]
+data, response, out, seconds = sys.argv[1:]
 stream, inventory = obspy.read(data), obspy.read_inventory(response)
-ppsd = PPSD(stream[0].stats, inventory, ppsd_length=float(seconds), overlap=float(overlap))
+ppsd = PPSD(stream[0].stats, inventory, ppsd_length=float(seconds), overlap=0)
 assert ppsd.add(stream)
 ppsd.save_npz(out)
 """
-OURS = {"`analyze`": [], "`analyze --fmin 0.005`": ["--fmin", "0.005"]}
-# PPSD's windows, in seconds, and their overlap. The last two give as many spectra as we do.
-THEIRS = {
-    "PPSD with its defaults": ["3600", "0.5"],
-    "PPSD on 25.6 s, with no overlap": ["25.6", "0"],
-    "PPSD on 1000 s, with no overlap": ["1000", "0"],
-}
+SEGMENTS = {"25.6": [], "1000": ["--fmin", "0.005"]}
+"""Each length in seconds, and the flags with which `analyze` takes it. Segments do not overlap."""
 
 
 def write_response(path):
@@ -60,20 +55,16 @@ def main():
             words = ["analyze", data, "--response", response, "--out", store, *flags]
             return process_seconds("-m", "streampsd", *words)
 
-        def each():
-            theirs = ["-c", PPSD_SCRIPT, DAY, response, saved]
-            return [ours(DAY, flags) for flags in OURS.values()] + [
-                process_seconds(*theirs, *window) for window in THEIRS.values()
-            ]
-
         # Whatever has to be compiled is compiled here.
         stream = obspy.read(DAY)
         stream.slice(endtime=stream[0].stats.starttime + 3600).write(hour, "MSEED")
         ours(hour, [])
-        seconds = np.median([each() for _ in range(repeats)], axis=0)
-    print("| a day at 40 Hz | CPU seconds | over PPSD's defaults |\n|---|---|---|")
-    for label, cost in zip(OURS | THEIRS, seconds, strict=True):
-        print(f"| {label} | {cost:.1f} | {cost / seconds[len(OURS)]:.1f} |")
+        print("| segments | `analyze`, CPU seconds | PPSD | ratio |\n|---|---|---|---|")
+        for length, flags in SEGMENTS.items():
+            ppsd = ["-c", PPSD_SCRIPT, DAY, response, saved, length]
+            pairs = [(ours(DAY, flags), process_seconds(*ppsd)) for _ in range(repeats)]
+            mine, theirs = np.median(pairs, axis=0)
+            print(f"| {length} s | {mine:.1f} | {theirs:.1f} | {mine / theirs:.1f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -21,14 +21,14 @@ from toy.constants import OFFSET
 def outer():
     return callee.inner() + OFFSET
 """
-# Numba is loaded as a release would be that had renamed one of its private names throughout.
+# Numba is loaded as a release would be that had renamed some of its private names throughout.
 RENAME = """
 import re
 from importlib.machinery import SourceFileLoader
 usual = SourceFileLoader.get_code
 def get_code(self, name):
-    if name.startswith("numba.") and {0!r} in (source := self.get_source(name)):
-        renamed, count = re.subn(r"\\b{0}\\b", "_renamed", source)
+    if name.startswith("numba.") and re.search({0!r}, source := self.get_source(name)):
+        renamed, count = re.subn(r"\\b({0})\\b", r"_renamed\\1", source)
         if count:
             return compile(renamed, self.path, "exec")
     return usual(self, name)
@@ -65,18 +65,13 @@ def test_the_cache_is_used_until_a_callee_or_a_constant_in_another_module_change
 
 
 @pytest.mark.slow
-def test_a_numba_without_the_option_to_stop_counting_still_compiles(run):
-    assert run(1, renamed="_nrt") == "1 0 False 0"
+def test_a_numba_that_counts_references_and_optimises_elsewhere_still_compiles(run):
+    assert run(1, renamed="_nrt|_optimize_final_module") == "1 0 False 0"
 
 
 @pytest.mark.slow
 def test_a_numba_with_another_cache_costs_the_cache_and_never_runs_an_old_callee(run):
     assert [run(each, renamed="_cache") for each in (1, 22)] == ["1 0 True 1", "22 0 True 1"]
-
-
-@pytest.mark.slow
-def test_a_numba_that_optimises_in_another_place_still_compiles(run):
-    assert run(1, renamed="_optimize_final_module") == "1 0 True 0"
 
 
 def test_a_kernel_that_another_calls_is_compiled_once_whatever_the_constants():

@@ -165,8 +165,9 @@ def test_a_day_keeps_its_alarms_and_loudest_transients_within_its_size(tmp_path)
     for damaged in (b"", whole[:500], whole[:900] + b"\xff" + whole[901:]):
         path.write_bytes(damaged)
         assert snippets.read_snippet(tmp_path, 101.0) is None
-    snippets.delete_snippets_before(tmp_path, 100_000)
-    assert [each.gps for each in snippets.entries(tmp_path)] == [90_000]
+    for before, kept in ((103, [104, 90_000]), (89_000, [90_000])):
+        snippets.delete_snippets_before(tmp_path, before)
+        assert [each.gps for each in snippets.entries(tmp_path)] == kept
 
 
 @pytest.mark.slow
@@ -207,18 +208,19 @@ def test_plot_draws_an_events_stretch_or_says_why_not(store, tmp_path, capsys):
     assert "no whitened data are kept" in capsys.readouterr().err
 
 
-def test_retention_deletes_the_snippets_of_days_whose_spectra_are_gone(results, tmp_path):
+def test_retention_deletes_the_snippets_whose_spectra_are_gone(results, tmp_path):
     one = next(snippet for result in results for snippet in result.snippets)
     rows = [
         replace(
             results[1],
             row=replace(results[1].row, gps_start=start + 4.0 * index),
-            snippets=(replace(one, gps=start + 1.0),) * (index == 0),
+            snippets=(replace(one, gps=start + 4.0 * index),) * (index in (0, 129)),
         )
         for start, count in ((START, 10), (START + 3 * 86400, 130))
         for index in range(count)
     ]
-    for days, kept in ((None, [START + 1, START + 3 * 86400 + 1]), (1e-3, [START + 3 * 86400 + 1])):
+    times = [START, START + 3 * 86400, START + 3 * 86400 + 4 * 129]
+    for days, kept in ((None, times), (1e-3, times[2:])):
         with MonitorWriter(tmp_path / f"{days}", "m", Analysis(), retain_days=days) as writer:
             writer.append(rows)
         found = snippets.entries(side_folder(tmp_path / f"{days}", "m"))
