@@ -23,8 +23,10 @@ _LEAST_BURSTS = 4
 _GATED_SNR, _UNGATED_SHARE = 50.0, 0.3
 # Bursts vary in frequency, so they are counted over so many neighbouring cells.
 _NEAR_CELLS = 5
-# If n bursts are needed, none counts for more than this many times the nth loudest.
-_LARGEST_RATIO = 4.0
+# If n bursts are needed, none counts for more than this many times the nth loudest, or the loudest
+# of the last so many segments. So a spike adds little, and bursts that have died down are dropped.
+# Both values were chosen on the records of `benchmarks.rolling_real`, with and without `--bursts`.
+_LARGEST_RATIO, _LATEST_SEGMENTS = 2.0, 10
 
 
 @dataclass(frozen=True)
@@ -74,20 +76,26 @@ class RecentBursts:
         Both are (cell,). The result is None if none recur.
         """
         window = min(segment, _WINDOW_SEGMENTS)
-        if len(self.segments) < _LEAST_BURSTS or self.segments[-_LEAST_BURSTS] <= segment - window:
+        recent, latest = (
+            self.segments > segment - window,
+            self.segments > segment - _LATEST_SEGMENTS,
+        )
+        if np.count_nonzero(recent) < _LEAST_BURSTS or not latest[-1]:
             return None
-        recent = self.segments > segment - window
-        psd, too_many = self.psd[recent], max(math.ceil(_UNGATED_SHARE * window), _LEAST_BURSTS)
-        ungated = _winsorised(psd[self.snr[recent] < _GATED_SNR], _LEAST_BURSTS)
-        mean, error = np.maximum(ungated, _winsorised(psd, too_many)) / window
+        faint = recent & (self.snr < _GATED_SNR)
+        too_many = max(math.ceil(_UNGATED_SHARE * window), _LEAST_BURSTS)
+        ungated = _winsorised(self.psd[faint], latest[faint], _LEAST_BURSTS)
+        every = _winsorised(self.psd[recent], latest[recent], too_many)
+        mean, error = np.maximum(ungated, every) / window
         return (mean, error) if mean.any() else None
 
 
-def _winsorised(psd: Floats, needed: int) -> Floats:
+def _winsorised(psd: Floats, latest: Mask, needed: int) -> Floats:
     """Return (2, cell): the sum of `psd` (row, cell) where enough bursts lie, and its deviation."""
-    if len(psd) < needed:
+    if len(psd) < needed or not latest.any():
         return np.zeros((2, psd.shape[1]))
-    cap = _LARGEST_RATIO * np.sort(maximum_filter1d(psd, _NEAR_CELLS), axis=0)[-needed]
+    near = maximum_filter1d(psd, _NEAR_CELLS)
+    cap = _LARGEST_RATIO * np.minimum(np.sort(near, axis=0)[-needed], near[latest].max(axis=0))
     terms = np.minimum(psd, cap) * (cap > 0)
     # The variance of a Poisson sum is the sum of its terms' squares.
     return np.array([np.maximum(terms.sum(axis=0), 0), np.hypot.reduce(terms, axis=0)])

@@ -64,13 +64,10 @@ class Rolling:
         variances = average.variances()
         missed = _missed_shares(plan) * (wander.model.size + wander.model.flicker)
         terms = np.empty((6, len(fit.lines)))
-        count = _fill_terms(
-            *(fit.log_smooth(spline), fit.variance(spline)),
-            *(fit.lines, means.logs, variances[0]),
-            *(grid.at_bins.below, grid.at_bins.share),
-            *(wander.mean_levels, wander.levels.total, missed),
-            terms,
-        )
+        smooth = fit.log_smooth(spline), fit.variance(spline)
+        lines, points = (fit.lines, means.logs), (grid.at_bins.below, grid.at_bins.share)
+        bands = wander.mean_levels, wander.levels.total, missed
+        count = _fill_terms(*smooth, *lines, variances[0], *points, *bands, terms)
         shape, log_average, over_floor, steady, own, fine = terms
         predictions = detail.predictions(means.logs[1:], shape, steady)
         detail.add_average(average.scores, predictions, variances[1:], log_average, own)

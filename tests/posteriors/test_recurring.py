@@ -29,7 +29,7 @@ def test_recurring_bursts_add_their_mean_power_in_their_own_cell():
 
 def test_a_spike_among_them_counts_only_as_a_large_burst():
     mean, _ = noted(dict.fromkeys(range(4, 65, 4), 8.0) | {60: 1e200}).expected(64)
-    assert mean[CELL] == pytest.approx((7 + 4) * 8 / 32)
+    assert mean[CELL] == pytest.approx((7 + 2) * 8 / 32)
 
 
 @pytest.mark.parametrize(
@@ -47,11 +47,16 @@ def test_loud_bursts_count_only_when_they_are_too_many_to_gate(spacing, counted)
     assert (recent.expected(64) is not None) == counted
 
 
+def test_bursts_that_have_died_down_count_at_their_present_size():
+    sizes = {segment: 1e4 if segment < 54 else 8.0 for segment in range(4, 65, 4)}
+    assert noted(sizes).expected(64)[0][CELL] == pytest.approx((5 * 16 + 3 * 8) / 32)
+
+
 def test_bursts_that_have_stopped_are_forgotten_and_the_state_is_bounded():
     recent = noted(dict.fromkeys(range(1, 200), 8.0))
     assert len(recent.psd) <= 16
     assert recent.expected(200) is not None
-    assert recent.expected(228) is None
+    assert recent.expected(210) is None
     assert recent.forgetting(np.ones(CELLS, bool)).expected(200) is None
 
 
