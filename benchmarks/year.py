@@ -189,7 +189,7 @@ def commands(store):
         with subprocess.Popen([*STREAMPSD, name, store, "--out", out]) as process:
             _, status, usage = os.wait4(process.pid, 0)
         assert status == 0
-        costs[name] = usage.ru_utime + usage.ru_stime, None
+        costs[name] = usage.ru_utime + usage.ru_stime, np.nan
     return costs
 
 
@@ -241,14 +241,15 @@ def main(folder, days, parts):
     for store, count in stores.items():
         if not store.exists():
             build(store, count)
-    for measure in (each for each in (page, commands) if each.__name__ in parts):
-        whole, tenth = map(measure, stores)
-        for name, (seconds, megabytes) in whole.items():
-            memory = "" if megabytes is None else f", {megabytes:.0f} MB"
-            print(
-                f"{name:20} {seconds:6.3f} s of CPU{memory}; "
-                f"{seconds / tenth[name][0]:.1f} times the time for a tenth of the store"
-            )
+    for measure, repeats in ((page, 5), (commands, 1)):
+        # The two stores take turns, so that a change in the machine's speed affects both.
+        runs = [list(map(measure, stores)) for _ in range(repeats * (measure.__name__ in parts))]
+        for name in runs[0][0] if runs else ():
+            costs = np.array([[whole[name], tenth[name]] for whole, tenth in runs])
+            seconds, megabytes = np.median(costs[:, 0], axis=0)
+            memory = "" if np.isnan(megabytes) else f", {megabytes:.0f} MB"
+            ratio = np.median(costs[:, 0, 0] / costs[:, 1, 0])
+            print(f"{name:20} {seconds:6.3f} s of CPU{memory}; {ratio:.1f} times a tenth's")
     if "daemon" in parts:
         with TemporaryDirectory() as scratch:
             daemon(Path(scratch), next(iter(stores)))

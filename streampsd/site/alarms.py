@@ -83,8 +83,13 @@ def standing(
 
 def standing_in(reader: MonitorReader, gps: float) -> list[Event]:
     """Read from a store the alarms that stand at a time, however old they are."""
-    newest = reader.end_gps is None or gps >= reader.end_gps - _ROUNDING
-    return [each.event for each in stored_alarms(reader) if each.stands(gps, newest)]
+    return standing_among(stored_alarms(reader), gps, reader.end_gps)
+
+
+def standing_among(found: Iterable[Alarm], gps: float, end_gps: float | None) -> list[Event]:
+    """Give those that stand at a time, for a monitor whose newest row ends at `end_gps`."""
+    newest = end_gps is None or gps >= end_gps - _ROUNDING
+    return [each.event for each in found if each.end_gps > gps and each.stands(gps, newest)]
 
 
 def stored_alarms(reader: MonitorReader) -> list[Alarm]:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from streampsd.core.errors import InputError
 from streampsd.core.events import Event, size_of
-from streampsd.site.alarms import standing_in, stored_alarms
+from streampsd.site.alarms import Alarm, standing_among, stored_alarms
 from streampsd.site.incidents import CONTEXT_SECONDS, Incident, incidents
 from streampsd.store.reader import MonitorReader, monitors, open_monitor
 
@@ -62,28 +62,39 @@ class MonitorAlarms:
     """The alarms that stand at the span's end, which may be older than the span."""
     ended: list[Event] = field(default_factory=list)
     """The alarms from before the span whose return lies in it."""
+    every: list[Alarm] = field(default_factory=list)
+    """All the monitor's alarms, of any time."""
 
     @classmethod
     def read(cls, reader: MonitorReader, start: float, end: float) -> "MonitorAlarms":
-        raised, ended = [], []
-        for alarm in stored_alarms(reader):
+        raised, ended, every = [], [], stored_alarms(reader)
+        for alarm in every:
             event, back = alarm.event, alarm.closed_by
             if start <= event.gps < end:
                 raised.append(event)
             elif back and event.gps < start <= back.gps < end and back.reverts == event.id:
                 ended.append(event)
-        return cls(raised, standing_in(reader, end), ended)
+        return cls(raised, standing_among(every, end, reader.end_gps), ended, every)
 
-    @property
+    @cached_property
     def during(self) -> list[Event]:
         """Every alarm that stood at some time in the span, in order of time."""
         by_id = {each.id: each for each in (*self.ended, *self.standing, *self.raised)}
         return sorted(by_id.values(), key=lambda each: each.gps)
 
+    @cached_property
+    def largest(self) -> Event | None:
+        return max(self.during, key=size_of, default=None)
+
+    @property
+    def worst(self) -> Event | None:
+        """The largest alarm that stands, or if none does the largest of all."""
+        return max(self.standing, key=size_of, default=self.largest)
+
     @property
     def severity(self) -> tuple[bool, float]:
         """A sort key: standing alarms above closed ones, and then the largest ratio of power."""
-        return bool(self.standing), max(map(size_of, self.standing or self.during), default=-1)
+        return bool(self.standing), size_of(self.worst) if self.worst else -1
 
 
 @dataclass(frozen=True)

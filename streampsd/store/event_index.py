@@ -176,14 +176,15 @@ class EventIndex:
         )
 
     def _files(self, period: Period) -> list[_File]:
-        files = []
+        # A view asks this of every day, and making a Path would cost more than the call.
+        files, folder = [], str(self.log.folder)
         for day in period:
-            modified = size = 0
-            # A view asks this of every day, and making a Path would cost more than the call.
-            with suppress(OSError):
-                status = os.stat(f"{self.log.folder}/{day * DAY}.jsonl")
-                modified, size = status.st_mtime_ns, status.st_size
-            files.append(_File(modified, size, self.log.committed_size(day)))
+            committed = self.log.committed_size(day)
+            try:
+                status = os.stat(f"{folder}/{day * DAY}.jsonl")
+                files.append(_File(status.st_mtime_ns, status.st_size, committed))
+            except OSError:
+                files.append(_File(0, 0, committed))
         return files
 
     def _tail(self, day: int, size: int) -> str:

@@ -3,7 +3,6 @@
 from streampsd.core.events import size_of
 from streampsd.core.gpstime import unix_from_gps
 from streampsd.products.text.events import detail
-from streampsd.site.alarms import stored_alarms
 from streampsd.site.monitors import MonitorAlarms
 from streampsd.store.event_span import EventSpan
 from streampsd.store.reader import MonitorReader
@@ -57,7 +56,7 @@ def alarm_summary(reader: MonitorReader, start: float, end: float) -> Json:
     """
     in_span, since = MonitorAlarms.read(reader, start, end), min(start, end - _LATELY_SECONDS)
     standing, during = in_span.standing, in_span.during
-    earlier = (each for each in reversed(stored_alarms(reader)) if each.event.gps < end)
+    earlier = (each for each in reversed(in_span.every) if each.event.gps < end)
     last = next((each for each in earlier if max(each.event.gps, each.end_gps) >= since), None)
     shown = standing[-1] if standing else last and last.event
     back = last.closed_by if last and not standing else None

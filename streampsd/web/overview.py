@@ -67,7 +67,7 @@ class Overview:
         ordered = found[::-1]
         if by_size:
             ordered.sort(key=lambda each: size_of(each.largest), reverse=True)
-        during = [alarm for each in summary.alarms.values() for alarm in each.during]
+        largest = [each.largest for each in summary.alarms.values() if each.largest]
         shown = ordered[page * INCIDENTS_A_PAGE : (page + 1) * INCIDENTS_A_PAGE]
         return {
             "span": [unix_from_gps(summary.start), unix_from_gps(summary.end)]
@@ -75,8 +75,8 @@ class Overview:
             else None,
             "segment_seconds": _usual_segment(site, summary.end),
             "monitors": rows,
-            "alarms": len(during),
-            "largest": event_json(max(during, key=size_of)) if during else None,
+            "alarms": sum(len(each.during) for each in summary.alarms.values()),
+            "largest": event_json(max(largest, key=size_of)) if largest else None,
             "incidents": [
                 _incident(each, math.inf if when.end is None else when.end) for each in shown
             ],
@@ -158,8 +158,7 @@ def _row(name: str, state: str, alarms: MonitorAlarms, notes: list[str]) -> Json
     stands, size = alarms.severity
     unwell = state not in ("live", "stored", "absent")
     # The largest alarm that stands is quoted, and after it one that was larger still but is over.
-    shown = max(alarms.standing or alarms.during, key=size_of, default=None)
-    largest = max(alarms.during, key=size_of, default=None)
+    shown, largest = alarms.worst, alarms.largest
     is_larger = shown and largest and size_of(largest) > size_of(shown)
     return {
         "name": name,

@@ -4,6 +4,9 @@ from dataclasses import dataclass, is_dataclass
 from pathlib import Path
 from typing import Annotated, get_args
 
+from streampsd.batch.budgets import SavedBudget
+from streampsd.batch.saved_run import SavedRun
+from streampsd.budget.step import BudgetState
 from streampsd.core.saved import Key
 from streampsd.monitor.step import MonitorState
 from streampsd.store.state.checkpoint import Checkpoint
@@ -11,6 +14,7 @@ from streampsd.store.state.codec import saved_fields
 from streampsd.store.state.monitor_state_1 import SavedState
 
 ROOTS = {"checkpoint": Checkpoint, "monitor": MonitorState, "monitor_1": SavedState}
+ROOTS |= {"budget": BudgetState, "analyze": SavedRun, "analyze_budget": SavedBudget}
 RELEASED = Path(__file__).with_name("saved_keys.txt")
 """Each line is the path to a saved dataclass, and then its keys. Add new ones at each release."""
 

@@ -61,10 +61,10 @@ def monitor_row(site_alarms: SiteAlarms, name: str, share: float, level: str | N
     """Give one monitor's row. Without a level there is room to quote its largest alarm."""
     alarms = site_alarms.alarms[name]
     words = "no alarm" if share else "no observing data in this span"
-    if during := alarms.during:
-        words = f"{counted(len(during), 'alarm')}, {len(alarms.standing) or 'none'} standing"
+    if worst := alarms.worst:
+        words = f"{counted(len(alarms.during), 'alarm')}, {len(alarms.standing) or 'none'} standing"
         if level is None:
-            words += f": {headline(max(alarms.standing or during, key=size_of))}"
+            words += f": {headline(worst)}"
     cells = [
         tag("strong", name),
         f"<div><i>duty </i>{share:.1%}</div>",
