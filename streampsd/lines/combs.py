@@ -41,7 +41,11 @@ def find_comb(frequencies: Floats, errors: Floats, seed: int, band: float) -> Co
     `frequencies` and their standard `errors` are in bins from 0 Hz. The band is `band` bins wide.
     """
     distances = np.sort(np.abs(frequencies - frequencies[seed]))[1 : _NEIGHBOURS + 1]
-    spacings = [each for each in (*distances, *distances / 2) if each >= _LEAST_SPACING]
+    spacings = [*distances, *distances / 2]
+    if len(frequencies) > LEAST_TEETH:
+        # In a dense comb the median gap is more precise than any one distance.
+        spacings.append(np.median(np.diff(np.sort(frequencies))))
+    spacings = [each for each in spacings if each >= _LEAST_SPACING]
     best, most = None, _LEAST_EVIDENCE + math.log(max(len(spacings) / 2, 1))
     for spacing in spacings:
         comb = _grown(frequencies, errors, seed, spacing)
@@ -64,6 +68,10 @@ def comb_through(table: Table, among: Mask, index: int, field: str, plan: Plan) 
     errors = np.minimum(np.sqrt(table["frequency_variance"][candidates]), _LARGEST_ERROR)
     frequencies, seed = table[field][candidates] + plan.first_bin, np.count_nonzero(among[:index])
     comb = find_comb(frequencies, errors, int(seed), len(plan.frequencies))
+    if comb and len(comb.members) > _MOST_MISSING:
+        # A stray line fits a sparser comb, whose other members lead to the true one.
+        other = find_comb(frequencies, errors, int(comb.members[1]), len(plan.frequencies))
+        comb = other if other and len(other.members) > len(comb.members) else comb
     return comb and comb._replace(members=candidates[comb.members])
 
 

@@ -154,6 +154,9 @@ def _judge_frequency(line: Record, gps: float, first_bin: int) -> None:
     margin = _margin(usual, extreme, max(least, 1.2 * line["half_width"]))
     state = wanted = usual["state"]
     hold = _HOLD
+    if state == USUAL and not is_notable(line, 2 * max(line["contrast"], usual_contrast(line))):
+        # A faint line is badly placed, and must not seem to slide when it becomes clear.
+        usual["count"] = 0.0
     if state != USUAL:
         wanted = USUAL if abs(change) < margin / 2 else state
     elif usual["count"] >= _LEAST_SEGMENTS and is_notable(line, line["contrast"]):
