@@ -96,7 +96,9 @@ class Catalogue:
         table = as_table(matrix)
         if len(peaks):
             combs.mark_teeth(table, floor.segments, plan)
-        upkeep.review(table, spectrum.mean, free, floor.means[SHORT], plan.first_bin, gps)
+        upkeep.review(
+            table, spectrum.mean, free, floor.means[SHORT], curve.logs, plan.first_bin, gps
+        )
         _make_room(table)
         usual.judge(table, gps + plan.duration / 2, plan.first_bin)
         reports, changes = self.reports.updated(table, plan, gps + plan.duration, floor.segments)

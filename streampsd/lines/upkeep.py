@@ -41,12 +41,19 @@ def usual_contrast(line: Record) -> float:
 
 @kernel
 def review(
-    table: Table, mean: Floats, free: Floats, recent: Singles, first_bin: int, gps: float
+    table: Table,
+    mean: Floats,
+    free: Floats,
+    recent: Singles,
+    floor: Floats,
+    first_bin: int,
+    gps: float,
 ) -> None:
     """Update each line's presence, and mark those to drop.
 
     `mean` is the segment's PSD, and `free` its log without the known lines. `recent` is the mean
-    log PSD of the last segments without the narrow lines. All are (bin,).
+    log PSD of the last segments without the narrow lines, and `floor` the log of the floor. All
+    are (bin,).
     """
     for line in table:
         if line["peaked"] < TRIAL_SEGMENTS - 1 and line["contrast"] > _ERRATIC_CONTRAST:
@@ -59,6 +66,8 @@ def review(
         # The recent mean lags a burst, and `free` lacks the resonances, so the higher one counts.
         first, end = at - _PEAK_REACH, at + _PEAK_REACH + 1
         around = max(mean_between(recent, first, end), mean_between(free, first, end))
+        # On a steep slope, the mean around a line is mostly that of the slope's top.
+        around += floor[at] - mean_between(floor, first, end)
         if width >= TOLD_WIDTH or log_peak - around < _PEAK_HEIGHT:
             line["peaked"] = 0.0
         elif line["peaked"] >= TRIAL_SEGMENTS or line["measured"] > line["power"] / _SEEN:
