@@ -87,10 +87,10 @@ def condition(segment: Segment, plan: Plan, gain: Floats | None = None) -> Condi
         once, flat_response = once * gain, flat_response * gain
     plain, cubed, differ = periodograms(data.spectra, plan.length, plan.rate)
     frames = hann_frames = _input_psd(plain, data, flat_response, plan)
-    correlation = _hann_correlation(len(once))
+    correlation = np.full(len(once), HANN_CORRELATION)
     if (leaking := leaking_bins(plain, cubed, differ)) is not None:
         frames = _input_psd(np.where(leaking, cubed, plain), data, flat_response, plan)
-        correlation = np.where(leaking[plan.bins], CUBED_CORRELATION, correlation)
+        correlation[leaking[plan.bins]] = CUBED_CORRELATION
     return Conditioned(
         gps_start=segment.gps_start,
         samples=data.differenced_once,
@@ -131,7 +131,10 @@ def _is_too_red(spectra: Complexes) -> bool:
     for frame in range(len(spectra)):
         for k in range(2, 13):
             power = spectra[frame, k].real ** 2 + spectra[frame, k].imag ** 2
-            low, high = (low + power / 2, high) if k < 4 else (low, high + power / 8 * (k > 4))
+            if k <= 3:
+                low += power / 2
+            elif k >= 5:
+                high += power / 8
     return not low < _TOO_RED * high
 
 
@@ -165,11 +168,6 @@ def _quantisation_psd(segment: Segment) -> float:
         return 0.0
     count = np.abs(np.diff(samples)[moved]).min()
     return float(count**2 / 6 / segment.sample_rate)
-
-
-@lru_cache
-def _hann_correlation(bins: int) -> Floats:
-    return np.full(bins, HANN_CORRELATION)
 
 
 @lru_cache
