@@ -93,18 +93,19 @@ class Wander:
             ignored = np.zeros(len(logs), bool)
         basis, expected, old = grid.at_cells, self.levels.total, self.baseline
         points = basis.below, basis.share
-        past = old.logs, old.weight, old.variances(_MEMORIES), self.excess_variance
-        cells = np.empty((3, len(logs)))
-        _weigh(logs, blocks, layout.widths, ignored, *past, *points, expected, cells)
-        measured = measure(cells[0], cells[1], expected, basis)
+        baseline = old.logs, old.weight, old.variances(_MEMORIES)
+        excess, cells = self.excess_variance.copy(), np.empty((3, len(logs)))
+        _weigh(logs, blocks, layout.widths, ignored, *baseline, excess, *points, expected, cells)
+        log_ratios, shapes, before = cells[0], cells[1], cells[2]
+        measured = measure(log_ratios, shapes, expected, basis)
 
-        excess_variance, rate = self.excess_variance.copy(), 1 / min(self.segments + 4, _MEMORY)
-        rest = logs - basis.curve(measured.levels)
-        _add_excess(rest, blocks, layout.freedom, *past[:3], rate, excess_variance)
+        # What the levels do not explain updates the cells' excess variance and their baseline.
+        rest, rate = logs - basis.curve(measured.levels), 1 / min(self.segments + 4, _MEMORY)
+        _add_excess(rest, blocks, layout.freedom, *baseline, rate, excess)
         new = old.added(rest[None], blocks[None] / BLOCKS_A_SEGMENT, _MEMORIES)
         scratch = np.zeros(basis.nodes)
-        _hold_levels(cells[2], new.weight, ignored, grid.from_cells, *points, scratch, new.logs)
-        return measured, new, excess_variance
+        _hold_levels(before, new.weight, ignored, grid.from_cells, *points, scratch, new.logs)
+        return measured, new, excess
 
     def latest(self, memory: float) -> tuple[Floats, Floats]:
         """Return the latest levels, relative to their running mean before, and their covariance."""
