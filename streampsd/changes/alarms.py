@@ -18,7 +18,7 @@ from streampsd.changes.steps.open_steps import OpenStep
 from streampsd.conditioning.blocks import layout_for
 from streampsd.conditioning.condition import Conditioned
 from streampsd.conditioning.plan import Plan
-from streampsd.core.arrays import Floats, Mask
+from streampsd.core.arrays import Floats
 from streampsd.core.events import Event
 from streampsd.settings.analysis import Analysis
 
@@ -64,14 +64,6 @@ def follow_levels(
     now = data.gps_start + plan.duration * (1 + data.drift)
     event = Event(name, "state", jump.gps, now, details | {"supersedes": list(jump.supersedes)})
     return tracker.state, tracker.findings, [event]
-
-
-def stepped_cells(state: LevelState, plan: Plan) -> Mask | None:
-    """(cell,): where a step's alarm stands in the current machine state. None if nowhere."""
-    if not any(each.sudden for each in state.standing()):
-        return None
-    bands = half_octaves(plan).hertz[1:-1].searchsorted(layout_for(plan).middle_hz)
-    return state.held(drifts=False)[bands]
 
 
 def first_levels(

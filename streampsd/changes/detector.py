@@ -7,7 +7,7 @@ from typing import Annotated
 import numpy as np
 
 from streampsd.changes import records
-from streampsd.changes.alarms import Baseline, first_levels, follow_levels, stepped_cells
+from streampsd.changes.alarms import Baseline, first_levels, follow_levels
 from streampsd.changes.book import AlarmBook, Finding
 from streampsd.changes.levels.state import LevelState
 from streampsd.changes.line_events import line_events, line_findings
@@ -127,7 +127,6 @@ def detect(
         state.search,
         state.window,
         masked,
-        stepped_cells(state.levels, plan),
         state.open_steps,
         not state.changed,
         settings,

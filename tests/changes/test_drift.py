@@ -106,21 +106,6 @@ def test_a_small_step_does_not_hide_a_larger_drift():
     assert 3.5 < decibels(drift) < 6
 
 
-@pytest.mark.slow
-def test_the_step_search_learns_nothing_where_an_alarm_stands():
-    def learned():
-        return watcher.state.search.background.excess
-
-    watcher = Watcher(RATE)
-    before, after = np.split(noise(220, [(150, 0), (150.01, 10)], band=(25, 50)), [160 * SIZE])
-    assert len(alarms_and_returns(watcher.push(before))) == 1
-    earlier = learned()
-    watcher.push(after)
-    changed = (learned() != earlier).any(axis=0)
-    # The first search bands are the narrowest, from the lowest to the highest.
-    assert changed[:20].all() and not changed[29:33].any()
-
-
 @pytest.mark.parametrize(("left", "over"), [(0.0, True), (0.11, False)])
 def test_a_small_step_that_is_half_undone_has_not_returned(left, over):
     bands = half_octaves(Watcher(4096).plan)

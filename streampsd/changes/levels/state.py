@@ -61,11 +61,11 @@ class LevelState:
         number = self.states.current if state is None else state
         return [each for each in self.departures if each.state == number]
 
-    def held(self, steps: bool = True, drifts: bool = True) -> Mask:
-        """(band,): where an alarm of these kinds stands in the current state."""
+    def held(self, steps: bool = True) -> Mask:
+        """(band,): where an alarm stands in the current state, or only where a drift does."""
         held = np.zeros(self.recent.levels.shape[1], bool)
         for each in self.standing():
-            held |= each.held & (steps if each.sudden else drifts)
+            held |= each.held & (steps or not each.sudden)
         return held
 
     def earlier(self, seconds: float) -> "LevelState":

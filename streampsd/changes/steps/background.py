@@ -19,7 +19,7 @@ from streampsd.changes.steps.evidence import (
     variance_inflation,
 )
 from streampsd.conditioning.blocks import Layout
-from streampsd.core.arrays import Floats, Ints, Mask
+from streampsd.core.arrays import Floats, Ints
 from streampsd.core.saved import Key
 from streampsd.inference.compiled import kernel
 from streampsd.inference.vector_math import vector_exp, vector_log
@@ -76,19 +76,14 @@ class StepBackground:
         _interpolate(learned, every)
         return Evidence(bands.sums, bands.squares, every[0], every[1], every[2:], least_shift, gap)
 
-    def updated(self, bands: BandLevels, evidence: Evidence, held: Mask | None) -> "StepBackground":
+    def updated(self, bands: BandLevels, evidence: Evidence) -> "StepBackground":
         """Learn one shift of each span, from data older than any undecided step.
 
-        `held` is (band,), and marks where a step's alarm stands. Those bands learn nothing, unless
-        the background is still young. Learning goes on under a drift, which may be a daily cycle
-        whose stronger wander would otherwise raise false steps.
+        This goes on under an alarm. A channel that has had earthquakes would otherwise raise more
+        of its short disturbances as steps.
         """
-        learning, added = bands.noise_variance < _ONLY_LINES_VARIANCE, 1
-        if held is not None and self.counts[0] >= model.LEARNED_SEGMENTS:
-            # All bands share the counts, which must not claim more than any of them has seen.
-            learning, added = learning & ~held, 0
         means = self.excess.copy(), self.scatter.copy(), self.fourth.copy(), self.counts.copy()
-        _learn(evidence, bands.noise_variance, learning, added, *means)
+        _learn(evidence, bands.noise_variance, *means)
         return StepBackground(*means)
 
     def after_return(self, halves: float, rose: bool) -> "StepBackground":
@@ -224,14 +219,12 @@ def _tails(fourth: Floats, counts: Floats, falls: Floats, rises: Floats) -> None
 def _learn(
     evidence: Evidence,
     noise: Floats,
-    learning: Mask,
-    added: int,
     excess: Floats,
     scatter: Floats,
     fourth: Floats,
     counts: Floats,
 ) -> None:
-    """Update the last four arrays in place, in the bands that are `learning`."""
+    """Update the last four arrays in place."""
     sums, squares, gap = evidence.sums, evidence.squares, evidence.gap
     for span in range(len(counts)):
         n = model.SPANS[span]
@@ -239,7 +232,7 @@ def _learn(
         point = end - n - 1
         if point - gap < n:
             continue
-        counts[span] = min(max(counts[span] + added, 1), model.MEMORY_SEGMENTS)
+        counts[span] = min(counts[span] + 1, model.MEMORY_SEGMENTS)
         share, white = 1 / counts[span], _WHITE_VARIANCE[span]
         # While few shifts have been seen, the clipping bounds are up to three times as wide.
         widening = 1 + 8 / (1 + counts[span] / n)
@@ -248,7 +241,7 @@ def _learn(
             variance, usual = evidence.variance[n, index], evidence.scatter[n, index]
             shift, spread, short = shift_at(sums, squares, gap, point, end, index)
             square = shift**2 / (short * variance_inflation(spread, usual))
-            weight = 1.0 if learning[index] else 0.0
+            weight = 1.0 if noise[index] < _ONLY_LINES_VARIANCE else 0.0
             sample = (
                 min(square, widening * model.VARIANCE_CLIP**2 * variance) - noise[index] * white
             )

@@ -40,11 +40,6 @@ class SearchBands:
     def cells(self, index: int, layout: Layout) -> slice:
         return slice(*layout.band_edges[[self.low[index], self.high[index]]].tolist())
 
-    def mostly_in(self, cells: Mask, layout: Layout) -> Mask:
-        """(band,): whether over half of its bins lie in these cells."""
-        excess = np.append(0, np.cumsum(np.where(cells, layout.widths, -layout.widths)))
-        return excess[layout.band_edges[self.high]] > excess[layout.band_edges[self.low]]
-
 
 @lru_cache
 def search_bands(layout: Layout) -> SearchBands:

@@ -49,8 +49,6 @@ LONG_GAP = 16
 SPANS = np.array([1, 2, 3, 4, 6, 9, 13, 18, LONGEST])
 """The spans for which statistics are kept. Those between are interpolated."""
 MEMORY_SEGMENTS = 1024.0
-LEARNED_SEGMENTS = 128.0
-"""After this many segments, a band learns nothing while a step's alarm stands in it. Fitted."""
 LEARNING_DELAY = 6
 """Data are learned only at this age, so that a step is raised before it can be learned."""
 VARIANCE_CLIP, TAIL_CLIP, SCATTER_CLIP = 2.6, 5.0, 1.65

@@ -8,7 +8,7 @@ import numpy as np
 
 from streampsd.changes.steps import model
 from streampsd.changes.steps.background import StepBackground
-from streampsd.changes.steps.bands import BandLevels, search_bands
+from streampsd.changes.steps.bands import BandLevels
 from streampsd.changes.steps.decision import Decision, decide
 from streampsd.changes.steps.excursions import find_excursion
 from streampsd.changes.steps.measure import Spectrogram
@@ -55,7 +55,6 @@ def search(
     state: SearchState,
     window: Window,
     masked: Mask,
-    stepped: Mask | None,
     open_steps: tuple[OpenStep, ...],
     from_start: bool,
     settings: Analysis,
@@ -64,8 +63,7 @@ def search(
 ) -> tuple[SearchState, Search | None]:
     """The next state, and what was found. That is None if there are too few data to search.
 
-    `masked` and `stepped` are (cell,). They mark the cells that hold a line, and those in which a
-    step's alarm stands, if any does. `from_start` is as for `decide`.
+    `masked` is (cell,), and marks the cells that hold a line. `from_start` is as for `decide`.
     """
     times, half = window.half_times, BLOCKS_A_HALF * layout.hop
     if len(times) < 3 or np.count_nonzero(masked) == len(masked):
@@ -88,9 +86,7 @@ def search(
     per_day = prior.least_setting(single, layout) if decision.change else math.inf
     found = Search(spectra, decision, back, excursion, draws.any_probability, per_day)
 
-    held = None if stepped is None else search_bands(layout).mostly_in(stepped, layout)
-    background = state.background.updated(bands, evidence, held)
-    recent = state.recent.after(spectra)
+    background, recent = state.background.updated(bands, evidence), state.recent.after(spectra)
     for each in reversed(back):
         lasted = (times[-1] - each.step.gps) / half - each.span
         background = background.after_return(lasted, each.step.log_ratio > 0)
