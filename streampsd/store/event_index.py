@@ -58,7 +58,7 @@ class Index:
     sizes: list[int]
     """The bytes that it covers of each day's file."""
     tail: str
-    """The last bytes that it covers, in hexadecimal."""
+    """The last bytes that it covers of a day, in hexadecimal. A week is told by its sizes alone."""
 
     def to_bytes(self) -> bytes:
         head = json.dumps([_VERSION, self.sizes, self.tail, self.table.labels])
@@ -101,7 +101,7 @@ class EventIndex:
 
     def table(self, period: Period) -> EventTable:
         key, is_growing = self._key(period), period[-1] == self._days[-1]
-        index = (_growing.get(key) if is_growing else None) or self._saved(period)
+        index = _growing.get(key) if is_growing else self._saved(period)
         if index is not None and self._is_current(index, period, self._files(period)):
             return index.table
         index = self._of_day(period, index) if len(period) == 1 else self._of_week(period)
@@ -166,13 +166,13 @@ class EventIndex:
         # The sizes are taken first, so that an event that arrives meanwhile outdates the index.
         sizes = [file.size for file in self._files(period)]
         table = EventTable.joined([self.table((day,)) for day in period]).thinned()
-        return Index(table, sizes, self._tail(period[-1], sizes[-1]))
+        return Index(table, sizes, "")
 
     def _is_current(self, index: Index, period: Period, files: list[_File]) -> bool:
         return (
             index.sizes == [file.size for file in files]
             and all(file.size >= file.committed_size for file in files)
-            and index.tail == self._tail(period[-1], index.sizes[-1])
+            and (len(period) > 1 or index.tail == self._tail(period[0], index.sizes[0]))
         )
 
     def _files(self, period: Period) -> list[_File]:

@@ -84,4 +84,5 @@ class EventSpan:
         return EventTable.joined(list(self._tables.values()))
 
     def _table(self, period: Period) -> EventTable:
-        return self._index.table(period).between(self._start, self._end)
+        table = self._index.table(period)
+        return table if len(period) > 1 else table.between(self._start, self._end)

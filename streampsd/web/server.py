@@ -4,6 +4,7 @@ import asyncio
 import os
 import signal
 import socket
+import sys
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -26,6 +27,9 @@ from streampsd.web.status import Status
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 # This is longer than Prometheus's default of a minute between scrapes.
 _IDLE_SECONDS = 75.0
+# While a view computes, each of the daemon's threads waits this long for Python's lock whenever it
+# wakes. A row wakes them about ten times, and Python's default is 5 ms.
+_SWITCH_SECONDS = 0.0005
 # Scrapers and probes reach these through tunnels and proxies, under names of their own.
 _ANY_HOST_ROUTES = ("/metrics", "/healthz", "/readyz")
 
@@ -49,6 +53,7 @@ async def serve(
     Port 0 takes any free port. On loopback, the page answers only to loopback names, to `host`
     and to `allowed_hosts`.
     """
+    sys.setswitchinterval(_SWITCH_SECONDS)
     routes = _Routes(source, [host, *allowed_hosts])
     runner = web.AppRunner(
         routes.application(),
