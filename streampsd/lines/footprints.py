@@ -58,7 +58,7 @@ class Footprints(NamedTuple):
     """(bin,): where a line has changed so fast that an average of the past misleads."""
     tones: Tones
     comb: Floats | None = None
-    """(bin,): the factor by which the teeth of a new comb raise the PSD, if there is one."""
+    """(bin,): the factor by which a new comb raises each bin's geometric mean, if there is one."""
 
     @classmethod
     def none(cls, plan: Plan) -> "Footprints":
@@ -94,7 +94,8 @@ def _comb_factor(table: Table, over_floor: Floats, segments: int) -> Floats | No
         return None
     lowest, highest = table["frequency"][late][[0, -1]]
     factor, span = np.ones(len(over_floor)), slice(max(int(lowest) - 3, 0), int(highest) + 4)
-    factor[span] += over_floor[span]
+    # A tooth hardly scatters, whereas the mean log of noise lies Euler's constant under its PSD.
+    factor[span] += over_floor[span] * math.exp(np.euler_gamma)
     return factor
 
 
