@@ -91,7 +91,7 @@ class Catalogue:
             floor = floor.lowered(teeth[:, POSITION], teeth[:, FLANK], plan)
             curve = floor.curve(plan)
 
-        tracking.track(as_table(matrix), spectrum, curve.psd, lines.narrow, lines.wide)
+        tracking.track(as_table(matrix), spectrum, curve.psd, lines)
         matrix = _by_frequency(matrix)
         table = as_table(matrix)
         if len(peaks):

@@ -24,6 +24,8 @@ SHORT_MEMORY = 2.5
 """The time constant of the short mean, in segments."""
 LOG_CORRELATION = 1.65
 """This many neighbouring bins of a log Hann periodogram are worth one independent value."""
+MOST_TAIL = 3.0
+"""A real resonance need not have Lorentzian tails, so they explain at most this factor of a bin."""
 
 # Nodes are a sixth of their frequency apart, within these limits in bins.
 _NODES_AN_EFOLD, _LEAST_SPACING, _MOST_SPACING = 6, 4, 24
@@ -33,8 +35,8 @@ _MEDIAN_REACH = 7
 _FLOOR_MEMORY, _LONG_MEMORY = 12.0, 32.0
 # A departure by more standard deviations than this is followed at once.
 _SIGNIFICANT = 4.0
-# A real resonance need not have Lorentzian tails, so they explain at most this factor of a bin.
-_MOST_TAIL = 3.0
+# Under higher tails a bin counts less, down to this share, so that the floor can always recover.
+_LEAST_CLEAR = 0.3
 # Two half-overlapping Hann frames are worth this many independent ones.
 _TWO_FRAMES = 1.946
 
@@ -120,11 +122,11 @@ class Floor:
         Also return the new curve, and the segment's (bin,) log spectrum without the known lines.
         """
         places, nodes, count = _node_bins(plan), self.nodes.copy(), self.segments + 1
-        gain, sums = 1 / min(count, _FLOOR_MEMORY), np.empty((3, len(nodes)))
+        gain, sums = 1 / min(count, _FLOOR_MEMORY), np.empty((4, len(nodes)))
         ratios, free = np.empty((3, len(data.logs))), np.empty(len(data.logs))
         # After a jump the weights of the bins have changed, so the fit is repeated.
         for _ in range(4):
-            _ratios(curve.psd, lines.narrow, lines.wide, _MOST_TAIL, ratios)
+            _ratios(curve.psd, lines.narrow, lines.wide, MOST_TAIL, ratios)
             errors = data.logs - curve.logs - log(ratios[0])
             _sum_errors(errors, ratios[1], ratios[2], lines.covered, places, sums)
             jumped = _move_nodes(sums, data.log_variance, gain, lines.covered, places, nodes)
@@ -174,7 +176,7 @@ def _ratios(floor: Floats, narrow: Floats, wide: Floats, most_tail: float, out: 
     for j in range(len(floor)):
         smooth = floor[j] + wide[j]
         total, counted = smooth + narrow[j], min(smooth, most_tail * floor[j])
-        out[1, j], out[2, j] = counted / total, counted / floor[j]
+        out[1, j], out[2, j] = max(counted, _LEAST_CLEAR * smooth) / total, counted / floor[j]
         out[0, j] = out[2, j] * (total / smooth)
 
 
@@ -182,25 +184,27 @@ def _ratios(floor: Floats, narrow: Floats, wide: Floats, most_tail: float, out: 
 def _sum_errors(
     errors: Floats, clear: Floats, tails: Floats, covered: Mask, places: Ints, sums: Floats
 ) -> None:
-    """Fill `sums` (3, node) with the weighted errors, the weights and the squared weights.
+    """Fill `sums` (4, node) with the weighted errors, the weights, their squares, and their sum
+    over `tails`, under which a change of the floor shows less.
 
-    A bin counts towards its two nodes, by the square of its share that is `clear`. Under `tails`
-    a change of the floor shows less, so the sum of the weights is less and the step longer.
+    A bin counts towards its two nodes, by the square of its share that is `clear`.
     """
-    sums[0, 0] = sums[1, 0] = sums[2, 0] = 0.0
+    sums[0, 0] = sums[1, 0] = sums[2, 0] = sums[3, 0] = 0.0
     for k in range(len(places) - 1):
         first, step = places[k], 1 / (places[k + 1] - places[k])
-        error = weight = square = next_error = next_weight = next_square = 0.0
+        error = weight = square = shown = next_error = next_weight = next_square = next_shown = 0.0
         for i in range(places[k + 1] - first + (k == len(places) - 2)):
             j = np.uint64(first + i)  # An unsigned index needs no test for wrapping around.
             whole = 0.0 if covered[j] else clear[j] ** 2
             lower, upper = whole * (1 - i * step), whole * i * step
             error, next_error = error + lower * errors[j], next_error + upper * errors[j]
-            weight, next_weight = weight + lower / tails[j], next_weight + upper / tails[j]
+            weight, next_weight = weight + lower, next_weight + upper
             square, next_square = square + lower * lower, next_square + upper * upper
+            shown, next_shown = shown + lower / tails[j], next_shown + upper / tails[j]
         sums[0, k], sums[0, k + 1] = sums[0, k] + error, next_error
         sums[1, k], sums[1, k + 1] = sums[1, k] + weight, next_weight
         sums[2, k], sums[2, k + 1] = sums[2, k] + square, next_square
+        sums[3, k], sums[3, k + 1] = sums[3, k] + shown, next_shown
 
 
 @kernel
@@ -235,8 +239,8 @@ def _move_nodes(
     """Move each node towards the data, and return whether any has jumped."""
     jumped, count, limit = False, len(nodes), _SIGNIFICANT**2 * LOG_CORRELATION * variance
     for k in range(count):
-        # A node with under one bin of data moves less.
-        step = gain * sums[0, k] / max(sums[1, k], 1.0)
+        # A node with under one bin of data moves less. No step goes beyond the data.
+        step = sums[0, k] / max(max(sums[3, k], 1.0) / gain, sums[1, k])
         for reach in (0, 2):
             error = weight = squares = 0.0
             for other in range(max(k - reach, 0), min(k + reach + 1, count)):

@@ -11,7 +11,7 @@ from streampsd.conditioning.periodogram import HANN_CORRELATION
 from streampsd.core.arrays import Floats
 from streampsd.inference.compiled import kernel
 from streampsd.lines import imm
-from streampsd.lines.floor import Spectrum
+from streampsd.lines.floor import MOST_TAIL, LineSpectra, Spectrum
 from streampsd.lines.model import window_radius
 from streampsd.lines.profile import WIDE, edge_term, peak_share, profile
 from streampsd.lines.table import FREQUENCY_MODELS, POWER_MODELS, Record, Table
@@ -81,8 +81,9 @@ def start_lines(table: Table, power: Floats) -> None:
 
 
 @kernel
-def track(table: Table, data: Spectrum, floor: Floats, narrow: Floats, wide: Floats) -> None:
-    """Update every line from a segment, whose modelled PSD is `floor + narrow + wide`."""
+def track(table: Table, data: Spectrum, floor: Floats, lines: LineSpectra) -> None:
+    """Update every line from a segment, whose modelled PSD is `floor` and that of the `lines`."""
+    narrow, wide, covered = lines
     for line in table:
         if line["dropped"]:
             continue
@@ -94,6 +95,8 @@ def track(table: Table, data: Spectrum, floor: Floats, narrow: Floats, wide: Flo
         # Other resonances count as floor. A wide line is itself a part of `wide`.
         own = 0.0 if is_narrow else line["modelled"] * peak_share(line["half_width"])
         line["floor"] = floor[nearest] + max(wide[nearest] - own, 0.0)
+        if not covered[nearest]:
+            line["floor"] = min(line["floor"], MOST_TAIL * floor[nearest])
         _update(line, sums, not alone and data.frames > 1)
         line["frequency"] = min(max(line["frequency"], 0.0), len(floor) - 1.0)
         power_step = math.log(max(line["power"], line["floor"]) / power)
