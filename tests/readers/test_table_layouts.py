@@ -157,6 +157,7 @@ DENVER, BERLIN = ZoneInfo("America/Denver"), ZoneInfo("Europe/Berlin")
         ("Time (UTC+5.5)", lambda local, utc: f"{utc + timedelta(hours=5.5):%F %T}"),
         ("time_america_denver", lambda local, utc: f"{local:%F %T}"),
         ("Time (Denver)", lambda local, utc: f"{local:%F %T}"),
+        ("time_us_utc", lambda local, utc: f"{utc:%F %T.%f}"),
         ("TimeMST", lambda local, utc: f"{local:%F %T}"),
         ("time,utctime", lambda local, utc: f"{local:%F %T},{utc:%F %T}"),
         ("Local,UTC", lambda local, utc: f"{utc + timedelta(hours=13):%F %T},{utc:%T}"),

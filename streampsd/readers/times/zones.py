@@ -36,7 +36,7 @@ _SPELLINGS = {
     r"(?i)zulu|universal time|utc(?=time|date)|(?<=[a-z])utc": " UTC ",
     r"(?i)(?<=utc|gmt)[ _]*(?:plus|\+)[ _]*(?=[\d:.]+ ?h?(?:[)\]]|$))": "+",
     r"(?i)(?<=utc|gmt)[ _]*(?:minus|-)[ _]*(?=[\d:.]+ ?h?(?:[)\]]|$))": "-",
-    rf"(?i)(?<![a-z])({_REGIONS})_(?=[a-z_]+$)": r"\1/",
+    rf"(?i)(?<![a-z])(?!us_(?!east|cent|moun|paci))({_REGIONS})_(?=[a-z_]+$)": r"\1/",
 }
 OFFSET_KEY = r"(?:utc|gmt|tz|zone)[ _]?offset|time[ _]?zone"
 """Under such a heading, or after it in a header, a bare number is an offset from UTC."""
@@ -65,7 +65,7 @@ def zone_in_header(header: str) -> str:
     for line in _HEADER_LINE.findall(header):
         key, number, rest = [*re.split(rf"[:=,;\s\"]+({_NUMBER})", line, maxsplit=1), "", ""][:3]
         if number and re.fullmatch(
-            rf"(?i)(?:{OFFSET_KEY}|tz)(?:[ _(]*(?:offset|[hms]\w*)\)?)*", key
+            rf"(?i)(?:{OFFSET_KEY}|tz)(?:[ _(]*(?:offset|[hms]\w*+)\)?)*", key
         ):
             return offset_zone(number, f"{key} {rest}")
         if zone := zone_in(re.sub(r"(?i)^(utc|gmt)[ _]?offset", "", line)):
