@@ -33,16 +33,13 @@ def floor_seconds():
     return (time.process_time() - start) / segments
 
 
-def analyzed(file, *flags):
+def analyzed(file):
     """CPU seconds a row, from the file to the store, and the rows' ESS."""
     with tempfile.TemporaryDirectory() as folder:
         store = Path(folder) / "psd.zarr"
         start = time.process_time()
         with contextlib.redirect_stdout(io.StringIO()):
-            assert (
-                streampsd(["analyze", str(file), "--rate", str(RATE), "--out", str(store), *flags])
-                == 0
-            )
+            assert streampsd(["analyze", str(file), "--rate", str(RATE), "--out", str(store)]) == 0
         seconds = time.process_time() - start
         ess = open_monitor(store).values("ess", -math.inf, math.inf)
     return seconds / len(ess), ess[1:]
@@ -53,22 +50,16 @@ def main():
     parser.add_argument("--seconds", type=int, default=2560, help="of simulated strain")
     seconds = parser.parse_args().seconds
     threadpool_limits(1)
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        long, short = folder / "long.npy", folder / "short.npy"
+    with tempfile.TemporaryDirectory() as folder:
+        long, short = Path(folder, "long.npy"), Path(folder, "short.npy")
         np.save(long, Simulator(RATE).read(seconds * RATE))
         np.save(short, Simulator(RATE).read(240 * RATE))
-        for engine in ("logspline", "bspline"):
-            analyzed(short, "--engine", engine, "--segment", "64")  # compiles
-        floor = floor_seconds()
-        print(f"floor: {floor * 1e3:.2f} ms")
-        for engine, file in (("logspline", long), ("bspline", short)):
-            cost, ess = analyzed(file, "--engine", engine)
-            print(
-                f"{engine}: {cost * 1e3:.1f} ms a segment, {cost / floor:.1f} floors, "
-                f"{4 / cost:.0f} times real time; ESS least {ess.min():.0f}, "
-                f"tenth percentile {np.quantile(ess, 0.1):.0f}"
-            )
+        analyzed(short)  # This compiles.
+        floor, (cost, ess) = floor_seconds(), analyzed(long)
+    print(
+        f"{cost * 1e3:.1f} ms a segment, {cost / floor:.1f} floors of {floor * 1e3:.2f} ms, "
+        f"{4 / cost:.0f} times real time; ESS least {ess.min():.0f}, median {np.median(ess):.0f}"
+    )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """The command line. Each command is a module with `add_arguments(parser)` and `run(args)`."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -35,11 +37,16 @@ COMMANDS = {
     "estimate": "estimate the PSD of one stationary series",
     "find-changes": "find the change points in one whole series",
 }
+_YOUNG_OBJECTS = 20_000
+"""The garbage collector's threshold. At the default of 700 it scans the libraries as they load."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     # The matrices are small: BLAS threads only burn CPU. This must precede NumPy's import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(_YOUNG_OBJECTS)
+    # Collecting the libraries' objects at exit would take up to a second.
+    atexit.register(gc.freeze)
     words = list(sys.argv[1:] if argv is None else argv)
     try:
         with interruptible():

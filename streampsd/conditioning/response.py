@@ -5,6 +5,7 @@ A step may run on a worker that has no files, so `instruments.load` reads them b
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from hashlib import sha256
 
 import numpy as np
@@ -33,8 +34,12 @@ class Curve:
     """The gains are multiplied by (2 pi f) to this power, as from velocity to displacement."""
 
     def power(self, frequencies: Floats) -> Floats:
-        logs = np.interp(np.log(frequencies), np.log(self.frequencies), np.log(self.gains))
+        logs = np.interp(np.log(frequencies), *self._logs)
         return np.exp(2 * logs) * (2 * np.pi * frequencies) ** (2 * self.slope)
+
+    @cached_property
+    def _logs(self) -> tuple[Floats, Floats]:
+        return np.log(self.frequencies), np.log(self.gains)
 
 
 @dataclass(frozen=True)

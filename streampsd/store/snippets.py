@@ -70,14 +70,16 @@ def snippet_bytes(side: Path, start: float) -> int:
 
 def write_snippets(side: Path, snippets: Iterable[Snippet], megabytes_a_day: float) -> None:
     """Store each snippet. On a full day the quietest transients go, and then the latest alarms."""
+    days: dict[Path, dict[Entry, int]] = {}
     for snippet in snippets:
         folder = side / FOLDER / str(math.floor(snippet.gps / _DAY))
         label = "alarm" if snippet.snr is None else f"{min(snippet.snr, 1e15):.1f}"
         path, data = folder / f"{snippet.gps:.6f}_{label}.npz", _encoded(snippet)
-        new = Entry(path, snippet.gps, math.inf if snippet.snr is None else float(label))
-        sizes = {
-            each: each.path.stat().st_size for each in _entries_in(folder) if each.path != path
-        }
+        snr = math.inf if snippet.snr is None else float(label)
+        new = Entry(path, float(f"{snippet.gps:.6f}"), snr)
+        if folder not in days:
+            days[folder] = {each: each.path.stat().st_size for each in _entries_in(folder)}
+        sizes = days[folder]
         sizes[new], room = len(data), megabytes_a_day * 1e6
         for entry in sorted(sizes, key=lambda each: (-each.snr, each.gps)):
             room -= sizes[entry]
