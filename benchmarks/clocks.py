@@ -38,7 +38,7 @@ def trial(sensor: Sensor, seed: int, tally: Counter[str], errors: list[float]) -
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--faults", action="store_true", help="name each stream that failed")
     options = parser.parse_args()
     print("| stamps | streams intact | rows | holes found | row times: median, worst error (s) |")
