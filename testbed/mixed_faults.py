@@ -190,6 +190,10 @@ class _Run:
                 worker.send_signal(number)
         self.send()
         daemon.wait_for(lambda: not all(each.is_running() for each in workers), "a worker's end")
+        # A stopped worker could not notice that its daemon was killed, and would stay for good.
+        for worker in workers:
+            with suppress(psutil.NoSuchProcess):
+                worker.resume()
 
     def broker_restart(self):
         self._wait_until_subscribed()

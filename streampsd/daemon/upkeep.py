@@ -19,6 +19,9 @@ _BATCHING_TICK_SECONDS = 2.0
 """Each tick visits every monitor. With many, the shorter period would add a tenth to the load."""
 _TIDY_SECONDS = 15.0
 _TRIM_LOG_SECONDS = 600.0
+FAILED_SECONDS = 300.0
+"""A monitor's samples are given up only once it has been failing for this long. A shorter failure,
+such as a few lost workers, must cost nothing even if the disk fills meanwhile."""
 
 
 class Upkeep:
@@ -27,6 +30,7 @@ class Upkeep:
         self._registry = registry
         self._states: dict[str, tuple[str, bool, tuple[str, ...]]] = {}
         self._trim_logged: dict[str, float] = {}
+        self._failed_since: dict[str, float] = {}
 
     async def run(self) -> None:
         """Runs until it is cancelled."""
@@ -62,7 +66,10 @@ class Upkeep:
                 context.outbox.send_state(entry.feed, name, state, cause, alarms)
 
     async def _trim_failed_journals(self) -> None:
-        failed = {name: m.journal for name, m in self._registry.owners.items() if m.stuck}
+        now, before = time.monotonic(), self._failed_since
+        stuck = {name: each for name, each in self._registry.owners.items() if each.stuck}
+        self._failed_since = since = {name: before.get(name, now) for name in stuck}
+        failed = {n: each.journal for n, each in stuck.items() if now - since[n] >= FAILED_SECONDS}
         if not failed:
             return
         with suppress(OSError):

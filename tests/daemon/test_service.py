@@ -8,6 +8,7 @@ import time
 from contextlib import suppress
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from streampsd.core.rows import Flag
 from streampsd.daemon import service, upkeep
 from streampsd.daemon.ingest import disk_room
 from streampsd.daemon.monitors import recovery, supervisor
+from streampsd.daemon.monitors.registry import MonitorRegistry
 from streampsd.feeds import supervision
 from streampsd.feeds.protocol import Feed, FeedSettings
 from streampsd.store.files.disk import StoreError
@@ -189,6 +191,7 @@ def test_a_monitor_that_stays_failed_leaves_room_and_then_tells_its_gap(tmp_path
     monkeypatch.setattr(recovery, "open_writer", open_unless_broken)
     monkeypatch.setattr(disk_room, "free_and_reserved_bytes", free_and_reserve)
     monkeypatch.setattr(upkeep, "TICK_SECONDS", 0.02)
+    monkeypatch.setattr(upkeep, "FAILED_SECONDS", 0)
     monkeypatch.setattr(supervisor, "LONGEST_PAUSE", 0.2)
     config = settings(tmp_path, feed, a={"channel": "X:A", "fmax": 100}, b={"channel": "X:B"})
     results.write(config.store.path, [results.result(-1)], name="a")
@@ -198,6 +201,24 @@ def test_a_monitor_that_stays_failed_leaves_room_and_then_tells_its_gap(tmp_path
     (gap,) = (each for each in streams.events_of(config.store.path, "a") if each["kind"] == "gap")
     assert gap["gps"] == streams.START
     assert gap["duration"] + 4 * status.monitors["a"].segments == 48
+
+
+def test_a_brief_failure_on_a_full_disk_costs_no_samples(tmp_path, monkeypatch):
+    rate, ticks, tick = 16384, [], MonitorRegistry.tick
+    chunks = streams.cut(streams.quiet(20, rate=rate), rate=rate)
+
+    async def feed(sink):
+        await sending(chunks)(sink)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(disk_room, "free_and_reserved_bytes", lambda _: (0, 1 << 30))
+            patch.setattr(MonitorRegistry, "tick", lambda self: ticks.append(tick(self)))
+            await until(lambda: len(ticks) > 2)
+        monkeypatch.undo()
+
+    monkeypatch.setattr(recovery, "open_writer", Mock(side_effect=StoreError("not now")))
+    monkeypatch.setattr(upkeep, "TICK_SECONDS", 0.02)
+    status = service.run(settings(tmp_path, feed, a={"channel": "X:A", "fmax": 100}))
+    assert status.monitors["a"].segments == 5
 
 
 def test_the_status_says_why_a_channel_shows_nothing(tmp_path, caplog):
