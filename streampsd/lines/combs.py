@@ -30,7 +30,7 @@ class Comb(NamedTuple):
     """Teeth at offset + k * spacing, in the unit of the frequencies that it was fitted to."""
 
     members: Ints
-    """Indices into those frequencies."""
+    """The indices of its teeth."""
     spacing: float
     offset: float
 

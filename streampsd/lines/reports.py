@@ -1,4 +1,4 @@
-"""Turning the states of lines into events, so that a comb or a family of harmonics is told once."""
+"""Turn the states of lines into events, so that a comb or a family of harmonics is one event."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -19,8 +19,8 @@ from streampsd.lines.unrest import HOLD, Unrest
 from streampsd.lines.upkeep import usual_contrast
 from streampsd.lines.usual import is_notable, make_usual
 
-STRONG = 25.0
-"""A new line of this contrast is an alarm."""
+# A new line of this contrast is an alarm.
+_STRONG = 25.0
 
 _OPPOSITE = {"appeared": "vanished", "grew": "weakened", "slid": "slid"}
 _OPPOSITE |= {after: before for before, after in _OPPOSITE.items()}
@@ -42,8 +42,8 @@ _SKIRT_RATIO, _SKIRT_BINS = 30.0, 12.0
 _LONGEST_WAIT = 3
 # Lines slide as one family if their relative changes of frequency agree to this fraction.
 _SAME_SLIDE = 0.25
-# A narrow and a wide line that grows by itself is told from these contrasts on. Until then, it is
-# tested for being a tooth of a comb once in so many segments.
+# A line that grows alone is reported from this contrast on: the first if it is narrow, the second
+# if it is wide. Until then, it is tested for being a tooth of a comb once in so many segments.
 _GROWN, _COMB_EVERY = (20.0, 8.0), 4
 # Growth within so many segments of another line's alarm is the same fault, unless its contrast is
 # so many times higher.
@@ -54,7 +54,7 @@ _MOST_ALARMS, _MOST_KEPT = 24, 128
 
 @dataclass(frozen=True)
 class Report:
-    """A change of one line or several, which has been told and is not over."""
+    """A change of one line or several, which has been reported and is not over."""
 
     kind: Annotated[Kind, Key("kind")]
     what: Annotated[str, Key("what")]
@@ -77,7 +77,7 @@ class Report:
 
 
 class Changes(NamedTuple):
-    """What a segment gives to tell."""
+    """The reports that began or ended in one segment."""
 
     opened: list[Report]
     """New reports. A move to another frequency is among them, but does not stand."""
@@ -94,7 +94,7 @@ class Reports:
     def updated(
         self, table: Table, plan: Plan, now: float, segment: int
     ) -> tuple["Reports", Changes]:
-        """Tell what the lines' states call for. This marks those states in `table` as told."""
+        """Report the lines whose state has changed, and set their field `told` in `table`."""
         power, frequency = table["power_range"], table["frequency_range"]
         untold = (power["state"] != power["told"]) | (frequency["state"] != frequency["told"])
         hops = self.hops.updated(table, untold, plan, now)
@@ -144,6 +144,7 @@ class _Teller:
         return holds
 
     def return_of(self, report: Report) -> tuple[float, dict[str, Any]]:
+        """Return the GPS time and the fields of the event that ends a report."""
         details = report.details | {"what": _OPPOSITE[report.details["what"]]}
         members = np.flatnonzero(np.isin(self.table["id"], report.line_ids))
         if not len(members):
@@ -162,6 +163,7 @@ class _Teller:
         return min(max(float(since[members].max()), report.gps), self.now), details
 
     def tell_power(self, index: int) -> None:
+        """Report a change of one line's power, pass over it, or leave it for a later segment."""
         table, usual = self.table, self.table["power_range"]
         state, told = int(usual["state"][index]), usual["told"][index]
         if state == told:
@@ -191,7 +193,7 @@ class _Teller:
         elif alone:
             usual["told"][index] = state
             contrast = max(table["contrast"][index], usual_contrast(table[index]))
-            alarm = state == ABOVE or (state == NEW and contrast > STRONG)
+            alarm = state == ABOVE or (state == NEW and contrast > _STRONG)
             details = line_fields(table, index, _WHAT[state], self.plan)
             if alarm or not self._is_excused(index):
                 self._open(index, _WHAT[state], [index], details, alarm)
@@ -248,6 +250,7 @@ class _Teller:
         self.reports[number] = replace(self.reports[number], line_ids=tuple(dict.fromkeys(ids)))
 
     def tell_frequency(self, index: int) -> None:
+        """Report a slide or a jump, or add the line to a report of others that moved alike."""
         table, usual = self.table, self.table["frequency_range"]
         state = usual["state"][index]
         if state == usual["told"][index]:
@@ -283,6 +286,7 @@ class _Teller:
     def _open(
         self, index: int, what: str, members: list[int], details: dict[str, Any], alarm: bool
     ) -> None:
+        """Add a report that names the line `index`, and stands for the lines `members`."""
         line, kind = self.table[index], cast(Kind, "comb" if "spacing" in details else "line")
         contrast = float(line["contrast"])
         for number, report in enumerate(self.reports if alarm and what == "grew" else ()):
@@ -309,6 +313,7 @@ class _Teller:
         return self.unrest.covers(line, self._size(index), self.segment, first_bin)
 
     def _on_skirt(self, index: int) -> bool:
+        """Whether a far stronger line is so near that this one may be only its sideband."""
         table, least = self.table, _SKIRT_RATIO * self._size(index)
         near = np.flatnonzero(np.abs(table["frequency"] - table["frequency"][index]) < _SKIRT_BINS)
         return any(

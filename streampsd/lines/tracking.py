@@ -181,11 +181,12 @@ def _update(line: Record, sums: _Moments, two_frames: bool) -> None:
 
     # The centroid is the first moment over the power, which for a weak line is better predicted.
     trust = modelled / (modelled + 3 * background)
-    power = max(modelled + trust * (measured - modelled), 0.2 * background)
+    driven = 1.0 if width >= WIDE else 1 - line["tone"]
+    # If noise drives the line, a loud segment is real, and a prediction would overstate the shift.
+    power = max(modelled + trust * (measured - modelled), driven * measured, 0.2 * background)
     gain, spread = max(sums.gain, 0.3 * area), sums.profile2 / area
     variance = 0.55 * HANN_CORRELATION * sums.noise1 / area**2
     variance += cross * power * HANN_CORRELATION * max(spread - 1 / 3, 0.0)
-    driven = 1.0 if width >= WIDE else 1 - line["tone"]
     variance += driven * _DRIVEN_CENTROID * width * power * max(line["power"], power / 4)
     shift = min(max(sums.residual1 / (gain * power), -2 * radius), 2 * radius)
     if width >= WIDE and abs(shift) > radius / 2:
