@@ -1,4 +1,4 @@
-"""The figures of docs/lines.md, from the real `Monitor`."""
+"""The figures of the catalogue of lines in docs/detection.md."""
 
 import argparse
 import time
@@ -13,12 +13,17 @@ from streampsd import Monitor
 from streampsd.conditioning.plan import plan_for
 from streampsd.lines.catalogue import Catalogue
 from streampsd.settings.analysis import Analysis
+from testbed.alarms import Watcher
 from testbed.lines import SECONDS, LineStream, alarms_of, coverage, events_of, heterodyned, nearest
 from testbed.public_data import DATA
 from testbed.records import record
 from testbed.spectra import read_strain
 
 CALIBRATION_LINES = {"H": (331.9, 1083.7), "L": (331.3, 1083.1)}
+
+
+def seeds(options, times=1):
+    return range(options.first_seed, options.first_seed + times * options.seeds)
 
 
 def calibration(options):
@@ -45,7 +50,7 @@ def mains(options):
 def growth(options):
     for contrast, lead in ((20, 100), (100, 100), (100, 0), (1e4, 100)):
         raised, errors, counts = [], [], []
-        for seed in range(options.seeds):
+        for seed in seeds(options):
             stream = LineStream(lead + 500, seed=seed)
             frequency, decibels = (
                 40 + stream.rng.random(),
@@ -67,7 +72,7 @@ def growth(options):
 def slide(options):
     for frequency, contrast in ((20, 30), (50, 10), (50, 100), (80, 1000)):
         raised, others = [], 0
-        for seed in range(options.seeds):
+        for seed in seeds(options):
             stream = LineStream(600, seed=seed)
             shift = 1e-4 * np.maximum(stream.times - 100, 0)
             stream.resonance(frequency * (1 + shift), frequency / 50, contrast)
@@ -90,7 +95,7 @@ def comb(options):
         (2.03, 0, 300),
     ):
         alarms, errors, floors = Counter(), [], []
-        for seed in range(options.seeds):
+        for seed in seeds(options):
             stream = LineStream(100 + ramp, seed=seed)
             gain = np.clip((stream.times - 60 - stream.rng.random()) / max(ramp, 1e-3), 0, 1)
             for tooth in range(10, 50):
@@ -118,9 +123,10 @@ def intervals(options):
     cases += [("resonances", w, c, 0) for w, c in ((0.05, 300), (0.25, 30), (1, 30), (2, 100))]
     for name, width, contrast, swing in cases:
         covered = []
-        for seed in range(options.seeds):
-            stream, truths = LineStream(200, 1024, seed), []
-            for centre in np.arange(40, 390, max(12, 30 * width)) + stream.rng.random():
+        for seed in seeds(options, max(round(3 * width), 1)):
+            # Errors last for many segments, so precision comes from many lines and short runs.
+            stream, truths = LineStream(100, 512, seed), []
+            for centre in np.arange(30, 195, max(5, 15 * width)) + stream.rng.random():
                 frequency = centre + stream.rng.random()
                 frequency += swing * np.sin(stream.times / 10 ** stream.rng.uniform(0.3, 1.5))
                 add = stream.resonance if width else lambda f, _, c: stream.tone(f, c)  # noqa: B023
@@ -132,13 +138,22 @@ def intervals(options):
 
 
 def false_events(options):
-    plan, monitor, events = plan_for(Analysis(), 4096), Monitor("m", 4096), []
-    count = round(options.days * 86400 / (SEGMENTS_A_RUN * plan.duration))
-    for samples, _ in runs(4096, plan, count, 0):
-        events += events_of(monitor.push(samples), "line", "comb", "change", "drift")
+    """This runs a monitor's detectors alone, since its events do not depend on its posteriors."""
+    watcher, events = Watcher(4096), []
+    count = round(options.days * 86400 / (SEGMENTS_A_RUN * watcher.plan.duration))
+    for samples, _ in runs(4096, watcher.plan, count, 0):
+        events += [event for event in watcher.push(samples) if event.kind != "transient"]
     print(f"{options.days} days of strain: {dict(Counter(event.kind for event in events))}")
     for event in events:
         print(" ", event.to_json())
+
+
+def noisy_sites(options):
+    for name in ("KW1", "STS2", "beside STS2", "mains", "ANMO 121", "ANMO 122"):
+        samples, rate = record(name)
+        events = [e for e in Watcher(rate).push(samples) if e.kind in ("line", "comb")]
+        alarms, others = sum(e.alarm for e in events), sum(not e.reverts for e in events)
+        print(f"{name}: {alarms} line alarms, and {others - alarms} other line events")
 
 
 def cost(options):
@@ -160,6 +175,7 @@ def cost(options):
     for frequency in np.geomspace(100, 1590, 300):
         many.tone(frequency, 100)
     for name, data, hertz in (
+        ("KW1", record("KW1")[0][: 300 * 1024], 100),
         ("H1", np.tile(samples, 12), rate),
         ("300 tones", many.samples, 4096),
     ):
@@ -170,8 +186,8 @@ def cost(options):
             results = monitor.push(data[len(data) // 3 :])
             total = time.process_time() - start
         print(
-            f"{name}: {len(results[-1].lines)} lines, {1e3 * total / len(results):.1f} ms a row, "
-            f"of which the catalogue takes {spent[0] / total:.0%}"
+            f"{name}: {len(results[-1].lines)} lines, {1e3 * total / len(results):.1f} ms a row; "
+            f"the catalogue takes {1e3 * spent[0] / len(results):.2f} ms, {spent[0] / total:.0%}"
         )
 
 
@@ -187,11 +203,13 @@ def building(options):
 
 
 def main():
-    studies = (calibration, mains, growth, slide, comb, intervals, cost, building, false_events)
+    studies = (calibration, mains, growth, slide, comb, intervals)
+    studies += (noisy_sites, cost, building, false_events)
     by_name = {study.__name__: study for study in studies}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(by_name), help=", ".join(by_name))
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--first-seed", type=int, default=100)
     parser.add_argument("--days", type=float, default=2)
     options = parser.parse_args()
     for name in options.studies:

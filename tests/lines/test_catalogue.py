@@ -1,10 +1,18 @@
 """The lines that a real monitor lists, against the truth."""
 
+import pickle
+
 import numpy as np
 import pytest
 
 from streampsd import InputError, Monitor
-from streampsd.lines.catalogue import MOST_LINES
+from streampsd.conditioning.blocks import layout_for
+from streampsd.conditioning.condition import condition
+from streampsd.conditioning.plan import plan_for
+from streampsd.core.samples import Segment
+from streampsd.lines.catalogue import MOST_LINES, Catalogue
+from streampsd.settings.analysis import Analysis
+from testbed.alarms import Watcher
 from testbed.lines import LineStream, coverage, events_of, heterodyned, nearest
 from testbed.public_data import DATA
 from testbed.records import record
@@ -52,6 +60,38 @@ def test_the_catalogue_is_bounded_and_keeps_the_strongest():
     lines = stream.results()[-1].lines
     assert 400 < len(lines) <= MOST_LINES
     assert sum(line.contrast > 1000 for line in lines) > 240
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_huge_change_of_scale_does_not_overflow():
+    plan, noise = plan_for(Analysis(segment=4), 256), LineStream(2).samples.reshape(2, -1)
+    quiet, loud = (
+        condition(Segment(0.0, 0, 256, gain * each, np.empty(0)), plan)
+        for gain, each in zip((1e-110, 1e110), noise, strict=True)
+    )
+    catalogue, _, _ = Catalogue.first(quiet, plan).updated(loud, plan)
+    assert np.isfinite(catalogue.floor.nodes).all()
+
+
+def test_only_narrow_and_strong_peaks_are_masked_and_a_new_one_at_once():
+    stream, watcher = LineStream(41), Watcher(256, segment=4)
+    stream.tone(20.1, 100)
+    stream.tone(35.1, 2)
+    stream.resonance(60, 4, 20)
+    stream.tone(90.1, 100, stream.times > 40)
+    watcher.push(stream.samples)
+    hertz, lines = layout_for(watcher.plan).middle_hz, watcher.detection.lines
+    assert len(watcher.state.catalogue.lines(watcher.plan)) == 4
+    assert set(np.round(hertz[lines.peak_cells], -1)) == {20, 90}
+    assert set(np.round(hertz[lines.lasting_cells], -1)) == {20}
+
+
+def test_the_lines_of_a_result_act_as_a_tuple():
+    stream = LineStream(2)
+    stream.tone(40.1, 1000)
+    first, second = (result.lines for result in stream.results())
+    assert first[0].frequency == pytest.approx(40.1, abs=0.02) and first[0].id == second[0].id
+    assert first == tuple(first) == pickle.loads(pickle.dumps(first)) != second
 
 
 def test_known_lines_get_their_names():

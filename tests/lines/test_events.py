@@ -20,7 +20,7 @@ def test_a_ring_up_is_one_alarm_which_is_reverted_and_is_not_learnt_as_wander():
     assert (back.reverts, back.details["line_id"]) == (grew.id, grew.details["line_id"])
     assert back.gps / SECONDS > 225
     found = [nearest(result.lines, 80.1).rms for result in results[20:]]
-    np.testing.assert_allclose(found, rms[20:], rtol=0.15)
+    np.testing.assert_allclose(found, rms[20:], rtol=0.12)
     assert results[-1].row.wander_sd[-1] < 0.05
 
 
@@ -58,8 +58,9 @@ def test_a_comb_is_one_alarm_with_its_spacing(spacing, offset, ramp):
     assert comb.details["teeth"] >= 30
     place = (results[0].frequencies - offset) / spacing
     between = (place > 11) & (place < 48) & (np.abs(place - np.round(place)) * spacing > 0.49)
-    told = round(comb.raised_gps / SECONDS)
-    for result in results[told:] if between.any() else ():
+    # Teeth that grow slowly count as floor while they are too faint to find.
+    first = round(comb.raised_gps / SECONDS) if ramp else 40
+    for result in results[first:] if between.any() else ():
         floor = np.median(10 ** result.row.log10_rolling_psd[1, between])
         assert floor == pytest.approx(stream.floor, rel=0.3)
 
@@ -79,6 +80,27 @@ def test_restless_lines_fall_silent_and_hide_no_new_line_elsewhere():
     stream.tone(85.3, 100, stream.times > 180)
     late = events_of(stream.results()[140:], "line", "comb")
     assert [(round(e.details["frequency"], 1), e.alarm) for e in late] == [(85.3, True)]
+
+
+def test_a_drive_that_hops_is_told_once_and_hides_no_new_tone():
+    stream = LineStream(130, seed=11)
+    speed = np.array([14.0, 15.3, 12.9, 14.6])[np.searchsorted([30.4, 55.7, 90.1], stream.times)]
+    for order, contrast in ((1, 800), (2.37, 90), (3.81, 300), (4.9, 1500)):
+        stream.tone(order * speed, contrast)
+    stream.tone(97.3, 200, stream.times > 110)
+    moved, new = events_of(stream.results(), "line", "comb")
+    assert (moved.details["what"], moved.alarm) == ("moved", False)
+    assert new.alarm and new.details["frequency"] == pytest.approx(97.3, abs=0.1)
+
+
+def test_passing_tones_fall_silent_and_hide_no_new_line_elsewhere():
+    stream = LineStream(150, seed=5)
+    for start in range(10, 110, 10):
+        on = (stream.times > start) & (stream.times < start + 5)
+        stream.tone(stream.rng.uniform(57, 63) + 0.1 * (stream.times - start), 100, on)
+    stream.tone(20.2, 100, stream.times > 125)
+    (alarm,) = alarms_of(stream.results()[60:])
+    assert round(alarm.details["frequency"], 1) == 20.2 and alarm.raised_gps < 130 * SECONDS
 
 
 def test_a_change_of_gain_is_not_the_growth_of_its_lines():

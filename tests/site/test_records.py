@@ -41,11 +41,13 @@ def test_two_sensors_side_by_side_name_each_other(real_data, tmp_path, printed, 
     store = analysed(printed, tmp_path, real_data / "long/sensors/CA.two-sensors.mseed", 0, 400)
     events = [json.loads(line) for line in printed("events", store, "--json")]
     last = {event["monitor"]: event for event in events if event["kind"] not in ("line", "comb")}
+    # Both sensors also hear a tone near 47 Hz, which begins at about 50 s.
+    tones = {e["monitor"]: e for e in events if e["alarm"] and abs(e.get("frequency", 0) - 47) < 1}
     rng = np.random.default_rng(0)
     for number in range(20):
         levels = made_up_levels(rng, 110)
         write_levels(store, f"decoy{number}", levels, start=events[0]["gps"] - 40)
-    assert len(last) == 2
-    for name, event in last.items():
+    assert len(last) == len(tones) == 2
+    for name, event in [*last.items(), *tones.items()]:
         ranked = map(json.loads, printed("explain", store, "--event", event["id"], "--json"))
         assert {each["monitor"] for each in ranked if each["suspect"]} == last.keys() - {name}
