@@ -24,3 +24,19 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = (ROOT / "README.md").read_text()
     assert [page.name for page in PAGES if f"(docs/{page.name})" not in readme] == []
+
+
+def test_every_page_that_the_code_names_exists():
+    folders = ("streampsd", "benchmarks", "config", "deploy", "examples", "services", "testbed")
+    files = [
+        file
+        for folder in folders
+        for pattern in ("*.py", "*.toml", "*.yaml")
+        for file in (ROOT / folder).rglob(pattern)
+    ]
+    named = {
+        (str(file.relative_to(ROOT)), page)
+        for file in files
+        for page in re.findall(r"docs/[\w-]+\.md", file.read_text())
+    }
+    assert named and [(file, page) for file, page in named if not (ROOT / page).exists()] == []
