@@ -19,6 +19,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from itertools import cycle, takewhile
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -196,10 +197,11 @@ def commands(store):
 def daemon(folder, store, rows=30):
     """The seconds from a segment's message to its stored row, with and without a busy page.
 
-    The two cases take turns, so that other work on the machine slows both alike.
+    The same views from a separate server show what sharing the processors alone costs. The cases
+    take turns, so that other work on the machine slows all alike.
     """
     monitors = {"h1": {"channel": "X:OLD"}, "live": {"channel": "X:A", "segment": 4.0}}
-    chunks = streams.cut(streams.quiet(4 * (2 * rows + 12)), sizes=[4 * streams.RATE])
+    chunks = streams.cut(streams.quiet(4 * (3 * rows + 12)), sizes=[4 * streams.RATE])
     requests = cycle(each for view in views(store).values() for each in view)
 
     def wait(chunk):
@@ -209,12 +211,10 @@ def daemon(folder, store, rows=30):
             time.sleep(0.005)
         return time.perf_counter() - began
 
-    def wait_beside_views(chunk):
+    def wait_beside_views(chunk, url):
         done = threading.Event()
         with ThreadPoolExecutor(1) as browser:
-            asked = browser.submit(
-                ask, running.url, takewhile(lambda _: not done.is_set(), requests)
-            )
+            asked = browser.submit(ask, url, takewhile(lambda _: not done.is_set(), requests))
             time.sleep(0.05)
             seconds = wait(chunk)
             done.set()
@@ -224,15 +224,20 @@ def daemon(folder, store, rows=30):
     with (
         Mosquitto(folder) as broker,
         Daemon(folder, broker.url, monitors, store={"path": str(store)}) as running,
+        served(store) as (other, _),
     ):
         running.store = store
         streams.send(broker, chunks[:12])
         running.wait_for_rows("live", 12)
-        pairs = zip(chunks[12::2], chunks[13::2], strict=True)
-        waits = np.array([(wait(first), wait_beside_views(second)) for first, second in pairs])
+        cases = {
+            "no views": wait,
+            "views from another process": partial(wait_beside_views, url=other),
+            "views from the daemon": partial(wait_beside_views, url=running.url),
+        }
+        waits = [case(chunk) for case, chunk in zip(cycle(cases.values()), chunks[12:])]
     for made in (store / "live", f"{store}.journal"):
         shutil.rmtree(made)
-    for name, seconds in zip(("no views", "views without a pause"), waits.T, strict=True):
+    for name, seconds in zip(cases, np.reshape(waits, (rows, -1)).T, strict=True):
         print(f"a row's wait, {name}: median {np.median(seconds):.3f} s, most {max(seconds):.3f} s")
 
 
