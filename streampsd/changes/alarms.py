@@ -48,15 +48,24 @@ def follow_levels(
     plan: Plan,
     state: LevelState,
     data: Conditioned,
+    comb: Floats | None,
     steps: list[Finding],
     baseline: Baseline | None,
 ) -> tuple[LevelState, list[Finding], list[Event]]:
-    """The next state, the findings for the alarm book, and the event of a switch of state."""
+    """The next state, the findings for the alarm book, and the event of a switch of state.
+
+    `comb` is (bin,): the factor by which the teeth of a comb raise the periodogram.
+    """
     least = settings.least_drift or max(model.LEAST_DRIFT, settings.least_change)
     bands, middle = half_octaves(plan), data.gps_start + plan.duration / 2
     tracker = LevelTracker(LevelState(**vars(state)), bands, math.log(least), settings.learn_states)
     pinned = baseline.levels(plan) if baseline else None
-    tracker.run(middle, bands.levels(data.periodogram), steps, pinned)
+    levels = bands.levels(data.periodogram)
+    if comb is not None:
+        # Some teeth may have been there all along, so taking them out must not make a fall.
+        lowest = np.minimum(levels, state.states.usual.middle)
+        levels = np.maximum(bands.levels(data.periodogram / comb), lowest)
+    tracker.run(middle, levels, steps, pinned)
     if not tracker.switch:
         return tracker.state, tracker.findings, []
     jump, previous = tracker.switch
