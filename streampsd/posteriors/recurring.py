@@ -96,6 +96,9 @@ def _winsorised(psd: Floats, latest: Mask, needed: int) -> Floats:
         return np.zeros((2, psd.shape[1]))
     near = maximum_filter1d(psd, _NEAR_CELLS)
     cap = _LARGEST_RATIO * np.minimum(np.sort(near, axis=0)[-needed], near[latest].max(axis=0))
-    terms = np.minimum(psd, cap) * (cap > 0)
-    # The variance of a Poisson sum is the sum of its terms' squares.
-    return np.array([np.maximum(terms.sum(axis=0), 0), np.hypot.reduce(terms, axis=0)])
+    # A term is negative where the removed blocks happened to be quieter than the others.
+    terms = np.clip(psd, -cap, cap) * (cap > 0)
+    total = np.maximum(terms.sum(axis=0), 0)
+    # The variance of a Poisson sum is the sum of its terms' squares. Positive terms alone give a
+    # deviation of at most their sum, and terms that cancel must not give more.
+    return np.array([total, np.minimum(np.hypot.reduce(terms, axis=0), total)])

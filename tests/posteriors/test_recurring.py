@@ -47,6 +47,14 @@ def test_loud_bursts_count_only_when_they_are_too_many_to_gate(spacing, counted)
     assert (recent.expected(64) is not None) == counted
 
 
+def test_terms_that_cancel_do_not_widen_the_interval():
+    """In an earthquake, a removed block may be far quieter than those that are kept."""
+    sizes = dict.fromkeys(range(4, 65, 4), 8.0) | dict.fromkeys((36, 40), -1e9)
+    mean, error = noted(sizes).expected(64)
+    assert mean[CELL] == pytest.approx((6 * 8 - 2 * 16) / 32)
+    assert error[CELL] <= mean[CELL]
+
+
 def test_bursts_that_have_died_down_count_at_their_present_size():
     sizes = {segment: 1e4 if segment < 54 else 8.0 for segment in range(4, 65, 4)}
     assert noted(sizes).expected(64)[0][CELL] == pytest.approx((5 * 16 + 3 * 8) / 32)
