@@ -107,7 +107,7 @@ class WorkerState(Generic[T]):
 
     async def _rebuild(self) -> None:
         source, found = self._analysed_segments(), 0
-        while batch := await self._context.on_disk(list, islice(source, _REPEATED_AT_ONCE)):
+        while batch := await self._context.on_disk(lambda: list(islice(source, _REPEATED_AT_ONCE))):
             found += len(batch)
             while batch:
                 _, alike = next(groupby(batch, key=lambda each: id(each[1])))
