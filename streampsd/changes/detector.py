@@ -138,10 +138,8 @@ def detect(
         _remove_excursion(state, found.excursion, settings, layout)
     step, steps = _take_step(name, state, found, now) if found else (None, [])
 
-    # A dense comb lifts the levels, which is no second fault if the comb has its own alarm.
-    comb = occupied.comb if any(alarm.kind == "comb" for alarm in state.book.standing) else None
     levels, findings, events = follow_levels(
-        name, settings, plan, state.levels, data, comb, steps, pinned
+        name, settings, plan, state.levels, data, occupied.comb, steps, pinned
     )
     _take_levels(state, state.levels, levels, layout)
     state.book, alarms = state.book.updated(name, findings + line_findings(catalogue, told), now)

@@ -43,7 +43,9 @@ def test_a_resonance_that_slides_is_raised_and_reverted():
     assert slid.details["previous_frequency"] == pytest.approx(50, abs=0.2)
 
 
-@pytest.mark.parametrize(("spacing", "offset", "ramp"), [(1, 0, 0), (1, 0.125, 0), (2.03, 0, 100)])
+@pytest.mark.parametrize(
+    ("spacing", "offset", "ramp"), [(1, 0, 0), (1, 0.125, 0), (2.03, 0, 100), (1, 0, 300)]
+)
 def test_a_comb_is_one_alarm_with_its_spacing(spacing, offset, ramp):
     stream = LineStream(90 + ramp // 2 + ramp // 5)
     for tooth in range(10, 50):
