@@ -1,6 +1,9 @@
 """Finding a comb, which is a set of evenly spaced lines."""
 
 import math
+from bisect import bisect_left, bisect_right
+from itertools import pairwise
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -40,20 +43,23 @@ def find_comb(frequencies: Floats, errors: Floats, seed: int, band: float) -> Co
 
     `frequencies` and their standard `errors` are in bins from 0 Hz. The band is `band` bins wide.
     """
-    distances = np.sort(np.abs(frequencies - frequencies[seed]))[1 : _NEIGHBOURS + 1]
-    spacings = [*distances, *distances / 2]
-    if len(frequencies) > LEAST_TEETH:
+    # The search takes many small steps, for which Python's floats are faster than arrays.
+    order = np.argsort(frequencies, kind="stable")
+    places, doubts = frequencies[order].tolist(), errors[order].tolist()
+    seed = order.tolist().index(seed)
+    distances = sorted(abs(each - places[seed]) for each in places)[1 : _NEIGHBOURS + 1]
+    spacings = distances + [each / 2 for each in distances]
+    if len(places) > LEAST_TEETH:
         # In a dense comb the median gap is more precise than any one distance.
-        spacings.append(np.median(np.diff(np.sort(frequencies))))
+        spacings.append(median(high - low for low, high in pairwise(places)))
     spacings = [each for each in spacings if each >= _LEAST_SPACING]
     best, most = None, _LEAST_EVIDENCE + math.log(max(len(spacings) / 2, 1))
     for spacing in spacings:
-        comb = _grown(frequencies, errors, seed, spacing)
-        if (
-            len(comb.members) > 1
-            and (evidence := _evidence(comb, frequencies, errors, band)) > most
-        ):
-            best, most = comb, evidence
+        if len(teeth := _grown(places, doubts, seed, spacing)) > 1:
+            spacing, offset = _fitted(teeth, places, doubts)
+            members = list(teeth.values())
+            if (evidence := _evidence(members, spacing, offset, places, doubts, band)) > most:
+                best, most = Comb(order[members], spacing, offset), evidence
     return best
 
 
@@ -90,42 +96,57 @@ def _tolerance(error: float, spacing: float) -> float:
     return min(0.05 + 5 * error, spacing / 5)
 
 
-def _grown(frequencies: Floats, errors: Floats, seed: int, spacing: float) -> Comb:
-    """Collect teeth outward from the seed, refining the spacing as the comb grows."""
+def _grown(places: list[float], errors: list[float], seed: int, spacing: float) -> dict[int, int]:
+    """Collect teeth outward from the seed among the sorted `places`, and refine the spacing.
+
+    Return each tooth's index by its number, which is 0 for the seed.
+    """
     teeth, ends = {0: seed}, {1: 0, -1: 0}
-    for step in range(1, 2 * len(frequencies) * _MOST_MISSING):
+    for step in range(1, 2 * len(places) * _MOST_MISSING):
         sides = [side for side, end in ends.items() if step - abs(end) <= _MOST_MISSING + 1]
         if not sides:
             break
         for side in sides:
             last = teeth[ends[side]]
-            expected = frequencies[last] + (side * step - ends[side]) * spacing
-            nearest = int(np.abs(frequencies - expected).argmin())
+            expected = places[last] + (side * step - ends[side]) * spacing
+            above = bisect_left(places, expected, 1, len(places) - 1)
+            nearest = above - (expected - places[above - 1] <= places[above] - expected)
             error = max(errors[nearest], errors[last])
-            if abs(frequencies[nearest] - expected) < _tolerance(error, spacing):
+            if abs(places[nearest] - expected) < _tolerance(error, spacing):
                 teeth[side * step], ends[side] = nearest, side * step
-                span = frequencies[teeth[ends[1]]] - frequencies[teeth[ends[-1]]]
-                spacing = span / (ends[1] - ends[-1])
-    members = np.array(list(teeth.values()))
-    if len(members) == 1:
-        return Comb(members, spacing, 0.0)
-    weights = 1 / (errors[members] + 0.01)
-    spacing, start = np.polyfit(list(teeth), frequencies[members], 1, w=weights)
+                spacing = (places[teeth[ends[1]]] - places[teeth[ends[-1]]]) / (ends[1] - ends[-1])
+    return teeth
+
+
+def _fitted(teeth: dict[int, int], places: list[float], errors: list[float]) -> tuple[float, float]:
+    """Return the spacing and the offset of the teeth, by weighted least squares."""
+    points = [(number, places[i], (errors[i] + 0.01) ** -2) for number, i in teeth.items()]
+    total = sum(weight for _, _, weight in points)
+    middle = sum(weight * number for number, _, weight in points) / total
+    centre = sum(weight * place for _, place, weight in points) / total
+    spacing = sum(weight * (number - middle) * (place - centre) for number, place, weight in points)
+    spacing /= sum(weight * (number - middle) ** 2 for number, _, weight in points)
     # The offset is the one nearest to zero, so harmonics have none whichever way they err.
-    return Comb(members, float(spacing), float(start - round(start / spacing) * spacing))
+    return spacing, math.remainder(centre - middle * spacing, spacing)
 
 
-def _evidence(comb: Comb, frequencies: Floats, errors: Floats, band: float) -> float:
-    """Return the log odds of the comb against lines at random. Any two lines fit some comb."""
-    own = frequencies[comb.members]
-    count, span = len(own), float(np.ptp(own))
-    window = 2 * _tolerance(float(np.median(errors[comb.members])), comb.spacing)
-    others = np.count_nonzero((frequencies >= own.min()) & (frequencies <= own.max())) - count
-    density = max(len(frequencies) / band, (others + 1) / span)
-    missing = round(span / comb.spacing) + 1 - count
+def _evidence(
+    members: list[int],
+    spacing: float,
+    offset: float,
+    places: list[float],
+    errors: list[float],
+    band: float,
+) -> float:
+    """Return the log odds of a comb against lines at random. Any two lines fit some comb."""
+    low, high, count = places[min(members)], places[max(members)], len(members)
+    window = 2 * _tolerance(median(errors[i] for i in members), spacing)
+    others = bisect_right(places, high) - bisect_left(places, low) - count
+    density = max(len(places) / band, (others + 1) / (high - low))
+    missing = round((high - low) / spacing) + 1 - count
     evidence = (count - 2) * -math.log(min(window * density, 0.5)) - missing
     # Harmonics have one more tooth, at 0 Hz.
-    lowest = round(own.min() / comb.spacing)
-    if lowest <= _MOST_MISSING and abs(comb.offset) < window * lowest / 2:
-        evidence -= math.log(min(window * lowest**2 / comb.spacing, 1.0))
+    lowest = round(low / spacing)
+    if lowest <= _MOST_MISSING and abs(offset) < window * lowest / 2:
+        evidence -= math.log(min(window * lowest**2 / spacing, 1.0))
     return evidence
