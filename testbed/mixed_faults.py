@@ -4,7 +4,6 @@ Each fault lasts until it has shown. The next one comes at once, so most of them
 that is still recovering.
 """
 
-import math
 import random
 import signal
 import time
@@ -109,7 +108,8 @@ def mixed_run(folder, faults, seed=0, progress=iter, step_limit=1.0):
     tally["messages"] = len(chunks)
     tally["rows"] = streams.unbroken(whole, "a", chunks[1::2], **ANALYSIS)
     tally["budget rows"] = _unbroken_budget(whole, chunks)
-    tally["alarms left standing"] = len(standing_in(open_monitor(whole, "a"), math.inf))
+    unbroken = open_monitor(whole, "a")
+    tally["alarms left standing"] = len(standing_in(unbroken, unbroken.end_gps))
     monitor = {"channel": "X:A", "witnesses": [WITNESS], "budget_every": BUDGET_EVERY, **ANALYSIS}
     tables = {
         "store": {"path": folder / "disk" / "psd.zarr", "flush_interval": 0},
