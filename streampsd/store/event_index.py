@@ -31,8 +31,8 @@ _WEEK_DAYS = 7
 _TAIL_BYTES = 32
 # An alarm may stand for any time, so those of every week are read, and are kept in memory.
 _MOST_CACHED_PERIODS = 100_000
-# The newest day's index is kept only in memory, for this many monitors.
-_MOST_GROWING = 256
+# So many indexes of weeks, and of days that are still growing, are kept in memory.
+_MOST_CACHED_INDEXES = 256
 
 Period = tuple[int, ...]
 """The numbers of one GPS day, or of all the days of one GPS week that have events."""
@@ -47,7 +47,7 @@ class _File(NamedTuple):
 
 
 _alarms: dict[str, tuple[list[_File], list[Event]]] = {}
-_growing: dict[str, "Index"] = {}
+_indexes: dict[str, "Index"] = {}
 
 
 @dataclass(frozen=True)
@@ -101,16 +101,16 @@ class EventIndex:
 
     def table(self, period: Period) -> EventTable:
         key, is_growing = self._key(period), period[-1] == self._days[-1]
-        index = _growing.get(key) if is_growing else self._saved(period)
-        if index is not None and self._is_current(index, period, self._files(period)):
-            return index.table
-        index = self._of_day(period, index) if len(period) == 1 else self._of_week(period)
-        # The index of a damaged file is not kept, so that each reader meets and reports the damage.
-        if not any(map(self.log.is_damaged, period)):
-            if is_growing:
-                _remember(_growing, _MOST_GROWING, key, index)
-            else:
+        index = _indexes.get(key) or self._saved(period)
+        if index is None or not self._is_current(index, period, self._files(period)):
+            index = self._of_day(period, index) if len(period) == 1 else self._of_week(period)
+            # The index of a damaged file is not kept, so that each reader reports the damage.
+            if any(map(self.log.is_damaged, period)):
+                return index.table
+            if not is_growing:
                 self._save(period, index)
+        if is_growing or len(period) > 1:
+            _remember(_indexes, _MOST_CACHED_INDEXES, key, index)
         return index.table
 
     def complete_days(self, events: Sequence[Event], last_day: list[int]) -> None:
@@ -124,6 +124,8 @@ class EventIndex:
             weeks = [each for each in self.periods(-math.inf, math.inf) if ended & set(each)]
             with suppress(OSError):
                 for period in [*((day,) for day in ended), *weeks]:
+                    # One that was kept only in memory while its day grew must now be saved.
+                    _indexes.pop(self._key(period), None)
                     self.table(period)
 
     def events_in(self, table: EventTable) -> list[Event]:
