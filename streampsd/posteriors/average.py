@@ -29,6 +29,8 @@ _OVERLAP = 1.056
 # A frame gets half its weight where the log level has just jumped by this much, because the jump
 # may lie anywhere within the frame.
 _HALF_WEIGHT_JUMP = math.sqrt(2)
+# A transient within so many standard deviations of the wander is taken for wander.
+_WANDER_DEVIATIONS = 3.0
 _TINY = float(np.finfo(float).smallest_normal)
 
 
@@ -117,8 +119,9 @@ class AverageSpectrum:
         bursts = self.bursts
         if data.burst_psd is not None and data.burst_psd.any():
             bursts = bursts or RecentBursts.none(len(data.cell_power))
-            snr = _snr(data.burst_psd, shape + levels[1], plan)
-            bursts = bursts.added(wander.segments, data.burst_psd, snr)
+            log_noise = shape + levels[1]
+            psd = _beyond_wander(data.burst_psd, log_noise, self.wander, plan)
+            bursts = bursts.added(wander.segments, psd, _snr(data.burst_psd, log_noise, plan))
         return AverageSpectrum(
             means, memory, segments, correlation, wander, fitted, scores, tones, bursts
         )
@@ -151,6 +154,17 @@ class AverageSpectrum:
 def _memories(memory: int) -> Floats:
     """Return the time constants of `AverageSpectrum.means` in frames, given the longest."""
     return np.minimum([memory, *detail.MEMORIES], float(memory))
+
+
+def _beyond_wander(burst_psd: Floats, log_noise: Floats, wander: Wander, plan: Plan) -> Floats:
+    """Clear the cells of `burst_psd` (block, cell) whose power the wander could have brought.
+
+    Fast wander sets off transients too. The levels follow it, so it must not be added again.
+    """
+    variance = level_grid_for(plan).at_cells.curve(wander.model.size + wander.model.flicker)
+    noise = exp(np.interp(layout_for(plan).middle_hz, plan.frequencies, log_noise))
+    usual = noise * np.expm1(_WANDER_DEVIATIONS * np.sqrt(variance))
+    return burst_psd * (np.abs(burst_psd.mean(axis=0)) > usual)
 
 
 def _snr(burst_psd: Floats, log_noise: Floats, plan: Plan) -> float:

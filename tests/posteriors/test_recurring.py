@@ -5,8 +5,8 @@ import pytest
 
 from streampsd.demo.simulator import Glitch, Simulator
 from streampsd.posteriors.recurring import RecentBursts
-from testbed.spectra import monitor_rows
-from testbed.wandering import sensor_floor
+from testbed.spectra import monitor_rows, stacked
+from testbed.wandering import Wandering, gauss_markov, resonant, sensor_floor
 
 CELLS, CELL = 20, 10
 
@@ -82,3 +82,10 @@ def test_a_monitors_psd_holds_the_power_of_bursts_that_recur_and_no_more():
     assert np.abs(np.log(after / before)[1, ~near]).mean() < 0.03
     peak = np.argmax(after[1] / before[1])
     assert after[2, peak] / after[0, peak] > 1.5 * before[2, peak] / before[0, peak]
+
+
+@pytest.mark.slow
+def test_transients_that_fast_wander_sets_off_are_not_added_again():
+    noise = Wandering(4096, 200, gauss_markov(0.6, 5), resonant(4096, 0), seed=21)
+    medians = stacked(monitor_rows(noise.samples, 4096), "log10_rolling_psd")[31:, 1]
+    assert np.sqrt(np.mean((medians - noise.log10_psd[31:]) ** 2)) < 0.036
