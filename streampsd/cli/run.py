@@ -15,8 +15,10 @@ def run(args: Namespace) -> None:
 
     from streampsd import config
     from streampsd.core import logs
+    from streampsd.core.semaphores import avoid_named_semaphores
     from streampsd.daemon import service
 
+    avoid_named_semaphores()
     settings = config.load(args.config)
     logs.configure(settings.log.level, settings.log.format)
     service.run(settings, path=args.config)

@@ -11,6 +11,8 @@ import traceback
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from streampsd.core.semaphores import avoid_named_semaphores
+
 Memory = dict[int, Any]
 """What a worker keeps from one call to the next."""
 Task = Callable[[Memory], Any]
@@ -84,6 +86,7 @@ def _leave_with_parent() -> None:
 
 
 def main() -> None:
+    avoid_named_semaphores()
     threading.Thread(target=_leave_with_parent, daemon=True).start()
     link = socket.socket(fileno=int(sys.argv[1]))
     gc.set_threshold(_YOUNG_OBJECTS)
