@@ -113,7 +113,8 @@ def reshaped(value):
         return value[..., :-1]
     if isinstance(value, Plan) or not is_dataclass(value):
         return value
-    return replace(value, **{f.name: reshaped(getattr(value, f.name)) for f in fields(value)})
+    names = [field.name for field in fields(value) if field.init]
+    return replace(value, **{name: reshaped(getattr(value, name)) for name in names})
 
 
 def test_chunks_are_safe_only_after_one_shared_sync(tmp_path, monkeypatch):

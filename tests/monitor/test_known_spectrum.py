@@ -42,7 +42,7 @@ def test_every_row_reaches_its_ess(rows):
 
 @pytest.mark.slow
 def test_with_too_much_weight_on_each_bin_the_intervals_are_too_narrow(samples, monkeypatch):
-    monkeypatch.setattr(condition, "_hann_correlation", lambda bins: np.full(bins, 0.5))
+    monkeypatch.setattr(condition, "HANN_CORRELATION", 0.5)
     quantiles = stacked(monitor_rows(samples[: len(samples) // 3], 16384)[32:], "log10_rolling_psd")
     assert covered(quantiles, TRUTH)[:, AWAY].mean() < 0.86
 
