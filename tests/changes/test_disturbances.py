@@ -6,6 +6,7 @@ import pytest
 from streampsd import Monitor
 from streampsd.core.rows import Flag
 from streampsd.demo.simulator import Glitch, Step
+from testbed import records
 from testbed.alarms import SLOW_RATE, STRAIN_RATE, Stream, Watcher, standing, with_step
 from testbed.wandering import Wandering, gauss_markov
 
@@ -52,6 +53,20 @@ def test_a_new_step_during_a_disturbance_is_heard(rate, second):
     stream = Stream(rate, 90, steps=[Step(60.3, 30, 0.1, 0.4), Step(72.6, *second)])
     times = [start for start, _ in told(stream.events(), stream.duration)]
     assert times == pytest.approx([60.3, 72.6], abs=0.5)
+
+
+@pytest.mark.slow
+def test_a_wide_step_is_not_taken_for_the_end_of_a_narrow_fault(real_data):
+    """The step goes against the fault, and leaves every band within its wide usual range."""
+    samples, rate = records.record("ANMO 122")
+    watcher = Watcher(rate)
+    size, duration = watcher.plan.segment_samples, watcher.plan.duration
+    samples = samples[: 760 * size] - samples[: 760 * size].mean()
+    events = watcher.push(with_step(samples, rate, 740.5 * duration, 2))
+    *_, fall, rise = (event for event in events if event.alarm)
+    assert fall.details["power_ratio"] < 1 and fall.details["f_high"] < 4
+    assert fall.id not in {event.reverts for event in events}
+    assert rise.gps / duration == pytest.approx(740.5, abs=2)
 
 
 @pytest.mark.slow

@@ -124,9 +124,14 @@ class LevelTracker:
         return self.bands.shares(jump.details["f_low"], jump.details["f_high"]) > 0
 
     def _opposed(self, jump: Jump) -> list[Departure]:
-        """The standing faults that a step goes against."""
+        """The standing faults that a step goes against, and so may be undoing.
+
+        A step that lies mostly outside their bands is news, whatever it does inside them.
+        """
         named, sign = self._named(jump), math.log(jump.details["power_ratio"])
-        return [d for d in self.state.standing() if (d.sizes[named] * sign < 0).any()]
+        opposed = [d for d in self.state.standing() if (d.sizes[named] * sign < 0).any()]
+        inside = np.any([each.named | each.bands for each in opposed], axis=0)
+        return opposed if opposed and self.bands.mean(1.0 * inside, named) >= 0.5 else []
 
     def _raise_step(self, jump: Jump) -> None:
         """Raise a step as the step detector measured it, unless a standing drift absorbs it."""
