@@ -14,8 +14,8 @@ pytestmark = pytest.mark.slow
 
 
 def test_kills_lose_nothing_and_repeat_nothing(tmp_path):
-    tally = kill_run(tmp_path, kills=3)
-    assert tally["events"] >= 2 * 3
+    tally = kill_run(tmp_path, kills=5)
+    assert tally["events"] >= 10
     assert all(tally[f"kills while {what}"] for what in ("storing", "receiving", "starting"))
     assert tally["journal bytes left"] < tally["messages"] * streams.RATE * 8 / 2
 
