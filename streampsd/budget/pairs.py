@@ -73,7 +73,7 @@ class PairSums:
         channels are loud at the same times. Bonferroni's bound allows for the number of tests.
         """
         score = ratio(power(self.cross), self.variance * OVERLAP_CORRELATION)
-        bins = np.maximum(bands.sum(1.0 * (self.variance > 0)), 1)
+        bins = np.maximum(bands.sum((self.variance > 0).astype(np.float64)), 1)
         broad = gammaincc(bins / HANN_CORRELATION, bands.sum(score) / HANN_CORRELATION)
         narrow = bins * np.exp(-np.maximum.reduceat(score, bands.starts, axis=-1))
         return 2 * np.minimum(broad, narrow) * broad.size < FALSE_SIGNIFICANCE
