@@ -31,6 +31,11 @@ def broker(tmp_path):
         yield running
 
 
+def pytest_xdist_auto_num_workers():
+    """One more than there are cores, since many tests spend their time waiting for a server."""
+    return (os.cpu_count() or 1) + 1
+
+
 def pytest_collection_modifyitems(items):
     for item in items:
         if "broker" in item.fixturenames:
