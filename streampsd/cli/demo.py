@@ -43,10 +43,11 @@ def run(args: Namespace) -> None:
         raise InputError(f"--speed must be 0 or a positive number, not {args.speed:g}")
     # A script must get its turn back, so only a person who watches the plain demo keeps the page.
     stay = sys.stdout.isatty() and args.duration is None and args.out is None and args.speed > 0
-    with precompile.in_background():
+    with precompile.in_background() as is_compiling:
         from streampsd.core import logs
         from streampsd.demo import run as demo
 
         listen = address(args.listen)
         logs.configure("warning")
-        demo.run(duration, args.speed, args.out, listen, partial(print, flush=True), stay)
+        say = partial(print, flush=True)
+        demo.run(duration, args.speed, args.out, listen, say, stay, is_compiling)

@@ -1,12 +1,12 @@
 """Compiles the code of a monitor's first row while the demo starts and its first samples arrive.
 
-After a fresh install that takes about as long as the wait for the first segment. The demo's workers
-then find the code in Numba's cache.
+The demo's workers then find that code in Numba's cache. Left to themselves, they would begin only
+once the first segment had come, and each would compile all of it.
 """
 
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -17,13 +17,13 @@ _RATE, _SEGMENT_SECONDS = 4096, 4
 
 
 @contextmanager
-def in_background() -> Iterator[None]:
-    """Runs this module in another process, for no longer than the block."""
+def in_background() -> Iterator[Callable[[], bool]]:
+    """Runs this module in another process during the block. Gives a test of whether it runs."""
     # Whatever goes wrong there goes wrong in a worker too, which reports it.
     command = [sys.executable, "-P", "-m", __name__]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         try:
-            yield
+            yield lambda: process.poll() is None
         finally:
             process.kill()
 

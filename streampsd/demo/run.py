@@ -59,12 +59,15 @@ def run(
     out: Path | None,
     listen: str,
     say: Callable[[str], None],
-    stay: bool = False,
+    stay: bool,
+    is_compiling: Callable[[], bool],
 ) -> None:
     """With `stay`, the page goes on showing the results after the last sample, until Ctrl-C."""
     with TemporaryDirectory(prefix="streampsd-demo-") as scratch:
         store = out or Path(scratch, "demo.zarr")
-        scenario = Scenario(gps_start=_free_gps(store), duration=duration, speed=speed)
+        scenario = Scenario(
+            gps_start=_free_gps(store), duration=duration, speed=speed, is_compiling=is_compiling
+        )
         config = Config.model_validate(
             {
                 "store": {"path": store},

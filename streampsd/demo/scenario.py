@@ -2,9 +2,11 @@
 
 import asyncio
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Literal
+
+from pydantic import Field
 
 from streampsd.core.samples import Chunk
 from streampsd.demo.simulator import Glitch
@@ -14,6 +16,7 @@ from streampsd.settings.selection import Selection
 
 # In a shorter demo the pump could not learn its usual range, so it is left out.
 _LEAST_PUMP_SECONDS = 100
+_SEGMENT_SECONDS = 4
 
 
 class Scenario(FeedSettings, Feed):
@@ -22,6 +25,8 @@ class Scenario(FeedSettings, Feed):
     duration: float
     speed: float
     """Times real time; 0 is as fast as possible."""
+    is_compiling: Callable[[], bool] = Field(default=lambda: False, exclude=True)
+    """No samples are sent while this is true."""
 
     @property
     def glitch(self) -> Glitch:
@@ -55,6 +60,11 @@ class Scenario(FeedSettings, Feed):
         sink.set_ready(True)
         loop = asyncio.get_running_loop()
         started = loop.time()
+        while self.is_compiling():
+            await asyncio.sleep(0.1)
+        if self.speed:
+            # After a long wait only the first segment is sent at once, so its row is not held up.
+            started = max(started, loop.time() - _SEGMENT_SECONDS / self.speed)
         for second in range(math.ceil(self.duration)):
             chunks = await asyncio.to_thread(self._chunks, second)
             if self.speed:
