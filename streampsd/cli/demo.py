@@ -8,9 +8,8 @@ from pathlib import Path
 
 from streampsd.cli.listen import add_listen, address
 from streampsd.core.errors import InputError
-from streampsd.demo import precompile
+from streampsd.demo import SEGMENT_SECONDS, precompile
 
-_SEGMENT_SECONDS = 4
 _DEFAULT_SECONDS = 120
 
 
@@ -35,9 +34,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     duration = _DEFAULT_SECONDS if args.duration is None else args.duration
-    if not _SEGMENT_SECONDS <= duration < math.inf:
+    if not SEGMENT_SECONDS <= duration < math.inf:
         raise InputError(
-            f"--duration must be at least one segment, {_SEGMENT_SECONDS} s, not {duration:g}"
+            f"--duration must be at least one segment, {SEGMENT_SECONDS} s, not {duration:g}"
         )
     if not 0 <= args.speed < math.inf:
         raise InputError(f"--speed must be 0 or a positive number, not {args.speed:g}")

@@ -10,10 +10,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from streampsd.demo import SEGMENT_SECONDS
+
 if TYPE_CHECKING:
     from streampsd.core.rows import Result
 
-_RATE, _SEGMENT_SECONDS = 4096, 4
+_RATE = 4096
 
 
 @contextmanager
@@ -34,7 +36,7 @@ def first_rows() -> "list[Result]":
 
     from streampsd import Monitor
 
-    noise = np.random.default_rng(0).standard_normal(_RATE * _SEGMENT_SECONDS)
+    noise = np.random.default_rng(0).standard_normal(_RATE * SEGMENT_SECONDS)
     return Monitor("demo", _RATE, strain=True).push(noise)
 
 

@@ -19,6 +19,7 @@ from streampsd.core.events import Event
 from streampsd.core.gpstime import gps_from_unix
 from streampsd.core.rows import Result
 from streampsd.daemon import service
+from streampsd.demo import SEGMENT_SECONDS
 from streampsd.demo.scenario import Scenario
 from streampsd.demo.site import (
     BUMP_HZ,
@@ -43,7 +44,7 @@ from streampsd.web.status import MonitorStatus, Status
 
 ENGINES = ("logspline", "bspline")
 
-_SEGMENT = 4.0
+_SEGMENT = float(SEGMENT_SECONDS)
 _PUMP = "pump"
 # A drift takes hundreds of segments, so the pump's are short. It gets at least this many.
 _PUMP_SEGMENTS = 400

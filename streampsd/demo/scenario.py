@@ -9,6 +9,7 @@ from typing import Literal
 from pydantic import Field
 
 from streampsd.core.samples import Chunk
+from streampsd.demo import SEGMENT_SECONDS
 from streampsd.demo.simulator import Glitch
 from streampsd.demo.site import Sensor, Wear, jitter_sensor, pump, sensors
 from streampsd.feeds.protocol import Feed, FeedSettings, Sink
@@ -16,7 +17,6 @@ from streampsd.settings.selection import Selection
 
 # In a shorter demo the pump could not learn its usual range, so it is left out.
 _LEAST_PUMP_SECONDS = 100
-_SEGMENT_SECONDS = 4
 
 
 class Scenario(FeedSettings, Feed):
@@ -64,7 +64,7 @@ class Scenario(FeedSettings, Feed):
             await asyncio.sleep(0.1)
         if self.speed:
             # After a long wait only the first segment is sent at once, so its row is not held up.
-            started = max(started, loop.time() - _SEGMENT_SECONDS / self.speed)
+            started = max(started, loop.time() - SEGMENT_SECONDS / self.speed)
         for second in range(math.ceil(self.duration)):
             chunks = await asyncio.to_thread(self._chunks, second)
             if self.speed:
