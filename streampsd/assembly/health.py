@@ -92,7 +92,10 @@ class StallDiagnosis:
         self._segments += block.count / self._segment_samples
 
     def reason(self, held: int) -> str | None:
-        """Why no segment comes, if one is overdue. `held` messages wait as a possible replay."""
+        """Explain why the next segment is overdue, or give None if it is not.
+
+        `held` is the number of messages that are held back because they may repeat earlier ones.
+        """
         if self._segments < _STALL_SEGMENTS + 1 + self._settings.reorder_segments:
             return None
         counts = {

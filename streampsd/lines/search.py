@@ -23,7 +23,7 @@ NO_PEAKS = np.empty((0, 6))
 LEAST_QUALITY = 5.0
 """A peak whose frequency is under this many times its width is part of the floor."""
 TRIAL_SEGMENTS = 3
-"""A peak is confirmed as a line once it has been seen in so many segments."""
+"""The number of segments in which a new peak must be seen before it counts as a line."""
 LEAST_TEETH = 8
 """So many evenly spaced lines are treated as a comb at once, before any event."""
 

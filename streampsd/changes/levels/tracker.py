@@ -27,7 +27,10 @@ from streampsd.inference.medians import median
 
 @dataclass
 class LevelTracker:
-    """One segment's work. It changes `state` in place, and fills in `findings` and `switch`."""
+    """Compares one segment's band levels with their usual ranges. Make a new one for each segment.
+
+    `run` changes `state` in place, and leaves its results in `findings` and `switch`.
+    """
 
     state: LevelState
     bands: HalfOctaves

@@ -140,7 +140,10 @@ def _shrink(means: Floats, counts: Floats, growth: float, expected: Floats) -> N
 def _subband_wander(
     means: Floats, counts: Floats, wider: Ints, excess: Floats, wander: Floats
 ) -> None:
-    """Write the larger of a subband's own wander and that which the bands around it imply."""
+    """Fill `wander` (subband,) with each subband's slow variance, over that of white noise.
+
+    Each is the larger of two estimates: its own, and one from the wider bands that contain it.
+    """
     _shrink(means, counts, 1.0, excess[: _WEIGHING_SPAN + 1])
     for band in range(len(wander)):
         first, end, width, total = wider[band, 0], wider[band, 1], wider[band, 2], 0.0

@@ -96,7 +96,7 @@ class Runner(ABC, Generic[T]):
 
     @abstractmethod
     def _new_stepper(self, operator: OperatorInput) -> Stepper[T]:
-        """Makes the object that a worker keeps, as yet without a state."""
+        """Makes the stepper that will analyse segments in a worker. It has no saved state yet."""
 
     @abstractmethod
     def _new_assembler(self, saved: Checkpoint) -> Assembler:

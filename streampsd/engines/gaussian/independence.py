@@ -53,7 +53,7 @@ class _Mixture(NamedTuple):
     factors: Floats
     """The Cholesky factor of each Gaussian's precision matrix, as `banded.cholesky` stores it."""
     cumulative: Floats
-    """The probability of proposing this point or an earlier one."""
+    """The cumulative sum of the mixture's weights, from which a draw picks its Gaussian."""
     offsets: Floats
     """The part of log(posterior / proposal) that depends on the point alone."""
 
